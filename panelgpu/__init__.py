@@ -1,0 +1,1 @@
+"""Counterfactuals and confidence intervals for panels with staggered adoption."""

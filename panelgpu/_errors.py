@@ -1,0 +1,86 @@
+"""Errors, warnings, and the names that they give to units and periods."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parent)
+_MOST_NAMED = 5
+
+
+class PanelError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+class RankError(PanelError):
+    """A rank that the design or the data cannot carry."""
+
+
+class DeviceError(PanelError, RuntimeError):
+    """A device that was asked for and does not work."""
+
+
+class PanelWarning(UserWarning):
+    """Base class of panelgpu's warnings."""
+
+
+class RankWarning(PanelWarning):
+    """The rank was capped, or the data do not support it."""
+
+
+class ConvergenceWarning(PanelWarning):
+    """An iteration stopped before it reached its tolerance."""
+
+
+class DroppedDataWarning(PanelWarning):
+    """Units, periods or cells were left out."""
+
+
+class AlwaysTreatedWarning(DroppedDataWarning):
+    """Units with no untreated period were set aside."""
+
+
+def warn(message: str, category: type[PanelWarning]) -> None:
+    """Warn from the line of the caller's code that led here."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(names: Sequence[Any] | np.ndarray, total: int | None = None) -> str:
+    """Join the first few names, and count the rest of ``total``."""
+    shown = [str(name) for name in names[:_MOST_NAMED]]
+    rest = (len(names) if total is None else total) - len(shown)
+    return ", ".join(shown) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What messages call the rows, columns and covariates; by default their positions."""
+
+    units: Any = None
+    periods: Any = None
+    covariates: Any = None
+
+    def name_units(self, rows: Sequence[int] | np.ndarray) -> str:
+        return _name("unit", self.units, rows)
+
+    def name_periods(self, columns: Sequence[int] | np.ndarray) -> str:
+        return _name("period", self.periods, columns)
+
+    def name_covariates(self, positions: Sequence[int] | np.ndarray) -> str:
+        return _name("covariate", self.covariates, positions)
+
+
+def _name(noun: str, labels: Any, positions: Sequence[int] | np.ndarray) -> str:
+    first = [int(p) for p in positions[:_MOST_NAMED]]
+    names = first if labels is None else [labels[p] for p in first]
+    return f"{noun}{'s' if len(positions) != 1 else ''} {listing(names, len(positions))}"
