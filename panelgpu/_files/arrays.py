@@ -1,0 +1,135 @@
+"""Arrays on disk: an outcome as .npy or Zarr, and the vectors that go with it."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from panelgpu._errors import PanelError, listing, warn
+from panelgpu._files.encoding import to_utf8
+from panelgpu._files.header import trim
+from panelgpu._files.request import FileWarning
+from panelgpu._files.source import Source, damage_reported, open_source, require
+
+ARRAY_FORMATS = ("npy", "zarr")
+
+
+def open_array(source: Source) -> Any:
+    """A memory map or a Zarr array; no value is read yet."""
+    if source.format not in ARRAY_FORMATS:
+        raise PanelError(f"{source.path} is not a .npy file or a Zarr array.")
+    array = _open_npy(source) if source.format == "npy" else _open_zarr(source.path)
+    if array.dtype.kind not in "biuf":
+        raise PanelError(f"{source.path} holds values of type {array.dtype}, not real numbers.")
+    return array
+
+
+def open_panel(source: Source) -> Any:
+    """As ``open_array``, for an array with a row for each unit and a column for each period."""
+    array = open_array(source)
+    if array.ndim != 2 or 0 in array.shape:
+        raise PanelError(
+            f"{source.path} has shape {array.shape}; a panel has a row for each unit and a "
+            "column for each period."
+        )
+    return array
+
+
+def read_vector(path: Path, length: int) -> np.ndarray:
+    """One number for each unit from .npy, Zarr or a one-column text file; missing is NaN."""
+    source = open_source(path)
+    if source.format == "text":
+        return _read_lines(source, length)
+    array = open_array(source)
+    if array.shape not in ((length,), (length, 1), (1, length)):
+        raise PanelError(
+            f"{path} has shape {array.shape}, but it needs one value for each of the outcome's "
+            f"{length:,} rows."
+        )
+    with damage_reported(path, "an array"):
+        return np.asarray(array[...]).reshape(length)
+
+
+def _open_npy(source: Source) -> np.ndarray:
+    path = source.path
+    with damage_reported(path, "a .npy file"):
+        if source.content is not None:
+            return np.load(source.handle())
+        with path.open("rb") as stream:
+            major, _ = np.lib.format.read_magic(stream)
+            if major == 1:
+                shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+            else:
+                shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
+            needed = stream.tell() + math.prod(shape) * dtype.itemsize
+        if dtype.hasobject:
+            raise PanelError(f"{path} holds Python objects. Save it as an array of numbers.")
+        if (size := path.stat().st_size) < needed:
+            raise PanelError(
+                f"{path} is cut off: its shape {shape} needs {needed:,} bytes and it has "
+                f"{size:,}. Copy or write it again."
+            )
+        return np.load(path, mmap_mode="r")
+
+
+def _open_zarr(path: Path) -> Any:
+    zarr = require("zarr", "zarr", "reading Zarr")
+    with damage_reported(path, "Zarr"):
+        array = zarr.open(str(path), mode="r")
+        if isinstance(array, zarr.Group):
+            names = sorted(array.array_keys())
+            if len(names) != 1:
+                raise PanelError(
+                    f"{path} is a Zarr group with the arrays {listing(names) or '(none)'}. "
+                    f"Name one, as in {path / 'NAME'}."
+                )
+            array = array[names[0]]
+        absent = array.nchunks - array.nchunks_initialized
+    # Zarr omits chunks that hold only the fill value, so an unfinished copy reads without error.
+    if absent > 0 and array.ndim == 2 and array.dtype.kind != "b":
+        warn(
+            f"{path} stores no data for {absent:,} of its {array.nchunks:,} chunks, which read as "
+            f"{array.fill_value}. If that is not meant, the array is cut off.",
+            FileWarning,
+        )
+    return array
+
+
+def _read_lines(source: Source, length: int) -> np.ndarray:
+    # Imported here because it brings pandas, which arrays otherwise do without.
+    from panelgpu._files.numbers import MISSING
+
+    lines = to_utf8(source.read()).decode().removesuffix("\n").split("\n")
+    known: dict[str, float] = {}
+    for line in set(lines):
+        text = trim(line).strip('"')
+        if text in MISSING or text.lower() == "never":
+            known[line] = math.nan
+        elif (number := _float(text)) is not None:
+            known[line] = number
+    first = 0 if lines[0] in known else 1
+    # A blank line is a missing value, so only those past the last unit are padding.
+    while len(lines) - first > length and not lines[-1].strip():
+        lines.pop()
+    try:
+        values = np.fromiter(map(known.__getitem__, lines[first:]), np.float64)
+    except KeyError as error:
+        text = error.args[0]
+        raise PanelError(
+            f"{source.path}, line {lines.index(text, first) + 1}: {text[:60]!r} is not a number. "
+            "The file needs one number a line."
+        ) from None
+    if len(values) != length:
+        hint = " If its first line is a header, remove it." * (len(values) == length + 1)
+        raise PanelError(
+            f"{source.path} has {len(values):,} values, but the outcome has {length:,} rows.{hint}"
+        )
+    return values
+
+
+def _float(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None

@@ -1,0 +1,253 @@
+"""CSV and its relatives.
+
+A regular file goes through pandas' C parser. That parser pads short rows and, when it reads
+only some columns, ignores the excess of long ones, so the rows' shape is checked first. Any
+other file is read record by record, which finds the line at fault.
+"""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgpu._errors import PanelError, warn
+from panelgpu._files.encoding import to_utf8
+from panelgpu._files.header import HEADER_ROWS, find_header
+from panelgpu._files.numbers import MISSING, shown_mark
+from panelgpu._files.request import Dialect, FileWarning, RawTable, Selection
+
+_SEPARATORS = (",", "\t", ";", "|", " ")
+_BLOCK = 1 << 22
+_QUOTED = re.compile(rb'"[^"]*"')
+_COMMENT = re.compile(r"\s*(#|```)")
+_FOOTNOTE = re.compile(r"\s*(\*|©|\(\d+ rows|(sources?|notes?|quelle|fuente)\s*:)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    separator: str
+    header: list[str]
+    # The number of lines, and of bytes, up to the end of the header.
+    lines: int
+    offset: int
+
+
+def read_delimited(
+    content: bytes,
+    names: Sequence[str],
+    select: Callable[[Sequence[str]], Selection],
+    dialect: Dialect,
+) -> RawTable:
+    """Read the columns that ``select`` picks from the header that holds ``names``."""
+    content = to_utf8(content, dialect.encoding, names)
+    layout = _find_layout(content, names, dialect.separator)
+    selection = select(layout.header)
+    decimal = dialect.decimal or _sample_mark(content, layout, selection)
+    n_rows = _count_regular_rows(content, layout)
+    frame = _read_regular(content, layout, selection, n_rows, decimal, dialect) if n_rows else None
+    if frame is None:
+        frame = _read_records(content, layout, selection)
+    return RawTable(frame, selection, "line", layout.separator, decimal)
+
+
+def _stream(content: bytes, offset: int = 0) -> io.BytesIO:
+    stream = io.BytesIO(content)
+    stream.seek(offset)
+    return stream
+
+
+def _find_layout(content: bytes, names: Sequence[str], given: str | None) -> _Layout:
+    head = list(islice(_stream(content), HEADER_ROWS))
+    lines = [line.decode() for line in head]
+    best: tuple[tuple[int, ...], _Layout] | None = None
+    for separator in given or _SEPARATORS:
+        rows = [_record_at(lines, start, separator) for start in range(len(lines))]
+        at, (found, width) = find_header([cells for cells, _ in rows], names)
+        # Blanks also split titles and names, so they separate only if nothing else finds them all.
+        if not rows or (separator == " " and best and not best[0][0] < found == len(names)):
+            continue
+        cells, end = rows[at]
+        if best is None or (found, width) > best[0]:
+            best = (found, width), _Layout(separator, cells, end, sum(map(len, head[:end])))
+    if best is None:
+        raise PanelError("the file holds no table.")
+    return best[1]
+
+
+def _record_at(lines: list[str], start: int, separator: str) -> tuple[list[str], int]:
+    """Parse from each line anew, so that a stray quote in a title cannot swallow the header."""
+    reader = csv.reader(lines[start : start + 20], delimiter=separator, skipinitialspace=True)
+    try:
+        return next(reader, []), start + reader.line_num
+    except csv.Error:
+        return [], start + 1
+
+
+def _records(content: bytes, layout: _Layout) -> Iterator[tuple[int, list[str]]]:
+    """The records below the header, each with the line on which it starts."""
+    ended = False
+
+    def lines() -> Iterator[str]:
+        nonlocal ended
+        yield from map(bytes.decode, _stream(content, layout.offset))
+        ended = True
+
+    reader = csv.reader(lines(), delimiter=layout.separator, skipinitialspace=True)
+    line = layout.lines + 1
+    try:
+        for cells in reader:
+            # The reader looks past the last line only from inside a quoted field.
+            if ended:
+                raise csv.Error
+            yield line, cells
+            line = layout.lines + reader.line_num + 1
+    except csv.Error:
+        raise PanelError(
+            f"line {line} opens a quote that is not closed: the file is cut off, or the quote "
+            "is a stray one."
+        ) from None
+
+
+def _sample_mark(content: bytes, layout: _Layout, selection: Selection) -> str | None:
+    """The decimal mark of the first rows. Labels such as 2019.03 are no evidence of it."""
+    labels = {p for name, p in selection.positions.items() if name not in selection.numbers}
+    sample = islice(_records(content, layout), HEADER_ROWS)
+    rows = [cells for _, cells in sample if len(cells) == len(layout.header)]
+    return shown_mark(cells for p, cells in enumerate(zip(*rows, strict=True)) if p not in labels)
+
+
+def _count_regular_rows(content: bytes, layout: _Layout) -> int:
+    """The number of rows if each is one line with the header's number of fields, else 0."""
+    separator = layout.separator.encode()
+    if len(separator) > 1 or separator == b" " or b"\x00" in content:
+        return 0
+    end = len(content)
+    while end > layout.offset and content[end - 1] in b"\n ":
+        end -= 1
+    others = bytes(set(range(256)) - set(separator + b'"\n'))
+    blocks = (content[at : min(at + _BLOCK, end)] for at in range(layout.offset, end, _BLOCK))
+    skeleton = b"".join([*(block.translate(None, others) for block in blocks), b"\n"])
+    n_rows = skeleton.count(b"\n")
+    if b'"' in skeleton:
+        skeleton = _QUOTED.sub(b"", skeleton.replace(b'""', b""))
+    row = separator * (len(layout.header) - 1) + b"\n"
+    return n_rows if len(skeleton) == n_rows * len(row) and skeleton == row * n_rows else 0
+
+
+def _read_regular(
+    content: bytes,
+    layout: _Layout,
+    selection: Selection,
+    n_rows: int,
+    decimal: str | None,
+    dialect: Dialect,
+) -> pd.DataFrame | None:
+    def parse(positions: list[int], **options: Any) -> pd.DataFrame:
+        with warnings.catch_warnings():
+            # A column of mixed types is read again as text.
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            return pd.read_csv(
+                _stream(content, layout.offset),
+                engine="c",
+                sep=layout.separator,
+                header=None,
+                usecols=positions,
+                skipinitialspace=True,
+                keep_default_na=False,
+                **options,
+            )
+
+    numbers = [selection.positions[name] for name in selection.numbers]
+    positions = list(selection.positions.values())
+    try:
+        frame = parse(
+            positions,
+            # Not "category", with which some versions of pandas turn 007 into 7.
+            dtype={p: object for p in positions if p not in numbers},
+            na_values={p: [*MISSING, *dialect.missing] for p in numbers},
+            decimal=decimal or ".",
+        )
+    except (pd.errors.ParserError, pd.errors.EmptyDataError):
+        return None
+    if len(frame) != n_rows:
+        return None
+    in_doubt = decimal is None and layout.separator != ","
+    as_text = [
+        p
+        for p in numbers
+        if frame[p].dtype.kind not in "biuf" or (in_doubt and _could_be_thousands(frame[p]))
+    ]
+    if as_text:
+        frame[as_text] = parse(as_text, dtype=object)[as_text]
+    frame.index = pd.RangeIndex(layout.lines + 1, layout.lines + 1 + n_rows)
+    return frame.rename(columns={p: name for name, p in selection.positions.items()})
+
+
+def _could_be_thousands(column: pd.Series) -> bool:
+    """Whether the values might all have been written like 1.234."""
+    scaled = column.dropna().to_numpy(np.float64) * 1000
+    return column.dtype.kind == "f" and np.allclose(scaled, scaled.round(), rtol=0, atol=1e-6)
+
+
+def _read_records(content: bytes, layout: _Layout, selection: Selection) -> pd.DataFrame:
+    columns: dict[str, list[str]] = {name: [] for name in selection.positions}
+    targets = [(columns[name].append, p) for name, p in selection.positions.items()]
+    lines = []
+    for line, cells in _table_rows(content, layout):
+        lines.append(line)
+        for append, p in targets:
+            append(cells[p])
+    return pd.DataFrame(columns, index=np.array(lines, np.int64), dtype=object)
+
+
+def _table_rows(content: bytes, layout: _Layout) -> Iterator[tuple[int, list[str]]]:
+    """The rows of the table, without blank lines, comments and the notes below it."""
+    named = max(p for p, name in enumerate(layout.header) if name.strip()) + 1
+    n_header = len(layout.header)
+    width = None
+    after_blank = False
+    footer: tuple[int, list[str]] | None = None
+    for line, cells in _records(content, layout):
+        if not any(map(str.strip, cells)):
+            after_blank = True
+            continue
+        # Rows may end in more or fewer separators than the header, but then all of them must.
+        fits = len(cells) == width if width else len(cells) >= named
+        if fits and not (len(cells) > n_header and any(map(str.strip, cells[n_header:]))):
+            if footer:
+                raise _ragged(*footer, width or n_header)
+            width, after_blank = len(cells), False
+            yield line, cells
+        elif _COMMENT.match(cells[0]) and (len(cells) == 1 or width is None):
+            continue
+        elif width and (footer or _is_footnote(cells, after_blank)):
+            footer = footer or (line, cells)
+        else:
+            raise _ragged(line, cells, width or n_header)
+    if footer:
+        warn(
+            f"the notes from line {footer[0]} on were skipped: {footer[1][0][:40]!r}.", FileWarning
+        )
+
+
+def _is_footnote(cells: list[str], after_blank: bool) -> bool:
+    """A short last row is otherwise taken for the place where the file was cut off."""
+    return bool(_FOOTNOTE.match(cells[0])) or (after_blank and len(cells) == 1 and " " in cells[0])
+
+
+def _ragged(line: int, cells: list[str], width: int) -> PanelError:
+    cause = (
+        "The file may be cut off there."
+        if len(cells) < width
+        else "A value that holds the separator needs quotes around it."
+    )
+    count = f"{len(cells)} field{'s' if len(cells) != 1 else ''}"
+    start = repr(cells[0][:30])
+    return PanelError(f"line {line} has {count} where the table has {width} (at {start}). {cause}")

@@ -1,0 +1,102 @@
+"""Find the header among a file's first rows, and the requested columns in it."""
+
+import difflib
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+from panelgpu._errors import PanelError, listing
+from panelgpu._files.request import Columns, Selection
+
+# Statistical offices put some dozens of lines of notes above a table.
+HEADER_ROWS = 200
+_INVISIBLE = "\x00\ufeff\u200b"
+
+
+def trim(text: str) -> str:
+    """Drop surrounding blanks, with the padding and marks that exports leave."""
+    return text.strip().strip(_INVISIBLE).strip()
+
+
+def fold(name: str) -> str:
+    """A name without its letter case, its kind of blanks or its way of storing accents."""
+    return " ".join(unicodedata.normalize("NFKC", trim(name)).casefold().split())
+
+
+def required_names(columns: Columns) -> list[str]:
+    """The names that the header must hold as they are."""
+    if columns.wide:
+        return [name for name in (columns.unit, columns.adoption) if name is not None]
+    return list(dict.fromkeys(columns.labels + columns.numbers))
+
+
+def find_header(rows: Sequence[Sequence[str]], names: Sequence[str]) -> tuple[int, tuple[int, int]]:
+    """The row most like a header with these ``names``, and its score.
+
+    The score counts the names found, then the cells, so that a header is also found
+    when every name is misspelt and the error can list the real ones.
+    """
+    wanted = {fold(name) for name in names}
+    widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    if not any(widths):
+        return 0, (0, 0)
+    # No row gains from being wider than the table, or a line of prose could win.
+    usual = Counter(width for width in widths if width).most_common(1)[0][0]
+    scores = [
+        (len(wanted.intersection(map(fold, row))), min(width, usual))
+        for row, width in zip(rows, widths, strict=True)
+    ]
+    best = max(scores)
+    return scores.index(best), best
+
+
+def locate(header: Sequence[str], name: str) -> int | None:
+    """The position of a column; letter case counts only where it tells columns apart."""
+    if name in header:
+        return header.index(name)
+    alike = [place for place, cell in enumerate(header) if fold(cell) == fold(name)]
+    if len(alike) > 1:
+        raise PanelError(
+            f"{name!r} could be any of the columns {listing([repr(header[p]) for p in alike])}. "
+            "Spell it as the file does."
+        )
+    return alike[0] if alike else None
+
+
+def position(header: Sequence[str], name: str) -> int:
+    """As ``locate``, for a column that must be there."""
+    place = locate(header, name)
+    if place is not None:
+        return place
+    named = {fold(cell): cell[:60] for cell in header if cell}
+    near = difflib.get_close_matches(fold(name), named, n=1)
+    hint = f" Did you mean {named[near[0]]!r}?" if near else ""
+    shown = listing([repr(cell) for cell in named.values()])
+    if len(named) == 1:
+        hint += " If that is several columns, pass --separator."
+    elif sum(cell[0].isdigit() for cell in named.values()) > len(named) / 2:
+        hint += " For a file with a column for each period, pass --wide."
+    raise PanelError(f"there is no column {name!r} among {shown}.{hint}")
+
+
+def clean_header(cells: Sequence[str]) -> list[str]:
+    """Trim the names, and refuse one that is used twice."""
+    header = [trim(cell) for cell in cells]
+    if not any(header):
+        raise PanelError("the file holds no table.")
+    repeated = [repr(name) for name, count in Counter(header).items() if name and count > 1]
+    if repeated:
+        raise PanelError(
+            f"the header has more than one column named {listing(repeated)}. Give each its own "
+            "name, and check that the file has a header."
+        )
+    return header
+
+
+def select_long(cells: Sequence[str], columns: Columns) -> Selection:
+    """Choose the columns of a file with a row for each unit and period."""
+    header = clean_header(cells)
+    positions = {name: position(header, name) for name in required_names(columns)}
+    if len(set(positions.values())) < len(positions):
+        raise PanelError(f"two of {listing(list(positions))} name the same column.")
+    return Selection(positions, tuple(columns.numbers))

@@ -1,0 +1,74 @@
+"""What a reader is asked for, and what it hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from panelgpu._errors import PanelWarning
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class FileWarning(PanelWarning):
+    """Something about a file was assumed, or a part of it was skipped."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The names of the columns by role.
+
+    In a wide file ``time`` only names the result's column, and a role that varies over
+    time is the prefix of a column for each period.
+    """
+
+    outcome: str
+    unit: str
+    time: str
+    treatment: str | None = None
+    adoption: str | None = None
+    covariates: tuple[str, ...] = ()
+    weights: str | None = None
+    wide: bool = False
+
+    @property
+    def numbers(self) -> list[str]:
+        names = (self.outcome, *self.covariates, self.weights)
+        return list(dict.fromkeys(name for name in names if name is not None))
+
+    @property
+    def labels(self) -> list[str]:
+        names = (self.unit, self.time, self.treatment, self.adoption)
+        return list(dict.fromkeys(name for name in names if name is not None))
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How the file is written. What is None is found from the file."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    missing: tuple[str, ...] = ()
+    sheet: str | None = None
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The columns to read: their positions in the file by name, and which hold numbers."""
+
+    positions: dict[str, int]
+    numbers: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """The selected columns as the file has them, indexed by line or row number."""
+
+    frame: pd.DataFrame
+    selection: Selection
+    row_word: str = "row"
+    separator: str | None = None
+    # The decimal mark that the file's other columns show, if they show one.
+    decimal: str | None = None

@@ -1,0 +1,124 @@
+"""Files with a row for each unit and a column for each period."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from panelgpu._errors import PanelError, listing, warn
+from panelgpu._files.header import clean_header, locate, position, required_names
+from panelgpu._files.labels import recode
+from panelgpu._files.request import Columns, FileWarning, Selection
+
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_PERIOD = re.compile(rf"-?\d.*|(?:{_MONTH}|[qh][1-4])[-_ ./]+\d.*|{_MONTH}\d+", re.IGNORECASE)
+_PREFIXED = re.compile(r"(\D+?)[_ .]?(\d.*)")
+# The World Bank heads its columns "1990 [YR1990]".
+_CODE_IN_BRACKETS = re.compile(r"\s*\[\w+\]$")
+
+
+class WideLayout:
+    """Chooses a wide file's columns from its header, and later stacks them."""
+
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+        # For each role that varies over time, the name of its column in each period.
+        self._series: dict[str, dict[str, str]] = {}
+        self._constant: list[str] = []
+
+    @property
+    def outcomes(self) -> list[str]:
+        return list(self._series[self._columns.outcome].values())
+
+    def select(self, cells: Sequence[str]) -> Selection:
+        columns, header = self._columns, clean_header(cells)
+        positions = {name: position(header, name) for name in required_names(columns)}
+        for name in (columns.treatment, *columns.numbers[1:]):
+            if name is None:
+                continue
+            if series := _with_prefix(header, name):
+                self._series[name] = series
+            elif name == columns.treatment:
+                raise PanelError(
+                    f"in a wide file, --treatment {name} needs a column for each period, such as "
+                    f"{name}2019. For one column with each unit's first treated period, pass "
+                    "--adoption."
+                )
+            else:
+                positions[name] = position(header, name)
+        self._constant = list(positions)
+
+        taken = {header[p] for p in positions.values()}
+        taken.update(name for series in self._series.values() for name in series.values())
+        free = [name for name in header if name and name not in taken]
+        periods = _with_prefix(free, columns.outcome) or _unnamed_series(free)
+        for name, series in self._series.items():
+            if absent := [period for period in periods if period not in series]:
+                raise PanelError(f"{name!r} has no column for the periods {listing(absent)}.")
+            self._series[name] = {period: series[period] for period in periods}
+        self._series[columns.outcome] = periods
+        if unused := [repr(name) for name in free if name not in periods.values()]:
+            warn(f"columns that were not taken for periods: {listing(unused)}.", FileWarning)
+
+        numbers = [name for name in self._constant if name in columns.numbers]
+        for role, series in self._series.items():
+            positions.update((name, position(header, name)) for name in series.values())
+            if role != columns.treatment:
+                numbers.extend(series.values())
+        return Selection(positions, tuple(numbers))
+
+    def stack(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The long table, period by period."""
+        columns = self._columns
+        periods = self._series[columns.outcome]
+        rows = np.tile(np.arange(len(frame)), len(periods))
+        long = frame[self._constant].iloc[rows].reset_index(drop=True)
+        codes = np.repeat(np.arange(len(periods)), len(frame))
+        long[columns.time] = pd.Categorical.from_codes(codes, list(periods))
+        for role, series in self._series.items():
+            long[role] = pd.concat([frame[name] for name in series.values()], ignore_index=True)
+        if columns.adoption and isinstance(long[columns.adoption].dtype, pd.CategoricalDtype):
+            # Adoption may be given as a column's whole name, prefix and all.
+            by_column = {name: period for period, name in periods.items()}
+            long[columns.adoption] = recode(long[columns.adoption], lambda v: by_column.get(v, v))
+        return long
+
+
+def _with_prefix(header: Sequence[str], prefix: str) -> dict[str, str]:
+    """Columns such as sales2019 or sales_2019 by period, unless ``prefix`` is itself one."""
+    if locate(header, prefix) is not None:
+        return {}
+    pattern = re.compile(rf"{re.escape(prefix)}[_ .]?({_PERIOD.pattern})", re.IGNORECASE)
+    return _by_period([(m[1], name) for name in header if (m := pattern.fullmatch(name))])
+
+
+def _unnamed_series(header: Sequence[str]) -> dict[str, str]:
+    """Columns headed by bare periods, or else the only family that shares a prefix."""
+    bare = [(_CODE_IN_BRACKETS.sub("", name), name) for name in header if _PERIOD.fullmatch(name)]
+    if len(bare) > 1:
+        return _by_period(bare)
+    families = defaultdict(list)
+    for name in header:
+        if match := _PREFIXED.fullmatch(name):
+            families[match[1]].append((match[2], name))
+    prefixes = [prefix for prefix, members in families.items() if len(members) > 1]
+    if len(prefixes) > 1:
+        raise PanelError(
+            f"there are columns for each period of {listing(prefixes)}. Choose one with --outcome."
+        )
+    if not prefixes:
+        raise PanelError(
+            "--wide needs a column for each period, headed like 2019, 2019-03 or sales_2019; "
+            f"the other columns are {listing([repr(name) for name in header]) or 'none'}."
+        )
+    return _by_period(families[prefixes[0]])
+
+
+def _by_period(pairs: list[tuple[str, str]]) -> dict[str, str]:
+    series: dict[str, str] = {}
+    for period, name in pairs:
+        if series.setdefault(period, name) != name:
+            raise PanelError(f"the columns {series[period]!r} and {name!r} are the same period.")
+    return series
