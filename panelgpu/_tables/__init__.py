@@ -1,0 +1,1 @@
+"""From a long table to arrays. These modules import pandas, so import them only on use."""

@@ -1,0 +1,158 @@
+"""Give each row of a long table its cell in the N x T grid."""
+
+import os
+import sys
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgpu._errors import PanelError
+from panelgpu._tables.labels import blanks, count, distinct, show
+from panelgpu._tables.timeline import Timeline, order_periods
+
+# Each float64 grid exists as read, as trimmed and as the fit's working copy, beside some masks.
+_BYTES_A_CELL = 3 * 8 + 4
+# Below this share of cells the fit would be nearly all filling.
+_LEAST_FILLED = 0.05
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Units in the order of their labels, periods in the order of time."""
+
+    units: pd.Index
+    timeline: Timeline
+    cell: np.ndarray  # for each row of the table, its position in the flattened grid
+    present: np.ndarray  # N x T, true where the table has a row
+
+    @property
+    def periods(self) -> pd.Index:
+        return self.timeline.labels
+
+    def spread(self, values: np.ndarray, absent: Any) -> np.ndarray:
+        """Lay one value a row out as N x T."""
+        grid = np.full(self.present.size, absent, dtype=values.dtype)
+        grid[self.cell] = values
+        return grid.reshape(self.present.shape)
+
+    def name_cell(self, row: int, column: int) -> str:
+        return f"unit {show(self.units[row])} in period {show(self.periods[column])}"
+
+    def name_row(self, table_row: int) -> str:
+        return self.name_cell(*divmod(int(self.cell[table_row]), len(self.periods)))
+
+
+def build_grid(unit: pd.Series, time: pd.Series, time_format: str | None, n_grids: int) -> Grid:
+    """Index the rows, having checked that ``n_grids`` float arrays of that shape would fit."""
+    unit_codes, units = _keys(unit, "unit", time)
+    time_codes, times = _keys(time, "time", unit)
+    _check_size(len(unit), len(units), len(times), n_grids, unit.name, time.name)
+    ordered = isinstance(time.dtype, pd.CategoricalDtype) and time.dtype.ordered
+    declared = time.dtype.categories if ordered else None
+    timeline, columns = order_periods(times, time.name, time_format, declared)
+
+    order = _sort_units(units)
+    shape = len(units), len(timeline.labels)
+    offsets = np.empty(shape[0], dtype=np.intp)
+    offsets[order] = np.arange(shape[0]) * shape[1]
+    cell = offsets[unit_codes]
+    cell += columns[time_codes]
+    present = np.zeros(shape[0] * shape[1], dtype=bool)
+    present[cell] = True
+    grid = Grid(units.take(order), timeline, cell, present.reshape(shape))
+
+    n_cells = np.count_nonzero(present)
+    if n_cells < len(cell):
+        repeated = np.flatnonzero(np.bincount(cell) > 1)
+        raise PanelError(
+            f"Columns {unit.name!r} and {time.name!r} have duplicate rows for "
+            f"{grid.name_cell(*divmod(int(repeated[0]), shape[1]))} "
+            f"({count(repeated.size, 'such cell')} in all). Keep one row for each unit and "
+            "period: drop or average the others, or check that the unit column is unique."
+        )
+    if n_cells < present.size:
+        _check_spellings(grid, unit.name)
+    return grid
+
+
+def _keys(column: pd.Series, role: str, other: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    codes, labels = distinct(column)
+    blank = blanks(labels)
+    if blank.any() or codes.min() < 0:
+        rows = np.flatnonzero(np.append(blank, True)[codes])
+        raise PanelError(
+            f"The {role} column {column.name!r} is missing in {count(rows.size, 'row')}, first in "
+            f"row {rows[0] + 1:,}, where {other.name!r} is {show(other.iloc[rows[0]])}. "
+            "Fill those rows in or drop them."
+        )
+    return codes, labels
+
+
+def _sort_units(units: pd.Index) -> np.ndarray:
+    try:
+        return units.argsort()
+    except TypeError:
+        # Any fixed order serves for labels that do not compare, such as numbers beside text.
+        keys = [(type(label).__name__, str(label)) for label in units]
+        return np.array(sorted(range(len(keys)), key=keys.__getitem__))
+
+
+def _check_spellings(grid: Grid, name: Hashable) -> None:
+    """Refuse one unit split in two by padding or by type, as "CA" and "CA ", or 7 and "7"."""
+    if grid.units.dtype.kind not in "OU":
+        return
+    codes, texts = pd.factorize(np.array([show(x).strip() for x in grid.units.tolist()], object))
+    for code in np.flatnonzero(np.bincount(codes) > 1):
+        rows = np.flatnonzero(codes == code)
+        if grid.present[rows].sum(axis=0).max() == 1:
+            first, second = grid.units.take(rows[:2]).tolist()
+            raise PanelError(
+                f"The unit column {name!r} writes unit {texts[code]} as {first!r} in some periods "
+                f"and as {second!r} in others. Write it one way."
+            )
+
+
+def _check_size(
+    n_rows: int, n_units: int, n_periods: int, n_grids: int, unit: Hashable, time: Hashable
+) -> None:
+    n_cells = n_units * n_periods
+    shape = (
+        f"Columns {unit!r} and {time!r} make a grid of {count(n_units, 'unit')} by "
+        f"{count(n_periods, 'period')}"
+    )
+    remedy = (
+        f"Check that {unit!r} names the units and {time!r} the periods that they share; "
+        "round timestamps to days or months."
+    )
+    needed, memory = n_cells * n_grids * _BYTES_A_CELL, _memory()
+    if needed > memory:
+        raise PanelError(
+            f"{shape}, too large for memory: it needs about {needed / 1e9:,.1f} GB of "
+            f"{memory / 1e9:,.1f} GB. {remedy} If they do, pass a memory map to "
+            "panelgpu.staggered."
+        )
+    if n_rows < _LEAST_FILLED * n_cells:
+        raise PanelError(
+            f"{shape}, which is almost all empty: the table has only {n_rows:,} rows. {remedy}"
+        )
+
+
+def _memory() -> float:
+    """The least of the machine's, the container's and the process's memory, in bytes."""
+    limits = [float("inf")]
+    if sys.platform != "win32":
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        with suppress(ValueError, OSError):
+            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        for path in _CGROUP_LIMITS:
+            with suppress(ValueError, OSError):
+                limits.append(int(Path(path).read_text()))
+    return min(limit for limit in limits if limit > 0)
