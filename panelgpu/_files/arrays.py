@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from panelgpu._errors import PanelError, listing, warn
+from panelgpu._errors import PanelError, listing
 from panelgpu._files.encoding import to_utf8
 from panelgpu._files.header import trim
-from panelgpu._files.request import FileWarning
 from panelgpu._files.source import Source, damage_reported, open_source, require
 
 ARRAY_FORMATS = ("npy", "zarr")
@@ -76,7 +75,7 @@ def _open_npy(source: Source) -> np.ndarray:
 def _open_zarr(path: Path) -> Any:
     zarr = require("zarr", "zarr", "reading Zarr")
     with damage_reported(path, "Zarr"):
-        array = zarr.open(str(path), mode="r")
+        array = zarr.open(str(path.absolute()), mode="r")
         if isinstance(array, zarr.Group):
             names = sorted(array.array_keys())
             if len(names) != 1:
@@ -85,14 +84,6 @@ def _open_zarr(path: Path) -> Any:
                     f"Name one, as in {path / 'NAME'}."
                 )
             array = array[names[0]]
-        absent = array.nchunks - array.nchunks_initialized
-    # Zarr omits chunks that hold only the fill value, so an unfinished copy reads without error.
-    if absent > 0 and array.ndim == 2 and array.dtype.kind != "b":
-        warn(
-            f"{path} stores no data for {absent:,} of its {array.nchunks:,} chunks, which read as "
-            f"{array.fill_value}. If that is not meant, the array is cut off.",
-            FileWarning,
-        )
     return array
 
 

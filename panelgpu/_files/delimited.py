@@ -104,10 +104,11 @@ def _records(content: bytes, layout: _Layout) -> Iterator[tuple[int, list[str]]]
     try:
         for cells in reader:
             # The reader looks past the last line only from inside a quoted field.
-            if ended:
+            last = layout.lines + reader.line_num
+            if ended or (last > line and _swallows_rows(cells, layout)):
                 raise csv.Error
             yield line, cells
-            line = layout.lines + reader.line_num + 1
+            line = last + 1
     except csv.Error:
         raise PanelError(
             f"line {line} opens a quote that is not closed: the file is cut off, or the quote "
@@ -115,12 +116,20 @@ def _records(content: bytes, layout: _Layout) -> Iterator[tuple[int, list[str]]]
         ) from None
 
 
+def _swallows_rows(cells: list[str], layout: _Layout) -> bool:
+    """Whether each line of a record is a whole row, as between two stray quotes."""
+    lines = filter(None, layout.separator.join(cells).split("\n"))
+    return all(line.count(layout.separator) >= len(layout.header) - 1 for line in lines)
+
+
 def _sample_mark(content: bytes, layout: _Layout, selection: Selection) -> str | None:
     """The decimal mark of the first rows. Labels such as 2019.03 are no evidence of it."""
     labels = {p for name, p in selection.positions.items() if name not in selection.numbers}
     sample = islice(_records(content, layout), HEADER_ROWS)
     rows = [cells for _, cells in sample if len(cells) == len(layout.header)]
-    return shown_mark(cells for p, cells in enumerate(zip(*rows, strict=True)) if p not in labels)
+    mark = shown_mark(cells for p, cells in enumerate(zip(*rows, strict=True)) if p not in labels)
+    # Between commas, "1,2" in another column is more likely a list than a number.
+    return None if mark == layout.separator else mark
 
 
 def _count_regular_rows(content: bytes, layout: _Layout) -> int:

@@ -114,7 +114,7 @@ def _spells(head: bytes, page: str, names: Sequence[str]) -> bool:
 def _likely_pages(runs: set[bytes]) -> list[str]:
     """Latin scripts have a high byte here and there; other scripts have whole words of them."""
     words = [run for run in runs if len(run) > 3]
-    if not words:
+    if len(words) <= len(runs) / 5:
         return []
     letters = b"".join(words)
     cyrillic = [word.decode("cp1251", "replace") for word in words]

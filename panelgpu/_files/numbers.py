@@ -23,6 +23,8 @@ _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _SPACERS = " \u00a0\u202f\u2009'\u2019"
 _SIGNS = re.compile(r"[$€£¥₹%]")
 _SIGN_AT_AN_END = re.compile(r"^([-+\u2212]?)[$€£¥₹]\s*|\s*[$€£¥₹%]$")
+# Full-width signs and digits, as East Asian keyboards type them.
+_NARROW = {code + 0xFEE0: code for code in range(ord("!"), ord("9") + 1)}
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -99,7 +101,7 @@ class _Column:
             elif (text := trim(str(cell))).lower() in _TRUTH:
                 self._known[code] = _TRUTH[text.lower()]
             elif text not in MISSING and text not in missing:
-                self._texts[code] = text
+                self._texts[code] = text if text.isascii() else text.translate(_NARROW)
         self._drop_shared_sign()
 
     def own_mark(self, given: str | None) -> str | None:

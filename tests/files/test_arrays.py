@@ -3,7 +3,6 @@ import pytest
 
 from panelgpu._errors import PanelError
 from panelgpu._files.arrays import open_panel, read_vector
-from panelgpu._files.request import FileWarning
 from panelgpu._files.source import open_source
 
 PANEL = np.arange(1.0, 25).reshape(6, 4)
@@ -34,13 +33,11 @@ def test_what_is_no_panel_is_refused(tmp_path, array, message):
         open_panel(open_source(tmp_path / "y.npy"))
 
 
-def test_zarr_groups_and_absent_chunks(tmp_path):
+def test_a_zarr_group_serves_if_it_has_one_array(tmp_path):
     group = pytest.importorskip("zarr").open_group(path := tmp_path / "p.zarr", mode="w")
     stored = group.create_array("y", shape=PANEL.shape, chunks=(2, 4), dtype="f8")
-    stored[:4] = PANEL[:4]
-    with pytest.warns(FileWarning, match="1 of its 3 chunks.*cut off"):
-        open_panel(open_source(path))
-    stored[4:] = PANEL[4:]
+    stored[:] = PANEL
+    assert open_panel(open_source(path)).shape == PANEL.shape
     group.create_array("g", shape=(6,), dtype="i8")[:] = np.arange(6)
     with pytest.raises(PanelError, match="arrays g, y"):
         open_panel(open_source(path))

@@ -93,6 +93,7 @@ def test_totals_and_notes_are_skipped_aloud(read, content):
         (CLEAN.replace("\n007", "\nNote: break\n007", 1), "line 4 has 1 field "),
         (CLEAN + 'x,2001,1,"0', "line 6 opens a quote"),
         (CLEAN.replace("NA,2002", '"NA,2002'), "line 3 opens a quote"),
+        (CLEAN.replace("NA,", '"NA,'), "line 2 opens a quote"),
         (CLEAN.replace("NA,2002", ",2002"), "line 3 has no value in column 'u'"),
         (CLEAN + "x,NA,5,0\n", "line 6 has no value in column 't'"),
         ("title\n\n" + CLEAN.replace("-3", "about 3"), "line 6, column 'y': 'about 3'"),
