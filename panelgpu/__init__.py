@@ -1,1 +1,36 @@
 """Counterfactuals and confidence intervals for panels with staggered adoption."""
+
+from . import simulate
+from ._arrays import four_block, staggered
+from ._errors import (
+    AlwaysTreatedWarning,
+    ConvergenceWarning,
+    DeviceError,
+    DroppedDataWarning,
+    PanelError,
+    PanelWarning,
+    RankError,
+    RankWarning,
+)
+from ._estimate import estimate
+from ._fit import Fit
+from ._report.result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AlwaysTreatedWarning",
+    "ConvergenceWarning",
+    "DeviceError",
+    "DroppedDataWarning",
+    "Fit",
+    "PanelError",
+    "PanelWarning",
+    "RankError",
+    "RankWarning",
+    "Result",
+    "estimate",
+    "four_block",
+    "simulate",
+    "staggered",
+]

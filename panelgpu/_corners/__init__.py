@@ -1,0 +1,1 @@
+"""From slabs to the leading singular vectors of each corner."""

@@ -1,0 +1,163 @@
+"""Choose a route, run it, and run it again more precisely if rounding spoilt it."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._data.backend import Host
+from .._data.cluster import DaskSlabs
+from .._data.design import Design
+from .._data.slab import Slab
+from .._data.slabs import Slabs, Totals
+from .._errors import PanelError
+from .._options import Options
+from .dense import factor_exact, factor_wide
+from .factors import Corners, NotFinite, spare_cells
+from .gram import factor_gram
+from .randomized import EXTRA, factor_randomized, leading_directions
+
+# Rough speeds of two CPU cores. Only their ratios matter.
+_FLOP, _CELL = 2.5e-11, 1e-9  # seconds a multiply or add in a product, and to read a cell
+_TYPICAL_PASSES = 4
+_NEGLIGIBLE = 1.5e-3  # seconds; below this the exact route's accuracy is free
+_FAINT = 3.0  # times a corner's floor
+_PATIENCE = 30.0  # seconds that the exact route may take to rescue another
+_SMALL_BYTES = 2**25  # working memory that no limit or panel is too small for
+
+
+def _eigh(n: Host) -> float:
+    return float(np.sum(2e-5 + 9e-8 * n**2 + 6e-11 * n**3))
+
+
+def route_costs(design: Design, rank: int) -> dict[str, tuple[float, float]]:
+    """Modelled seconds and bytes of each route. "wide" is the Gram route on the units' side."""
+    k, n_periods = design.k, design.shape[1]
+    rows, heights, n_pre = (x.astype(float) for x in (design.sizes, design.heights, design.n_pre))
+    cells, short = heights * n_pre, np.minimum(heights, n_pre)
+    width = rank + EXTRA
+    krylov_pass = np.sum(rows * n_pre * (1.5 * _CELL + 4 * _FLOP * width * np.arange(k, 0, -1)))
+    krylov_algebra = 5e-4 + k * (5e-5 + 30 * _CELL * n_periods * width)
+    return {
+        "exact": (np.sum(12 * _FLOP * cells * short + 4 * _CELL * cells) + 2 * _eigh(short),
+                  48 * cells.max()),
+        "gram": (np.sum(rows * n_pre * (_CELL + _FLOP * n_pre)) + _eigh(n_pre),
+                 8.0 * (k + 4) * n_periods**2),
+        "wide": (np.sum(cells * (4 * _CELL + _FLOP * heights)) + _eigh(heights),
+                 16 * cells.max() + 8 * np.sum(rows * n_pre) + 32 * heights[-1] ** 2),
+        "randomized": (_TYPICAL_PASSES * (krylov_pass + krylov_algebra),
+                       8.0 * 24 * k * width * n_periods),
+    }  # fmt: skip
+
+
+def _feasible(slabs: Slabs, design: Design, rank: int, limit: int | None) -> dict[str, float]:
+    """The seconds of those routes that stay within the limit."""
+    costs = route_costs(design, rank)
+    whole = np.inf if limit is None else limit
+    if isinstance(slabs, DaskSlabs):
+        whole = 0
+    elif limit is None and not slabs.may_keep:
+        whole = _SMALL_BYTES
+    streamed = np.inf if limit is None else max(limit / 2, _SMALL_BYTES)
+    room = {"exact": whole, "wide": whole, "gram": streamed, "randomized": streamed}
+    return {name: seconds for name, (seconds, size) in costs.items() if size <= room[name]}
+
+
+def choose_route(slabs: Slabs, design: Design, rank: int, options: Options) -> str:
+    """The route asked for, or the fastest. One that cannot stream is refused here."""
+    seconds = _feasible(slabs, design, rank, options.limit)
+    if options.svd != "auto":
+        names = ("gram", "wide") if options.svd == "gram" else (options.svd,)
+        seconds = {name: seconds[name] for name in names if name in seconds}
+    elif seconds.get("exact", np.inf) < _NEGLIGIBLE:
+        return "exact"
+    if seconds:
+        return min(seconds, key=seconds.__getitem__)
+    if options.svd == "exact":
+        raise PanelError(
+            'svd="exact" holds whole corners in memory, so it cannot stream or run on Dask. Use '
+            'svd="auto", or load the panel and drop memory_limit.'
+        )
+    costs = route_costs(design, rank)
+    names = ("gram", "randomized") if options.svd == "auto" else (options.svd,)
+    needed = 2 * min(costs[name][1] for name in names)
+    raise PanelError(
+        f"With {design.k} cohorts and {design.shape[1]:,} periods, svd={options.svd!r} needs a "
+        f"memory_limit of at least {needed / 1e6:,.0f} MB. Raise the limit."
+    )
+
+
+def factor_corners(
+    slabs: Slabs,
+    design: Design,
+    rank: int,
+    options: Options,
+    sample: Host,
+    *,
+    survey: bool = False,
+    guess: Host | None = None,
+) -> tuple[Corners, Slabs]:
+    """The corners, and the slabs at the precision that they turned out to need."""
+    route, fixed = choose_route(slabs, design, rank, options), bool(options.fixed_effects)
+    if route == "exact" and slabs.reading.dtype != slabs.backend.wide:
+        slabs = slabs.with_reading(dtype=slabs.backend.wide)
+    can_widen = slabs.reading.dtype != slabs.backend.wide
+    try:
+        if route != "randomized":
+            factor = {"exact": factor_exact, "wide": factor_wide, "gram": factor_gram}[route]
+            corners = factor(slabs, design, rank, fixed)
+        else:
+            if guess is None and not survey:
+                centred = sample - sample.mean(axis=0) if fixed else sample
+                centred = centred - centred.mean(axis=1, keepdims=True) if fixed else centred
+                guess = leading_directions(centred, rank)
+            # The choice of rank must depend on neither the seed nor the order of rows.
+            seed = 0 if options.rank == "auto" else options.seed
+            corners = factor_randomized(
+                slabs, design, rank, fixed, seed=seed, guess=guess, survey=survey
+            )
+    except NotFinite:
+        if not (can_widen and np.max(np.abs(sample), initial=0) > 1e12):
+            raise
+        corners = None  # float32 overflowed
+    if corners is not None and (route == "exact" or not _blurred(corners, design, slabs)):
+        return corners, slabs
+    again = partial(factor_corners, design=design, rank=rank, sample=sample, survey=survey)
+    if corners is None or can_widen:
+        return again(slabs.with_reading(dtype=slabs.backend.wide), options=options)
+    exact = _feasible(slabs, design, rank, options.limit).get("exact", np.inf)
+    if _has_faint_factor(corners, design) and options.svd == "auto" and exact < _PATIENCE:
+        return again(slabs, options=replace(options, svd="exact"))
+    return _measure_residuals(corners, design, slabs), slabs
+
+
+def _has_faint_factor(corners: Corners, design: Design) -> bool:
+    """Whether a factor that a corner has room for is close to the rounding error."""
+    room = np.minimum(design.heights, design.n_pre) - corners.fixed_effects
+    faint = corners.values <= _FAINT * corners.floor[:, None]
+    return bool(np.any(faint & (np.arange(corners.rank) < room[:, None])))
+
+
+def _blurred(corners: Corners, design: Design, slabs: Slabs) -> bool:
+    """Whether rounding hides a factor, or could move a residual sum of squares by 0.1%."""
+    info = np.finfo(slabs.reading.dtype)
+    rounding = info.eps * corners.energy + np.finfo(float).eps * corners.residuals()[:, 0]
+    underflow = corners.energy * info.eps < design.heights * design.n_pre * float(info.tiny)
+    has_residual = spare_cells(design, corners.rank + corners.fixed_effects) > 0
+    inexact = has_residual & (corners.residual < 1e3 * rounding)
+    return bool(np.any(inexact | underflow)) or _has_faint_factor(corners, design)
+
+
+def _add_residuals(basis: Host, origin: Host, n_pre: Host, slab: Slab, totals: Totals) -> None:
+    for c in range(slab.cohort, len(n_pre)):
+        stop = int(n_pre[c])
+        vectors = slab.shared(basis)[c, :, :stop]
+        values = slab.pre[:, :stop] - slab.shared(origin)[c, :stop]
+        values -= (values @ vectors.T) @ vectors
+        totals["residual"][c] += slab.xp.sum(slab.wide(slab.backend.sum_squares(values, -1)))
+
+
+def _measure_residuals(corners: Corners, design: Design, slabs: Slabs) -> Corners:
+    visit = partial(_add_residuals, corners.basis(design), corners.origin, design.n_pre)
+    residual = slabs.accumulate("Residuals", visit, {"residual": (design.k,)})["residual"]
+    return replace(corners, residual=residual)

@@ -1,0 +1,249 @@
+"""The one module that knows which array library and device are in use."""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+from .._errors import DeviceError, PanelError
+
+Array: TypeAlias = Any  # an array of any library, on any device
+Host: TypeAlias = np.ndarray
+Rows: TypeAlias = slice | np.ndarray
+
+_INSTALL = (
+    "Install the extra for your driver's CUDA version, cuda12 (cupy-cuda12x) or cuda13 "
+    '(cupy-cuda13x), or pass device="auto" to use the CPU when there is no GPU.'
+)
+
+
+class Backend:
+    """The library and device of an array, and the few things the standard leaves open."""
+
+    def __init__(self, like: Array) -> None:
+        self.xp = compat.array_namespace(like)
+        self.device = compat.device(like)
+        self.is_numpy = compat.is_numpy_namespace(self.xp)
+        self._is_torch = compat.is_torch_namespace(self.xp)
+        # CuPy's devices are context managers, and allocation follows the current one.
+        self._is_cupy = hasattr(self.device, "mem_info")
+        self.on_gpu = self._is_cupy or getattr(self.device, "type", "cpu") != "cpu"
+        # The others copy a strided operand at each product, so their slabs are packed once.
+        self.multiplies_views = self.is_numpy or self._is_torch
+
+    def __reduce__(self) -> tuple[type, tuple[Array]]:
+        return Backend, (self.full((0,), 0.0, "float32"),)
+
+    @cached_property
+    def wide(self) -> str:
+        """The widest float that the device has; sums are kept in it."""
+        if self.is_numpy or self._is_cupy:
+            return "float64"
+        floats = self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
+        return "float64" if "float64" in floats else "float32"
+
+    @cached_property
+    def _indexes_by_array(self) -> bool:
+        """Whether ``x[rows, a:b]`` works; the standard does not require it."""
+        if self.is_numpy or self._is_torch or self._is_cupy:
+            return True
+        try:
+            self.full((1, 1), 0.0, "float32")[self.put(np.zeros(1, np.int64)), 0:1] = 0.0
+        except (IndexError, TypeError):
+            return False
+        return True
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Make the device current. Non-finite values are looked for, so NumPy keeps quiet."""
+        with ExitStack() as stack:
+            stack.enter_context(np.errstate(all="ignore"))
+            if self._is_cupy:
+                stack.enter_context(self.device)
+            yield
+
+    def free_bytes(self) -> int | None:
+        """Memory left on a GPU, with what the library's pool holds unused."""
+        if self._is_cupy:
+            with self.device:
+                pool = load_cupy().get_default_memory_pool()
+                return int(self.device.mem_info[0] + pool.free_bytes())
+        if self._is_torch and self.device.type == "cuda":
+            return int(self.xp.cuda.mem_get_info(self.device)[0])
+        return None
+
+    def full(self, shape: tuple[int, ...], value: float, dtype: str) -> Array:
+        with self.scope():
+            return self.xp.full(shape, value, dtype=getattr(self.xp, dtype), device=self.device)
+
+    def cast(self, x: Array, dtype: str) -> Array:
+        return self.xp.astype(x, getattr(self.xp, dtype), copy=False)
+
+    def put(self, x: Host, dtype: str | None = None) -> Array:
+        """Move a host array here. It is cast first, so that no wider copy crosses."""
+        if self.is_numpy:
+            return np.asarray(x, dtype=dtype)
+        # PyTorch wants to be able to write to what it wraps.
+        x = np.require(x, dtype, ["C", "W"] if self._is_torch else ["C"])
+        return self.xp.asarray(x, device=self.device)
+
+    def adopt(self, x: Array, dtype: str) -> Array:
+        """Bring an array from anywhere here, laid out for matrix products."""
+        if self.is_numpy:
+            x = np.asarray(to_host(x), dtype=dtype)
+            usable = x.itemsize in x.strides and min(x.strides) > 0 and x.flags.aligned
+            return x if usable else np.array(x, order="C")
+        if not self.holds(x):
+            return self.put(to_host(x), dtype)
+        flags = getattr(x, "flags", None)
+        pack = flags is not None and not (flags.c_contiguous or flags.f_contiguous)
+        return self.xp.astype(x, getattr(self.xp, dtype), copy=pack)
+
+    def holds(self, x: Array) -> bool:
+        return compat.array_namespace(x) is self.xp and compat.device(x) == self.device
+
+    def cut(self, x: Array, rows: Rows, start: int, stop: int) -> Array:
+        """``x[rows, start:stop]``, which touches no other cell."""
+        if isinstance(rows, slice) or self.is_numpy:
+            return x[rows, start:stop]
+        with self.scope():
+            if self._indexes_by_array:
+                return x[self.put(rows), start:stop]
+            return self.xp.take(x[:, start:stop], self.put(rows), axis=0)
+
+    def paste(self, x: Array, rows: Rows, values: Array) -> None:
+        """Write ``values`` into the last columns of some rows of ``x``."""
+        columns = slice(x.shape[1] - values.shape[1], x.shape[1])
+        if isinstance(rows, slice):
+            x[rows, columns] = values
+        elif self._indexes_by_array:
+            x[self.put(rows), columns] = values
+        else:
+            for position, row in enumerate(rows.tolist()):
+                x[row, columns] = values[position, :]
+
+    def sum_squares(self, x: Array, axis: int) -> Array:
+        """Sum of squares over the first or the last axis."""
+        if self.is_numpy:  # needs no temporary the size of x
+            return np.einsum("i...,i...->...", x, x) if axis == 0 else np.vecdot(x, x)
+        return self.xp.sum(x * x, axis=axis)
+
+
+HOST = Backend(np.empty(0))
+
+
+def to_host(x: Any) -> Host:
+    """A NumPy array with the values of ``x``, wherever it lives."""
+    if isinstance(x, np.ndarray) or not compat.is_array_api_obj(x):
+        return np.asarray(x)
+    if compat.is_dask_array(x):
+        return to_host(x.compute())
+    if compat.is_torch_array(x):
+        return x.detach().cpu().numpy()
+    if hasattr(x, "get"):
+        return x.get()
+    xp = compat.array_namespace(x)
+    if compat.is_array_api_strict_namespace(xp):
+        x = x.to_device(xp.Device("CPU_DEVICE"))
+    return np.asarray(x)
+
+
+def is_lazy(x: Any) -> bool:
+    return compat.is_dask_array(x)
+
+
+def is_stored(x: Any) -> bool:
+    """Whether ``x`` is read piece by piece, as a Zarr or HDF5 array is."""
+    sliceable = all(hasattr(x, name) for name in ("shape", "dtype", "chunks", "__getitem__"))
+    return sliceable and not compat.is_array_api_obj(x)
+
+
+def as_array(x: Any, name: str) -> Array:
+    """``x`` as a real array of its own library; lists and data frames become NumPy's."""
+    if isinstance(x, np.ma.MaskedArray):
+        x = x.astype(np.result_type(x.dtype, np.float32)).filled(np.nan)
+    elif isinstance(x, np.matrix):
+        x = np.asarray(x)
+    elif compat.is_torch_array(x):
+        x = x.detach()
+    elif compat.is_jax_array(x) or compat.is_pydata_sparse_array(x) or hasattr(x, "tocsr"):
+        raise PanelError(
+            f"{name} is a {type(x).__name__}. Pass a dense NumPy, CuPy or Torch array."
+        )
+    elif not (compat.is_array_api_obj(x) or is_stored(x)):
+        try:
+            x = np.asarray(x)
+            x = x.astype(float) if x.dtype == object else x
+        except (TypeError, ValueError) as error:
+            raise PanelError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not re.search(r"\b(u?int|b?float|bool|longdouble)", _dtype_name(x)):
+        raise PanelError(f"{name} holds {x.dtype} values. Convert it to real numbers.")
+    return x
+
+
+def float_name(x: Array) -> str:
+    """The float that results take: narrow floats give float32, all else float64."""
+    return "float32" if _dtype_name(x).endswith(("float32", "float16")) else "float64"
+
+
+def _dtype_name(x: Array) -> str:
+    return x.dtype.name if isinstance(x.dtype, np.dtype) else str(x.dtype)
+
+
+def backend_of(x: Array) -> Backend:
+    return HOST if isinstance(x, np.ndarray) or is_stored(x) or is_lazy(x) else Backend(x)
+
+
+def load_cupy() -> Any:
+    import cupy
+
+    return cupy
+
+
+def cuda_backend(index: int | None = None) -> Backend:
+    """The backend of a GPU that has just been seen to work."""
+    try:
+        cupy = load_cupy()
+    except ImportError as error:
+        raise DeviceError(
+            f'device="cuda" needs CuPy, which cannot be imported. {_INSTALL}'
+        ) from error
+    try:
+        with cupy.cuda.Device(index):
+            # CuPy loads its compiler and cuBLAS on first use, so use both.
+            probe = cupy.ones((2, 2))
+            (probe @ (probe + probe)).get()
+            return Backend(probe)
+    except Exception as error:
+        cause = str(error).strip().split("\n")[0]
+        raise DeviceError(
+            f"CuPy is installed but cannot use the GPU ({cause}). Install an NVIDIA driver and "
+            f"check that nvidia-smi lists the card. {_INSTALL}"
+        ) from error
+
+
+def choose_backend(home: Backend, device: str | None) -> Backend:
+    """Where to compute on a panel that lives on ``home``."""
+    if device is None:
+        return home
+    match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", str(device))
+    if match is None:
+        raise PanelError(f'device must be None, "auto", "cpu", "cuda" or "cuda:1", not {device!r}.')
+    if match[0] == "cpu":
+        return HOST if home.on_gpu else home
+    index = None if match[1] is None else int(match[1])
+    if home.on_gpu:
+        current = home.device.id if hasattr(home.device, "id") else home.device.index
+        if index not in (None, current):
+            raise DeviceError(f"Y is on GPU {current}, not {index}. Move it, or pass device=None.")
+        return home
+    try:
+        return cuda_backend(index)
+    except DeviceError:
+        if device == "auto":
+            return home
+        raise

@@ -1,0 +1,152 @@
+"""The same passes over a Dask array: each task treats its chunk as a small local panel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .backend import Array, Host, backend_of, is_lazy, is_stored, to_host
+from .progress import is_watched, progress_bar
+from .sizing import slab_cells
+from .slab import OUTCOME, Reading
+from .slabs import Compute, Shapes, Slabs, Visit
+
+_FAN_IN = 8  # partial totals added by one task
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """What a worker needs besides its chunk. It holds no reference to the whole panel."""
+
+    names: tuple[str, ...]
+    n_pre: Host
+    reading: Reading
+    limit: int | None
+    run: Callable[[Slabs], Any]
+
+    def __call__(self, cohort_of: Host, *blocks: Array) -> Any:
+        backend = backend_of(blocks[0])
+        cells = slab_cells(backend, blocks[0].shape, self.limit)
+        arrays = dict(zip(self.names, blocks, strict=True))
+        return self.run(Slabs(arrays, cohort_of, self.n_pre, backend, self.reading, cells))
+
+
+@dataclass(frozen=True, eq=False)
+class DaskSlabs(Slabs):
+    """Slabs of a Dask array, on whichever scheduler is active."""
+
+    limit: int | None = None
+
+    def fetch(self, rows: Host, stop: int) -> Host:
+        outcome = self.arrays[OUTCOME]
+        edges = np.cumsum(outcome.chunks[0])
+        rows = rows[rows < edges[np.searchsorted(edges, rows[0], side="right")]]
+        return np.asarray(to_host(outcome[rows, :stop]), np.float64)
+
+    def accumulate(
+        self, task: str, visit: Visit, shapes: Shapes, cohorts: range | None = None
+    ) -> dict[str, Host]:
+        import dask
+
+        self.passes.append(task)
+        run = partial(Slabs.accumulate, task=task, visit=visit, shapes=shapes, cohorts=cohorts)
+        parts = [part for part, _ in self._map(run)]
+        while len(parts) > 1:
+            groups = range(0, len(parts), _FAN_IN)
+            parts = [dask.delayed(_add)(*parts[g : g + _FAN_IN]) for g in groups]
+        return self._compute(task, parts[0])
+
+    def collect(
+        self,
+        task: str,
+        compute: Compute,
+        width: int,
+        dtype: str,
+        *,
+        cohorts: range | None = None,
+        rows: Host | None = None,
+        out: Any = None,
+        on_host: bool = False,
+    ) -> Array:
+        import dask.array as da
+
+        self.passes.append(task)
+        on_host = on_host or out is not None
+        run = partial(
+            Slabs.collect,
+            task=task,
+            compute=compute,
+            width=width,
+            dtype=dtype,
+            cohorts=cohorts,
+            on_host=on_host,
+        )
+        meta = np.empty((0, 0), dtype) if on_host else self.arrays[OUTCOME]._meta.astype(dtype)
+        blocks = [da.from_delayed(part, (n, width), meta=meta) for part, n in self._map(run)]
+        result = da.concatenate(blocks)
+        if rows is not None:
+            result = result[rows]
+        if out is None:
+            return self._compute(task, result) if on_host else result
+        # A worker's copy of ``out`` might not be the caller's, so the client writes, in turns.
+        edges = np.cumsum([0, *result.chunks[0]]).tolist()
+        with progress_bar(task, edges[-1], self.progress) as advance:
+            for start, stop in zip(edges, edges[1:], strict=False):
+                out[start:stop, :] = result[start:stop].compute()
+                advance(stop - start)
+        return out
+
+    def _map(self, run: Callable[[Slabs], Any]) -> list[tuple[Any, int]]:
+        """A delayed call of ``run`` on each run of rows, and its height."""
+        import dask
+
+        heights = self.arrays[OUTCOME].chunks[0]
+        job = _Job(tuple(self.arrays), self.n_pre, self.reading, self.limit, run)
+        shared = dask.delayed(job, name=f"pass-{_token()}", traverse=False)
+        blocks = [_row_blocks(x, heights) for x in self.arrays.values()]
+        edges = np.cumsum([0, *heights])
+        return [
+            (dask.delayed(_call)(shared, self.cohort_of[start : start + height], *chunk), height)
+            for start, height, *chunk in zip(edges, heights, *blocks, strict=False)
+            if height
+        ]
+
+    def _compute(self, task: str, lazy: Any) -> Any:
+        if not (self.progress and is_watched()):
+            return lazy.compute()
+        from tqdm import tqdm
+        from tqdm.dask import TqdmCallback
+
+        with TqdmCallback(desc=task, tqdm_class=tqdm, delay=1.0, leave=False):
+            lazy = lazy.persist()  # local schedulers finish here; a cluster only starts
+        if any(hasattr(value, "client") for value in lazy.dask.values()):
+            from distributed import progress
+
+            progress(lazy)
+        return lazy.compute()
+
+
+def _token() -> str:
+    import uuid
+
+    return uuid.uuid4().hex
+
+
+def _row_blocks(x: Array, heights: tuple[int, ...]) -> list[Any]:
+    import dask.array as da
+
+    chunks = (heights, (x.shape[1],))
+    if not is_lazy(x):
+        x = da.from_array(x if is_stored(x) else to_host(x), chunks=chunks, name=False)
+    return list(x.rechunk(chunks).to_delayed()[:, 0])
+
+
+def _call(job: _Job, cohort_of: Host, *blocks: Array) -> Any:
+    return job(cohort_of, *blocks)
+
+
+def _add(*totals: dict[str, Host]) -> dict[str, Any]:
+    with np.errstate(all="ignore"):
+        return {name: sum(total[name] for total in totals) for name in totals[0]}

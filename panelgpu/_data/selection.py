@@ -1,0 +1,48 @@
+"""The ``rows=`` and ``cols=`` of partial outputs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import PanelError
+from .backend import Array, Host, backend_of, is_lazy, to_host
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Distinct rising positions, and how to put them back in the order asked for."""
+
+    rising: Host | None  # None is all of them
+    order: Host | None = None
+
+    def restore(self, x: Array, axis: int) -> Array:
+        if self.order is None:
+            return x
+        if is_lazy(x):
+            return x[self.order] if axis == 0 else x[:, self.order]
+        home = backend_of(x)
+        with home.scope():
+            return home.xp.take(x, home.put(self.order), axis=axis)
+
+
+def select(name: str, index: Any, size: int) -> Selection:
+    """Read a slice, a position, positions or a boolean mask."""
+    if index is None:
+        return Selection(None)
+    if isinstance(index, slice):
+        positions = np.arange(*index.indices(size))
+    else:
+        positions = np.atleast_1d(to_host(index))
+        if positions.dtype == bool and positions.shape == (size,):
+            positions = np.flatnonzero(positions)
+        if positions.ndim != 1 or (positions.size and positions.dtype.kind not in "iu"):
+            raise PanelError(f"{name} must be a slice, integer positions or {size:,} booleans.")
+        positions = positions.astype(np.int64)
+        outside = positions[(positions < -size) | (positions >= size)]
+        if outside.size:
+            raise PanelError(f"{name} holds {outside[0]}, but positions run from 0 to {size - 1}.")
+        positions = positions % size
+    if np.all(np.diff(positions) > 0):
+        return Selection(positions)
+    return Selection(*np.unique(positions, return_inverse=True))

@@ -1,0 +1,29 @@
+"""How much of a panel to hold at a time."""
+
+from .backend import Backend
+
+# On a CPU a slab is used twice while it is still in the last cache; on a GPU it is large, so
+# that launches are few, but well below the 2**31 cells at which some kernels stop.
+_CPU_CELLS, _FEWEST_CELLS, _GPU_CELLS = 2**21, 2**18, 2**26
+# The costliest pass holds about this many float64 temporaries the size of a slab.
+_TEMPORARIES = 24
+_CHUNK_BYTES = 2**27
+
+
+def slab_cells(backend: Backend, shape: tuple[int, int], limit: int | None) -> int:
+    """The most cells in a slab, given the panel, the memory limit and the device."""
+    free = backend.free_bytes()
+    small = min(_CPU_CELLS, max(_FEWEST_CELLS, shape[0] * shape[1] // 16))
+    cells = _GPU_CELLS if backend.on_gpu else small
+    for budget in (limit, None if free is None else free // 3):
+        if budget is not None:
+            cells = min(cells, budget // (8 * _TEMPORARIES))
+    return max(cells, shape[1])
+
+
+def chunk_rows(row_bytes: int, stored_rows: int, limit: int | None) -> int:
+    """Rows to read at a time: whole stored chunks where they fit."""
+    # A chunk, the one before it, a decoder's buffer and an output block can all be alive.
+    budget = _CHUNK_BYTES if limit is None else min(_CHUNK_BYTES, limit // 8)
+    rows = max(1, budget // row_bytes)
+    return rows - rows % stored_rows if rows >= stored_rows else rows

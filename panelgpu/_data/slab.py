@@ -1,0 +1,176 @@
+"""A slab: some rows of one cohort, as the algorithms see them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from .backend import Array, Backend, Host, Rows, backend_of
+
+OUTCOME, WEIGHTS = "outcome", "weights"
+
+
+class Adjustment(Protocol):
+    """What fills a slab's holes and takes its covariates out."""
+
+    def clean(self, slab: "Slab") -> tuple[Array, Array | None]:
+        """The untreated values, and 1 where they were observed (None without holes)."""
+
+    def offset(self, slab: "Slab", start: int, stop: int) -> Array | float:
+        """The covariates' part of the outcome."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """How stored values become the numbers that are multiplied."""
+
+    dtype: str
+    level: Host | None = None  # taken off each period, so that products keep their digits
+    adjustment: Adjustment | None = None
+
+
+@dataclass(eq=False)
+class Piece:
+    """Which rows make a slab, and what was kept of them from earlier passes."""
+
+    cohort: int
+    rows: Rows  # in the arrays
+    places: Rows  # in the output
+    size: int
+    kept: dict[Any, Any] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class Slab:
+    """One piece during one pass. Values are read when first asked for."""
+
+    piece: Piece
+    arrays: dict[str, Array]
+    n_pre: int
+    backend: Backend
+    reading: Reading
+    cells: int  # the size to aim for in temporaries
+    _kept: dict[Any, Any]
+    _shared: dict[Any, Any]
+
+    def __post_init__(self) -> None:
+        self.xp = self.backend.xp
+        self._made: dict[str, Any] = {}
+        self.cohort, self.size = self.piece.cohort, self.piece.size
+        self.n_periods = int(self.arrays[OUTCOME].shape[1])
+
+    def put(self, table: Any) -> Array:
+        """Move a host table to the slab's device and precision."""
+        return self.backend.put(table, self.reading.dtype)
+
+    def shared(self, table: Host) -> Array:
+        """Like `put`, for a table that all slabs use: it crosses once a pass."""
+        if id(table) not in self._shared:
+            self._shared[id(table)] = (table, self.put(table))
+        return self._shared[id(table)][1]
+
+    def real(self, x: Array) -> Array:
+        return self.backend.cast(x, self.reading.dtype)
+
+    def wide(self, x: Array) -> Array:
+        return self.backend.cast(x, self.backend.wide)
+
+    def zeros(self, *shape: int) -> Array:
+        return self.backend.full(shape, 0.0, self.reading.dtype)
+
+    def take(self, values: Array, periods: Host | slice, start: int) -> Array:
+        """Some periods of ``values``, whose first column is period ``start``."""
+        if isinstance(periods, slice):
+            return values[:, periods.start - start : periods.stop - start]
+        return self.xp.take(values, self.backend.put(periods - start), axis=1)
+
+    def once(self, key: str, make: Callable[[], Any]) -> Any:
+        """``make()``, once in this pass."""
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    def remember(self, key: Any, make: Callable[[], Any]) -> Any:
+        """``make()``, once a pass, or once for all passes if slabs are kept."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def read(self, name: str, start: int, stop: int) -> Array:
+        """Some periods of a named array; of the outcome, less the level."""
+
+        def make() -> Array:
+            values = self._cut(name, start, stop, self.reading.dtype)
+            if name != OUTCOME or self.reading.level is None:
+                return values
+            return values - self.shared(self.reading.level)[start:stop]
+
+        return self.remember((name, start, stop), make)
+
+    def _cut(self, name: str, start: int, stop: int, dtype: str) -> Array:
+        source = self.arrays[name]
+        return self.backend.adopt(
+            backend_of(source).cut(source, self.piece.rows, start, stop), dtype
+        )
+
+    @cached_property
+    def _clean(self) -> tuple[Array, Array | None]:
+        adjustment = self.reading.adjustment
+        if adjustment is None:
+            return self.read(OUTCOME, 0, self.n_pre), None
+        if self._kept.get("adjustment") is not adjustment:
+            self._kept.update(adjustment=adjustment, clean=adjustment.clean(self))
+        return self._kept["clean"]
+
+    @property
+    def pre(self) -> Array:
+        """The untreated cells, complete."""
+        return self._clean[0]
+
+    @property
+    def observed(self) -> Array | None:
+        """1 where `pre` is data and 0 where it was filled; None if the panel has no holes."""
+        return self._clean[1]
+
+    def offset(self, start: int, stop: int) -> Array | float:
+        adjustment = self.reading.adjustment
+        return 0.0 if adjustment is None else adjustment.offset(self, start, stop)
+
+    def post(self) -> Array:
+        """The treated cells, on the same footing as `pre`."""
+        values = self.read(OUTCOME, self.n_pre, self.n_periods)
+        if self.reading.adjustment is None:
+            return values
+        return self.once("post", lambda: values - self.offset(self.n_pre, self.n_periods))
+
+    def weights(self) -> Array:
+        """The weights of the treated cells, in the widest float; they broadcast to `post`."""
+        wide = self.backend.wide
+        if WEIGHTS not in self.arrays:
+            return self.backend.full((1, 1), 1.0, wide)
+        if self.arrays[WEIGHTS].shape[1] == 1:
+            return self._cut(WEIGHTS, 0, 1, wide)
+        return self._cut(WEIGHTS, self.n_pre, self.n_periods, wide)
+
+
+def plan_pieces(cohort_of: Host, most_rows: int, wanted: Host | None = None) -> list[Piece]:
+    """Split rows, or the ``wanted`` ones, by cohort. Neighbouring rows become slices."""
+    codes = cohort_of if wanted is None else cohort_of[wanted]
+    order = np.argsort(codes, kind="stable")
+    edges = np.cumsum(np.bincount(codes + 1)).tolist()
+    pieces = []
+    for cohort, (first, last) in enumerate(zip(edges, edges[1:], strict=False)):
+        count = -((first - last) // most_rows)
+        for part in range(count):
+            start, stop = (first + (last - first) * p // count for p in (part, part + 1))
+            places = order[start:stop]
+            rows = places if wanted is None else wanted[places]
+            pieces.append(Piece(cohort, as_slice(rows), as_slice(places), stop - start))
+    return pieces
+
+
+def as_slice(rising: Host) -> Rows:
+    first, last = int(rising[0]), int(rising[-1])
+    return slice(first, last + 1) if last - first + 1 == len(rising) else rising

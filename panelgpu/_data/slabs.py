@@ -1,0 +1,162 @@
+"""Passes over a panel in memory or on disk. Every algorithm reads data through these."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .backend import HOST, Array, Backend, Host, backend_of, to_host
+from .progress import progress_bar
+from .slab import OUTCOME, Piece, Reading, Slab, plan_pieces
+from .storage import read_rows
+
+Totals = dict[str, Array]
+Visit = Callable[[Slab, Totals], None]
+Compute = Callable[[Slab], Array]
+Shapes = dict[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Slabs:
+    """A panel, and the arrays that go with it, cut by cohort.
+
+    A pass either adds up small results (`accumulate`) or gives each unit a row (`collect`).
+    """
+
+    arrays: dict[str, Array]
+    cohort_of: Host
+    n_pre: Host
+    backend: Backend
+    reading: Reading
+    cells: int  # in a slab, at most
+    chunk_rows: int | None = None  # read at a time when streaming
+    keep: bool = False  # whether slabs stay on the device between passes
+    may_keep: bool = False  # whether there would be room for that
+    progress: bool = False
+    passes: list[str] = field(default_factory=list)
+    _pieces: list[Piece] = field(default_factory=list)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.cohort_of), int(self.n_pre[0])
+
+    def with_reading(self, **changes: Any) -> Self:
+        """The same panel, read in another way. Kept values go unless they still hold."""
+        pieces = self._pieces if set(changes) == {"adjustment"} else []
+        return replace(self, reading=replace(self.reading, **changes), _pieces=pieces)
+
+    def with_arrays(self, **arrays: Array) -> Self:
+        return replace(self, arrays=self.arrays | arrays)
+
+    def with_design(self, cohort_of: Host, n_pre: Host) -> Self:
+        reading = replace(self.reading, adjustment=None)
+        return replace(
+            self, cohort_of=cohort_of, n_pre=n_pre, reading=reading, passes=[], _pieces=[]
+        )
+
+    def keeping(self) -> Self:
+        """Trade memory for time before many passes, if there is room."""
+        return replace(self, keep=self.may_keep)
+
+    def fetch(self, rows: Host, stop: int) -> Host:
+        """The first ``stop`` outcomes of a few rising rows, as stored, on the host."""
+        outcome = self.arrays[OUTCOME]
+        if self.chunk_rows is not None:
+            rows = rows[rows < rows[0] + self.chunk_rows]
+            outcome, rows = read_rows(outcome, int(rows[0]), int(rows[-1]) + 1), rows - rows[0]
+        home = backend_of(outcome)
+        with home.scope():
+            values = home.cast(home.cut(outcome, rows, 0, stop), home.wide)
+        return np.asarray(to_host(values), np.float64)
+
+    def accumulate(
+        self, task: str, visit: Visit, shapes: Shapes, cohorts: range | None = None
+    ) -> dict[str, Host]:
+        """Let ``visit`` add each slab's share to totals, which wait for the device only once."""
+        backend = self.backend
+        with backend.scope():
+            totals = {name: backend.full(size, 0.0, backend.wide) for name, size in shapes.items()}
+            for _, slabs in self._chunks(task, cohorts, None):
+                for slab in slabs:
+                    visit(slab, totals)
+            return {name: np.asarray(to_host(x), np.float64) for name, x in totals.items()}
+
+    def collect(
+        self,
+        task: str,
+        compute: Compute,
+        width: int,
+        dtype: str,
+        *,
+        cohorts: range | None = None,
+        rows: Host | None = None,
+        out: Any = None,
+        on_host: bool = False,
+    ) -> Array:
+        """A row for each unit, or for the rising ``rows``, where the panel lives.
+
+        What ``compute`` returns goes in the last columns, and the rest is NaN.
+        """
+        home = HOST if on_host or out is not None else backend_of(self.arrays[OUTCOME])
+        dtype = home.wide if dtype == "float64" else dtype
+        shape = (self.shape[0] if rows is None else len(rows), width)
+        result = home.full(shape, np.nan, dtype) if out is None else out
+        with self.backend.scope():
+            for span, slabs in self._chunks(task, cohorts, rows):
+                size = (span.stop - span.start, width)
+                whole = out is None and size == shape
+                block = result if whole else home.full(size, np.nan, dtype)
+                for slab in slabs:
+                    values = compute(slab)
+                    if not home.holds(values):
+                        values = home.put(to_host(values))
+                    home.paste(block, slab.piece.places, home.cast(values, dtype))
+                if not whole:
+                    result[span, :] = backend_of(result).adopt(block, dtype)
+        return result
+
+    def resident(self) -> list[Slab]:
+        """All slabs at once, cohort by cohort, for a panel that fits in memory."""
+        whole = replace(self, chunk_rows=None, arrays=self._read(0, self.shape[0]))
+        return [slab for _, slabs in whole._chunks("Reading", None, None) for slab in slabs]
+
+    def _read(self, start: int, stop: int) -> dict[str, Array]:
+        return {name: read_rows(x, start, stop) for name, x in self.arrays.items()}
+
+    def _chunks(
+        self, task: str, cohorts: range | None, rows: Host | None
+    ) -> Iterator[tuple[slice, Iterator[Slab]]]:
+        """Runs of consecutive rows: where each goes in the output, and its slabs."""
+        self.passes.append(task)
+        n_units, n_periods = self.shape
+        most_rows = max(1, self.cells // n_periods)
+        shared: dict[Any, Any] = {}
+
+        def slabs_of(pieces: list[Piece], arrays: dict[str, Array]) -> Iterator[Slab]:
+            for piece in pieces:
+                n_pre, kept = int(self.n_pre[piece.cohort]), piece.kept if self.keep else {}
+                yield Slab(
+                    piece, arrays, n_pre, self.backend, self.reading, self.cells, kept, shared
+                )
+                advance(piece.size)
+
+        with progress_bar(task, n_units, self.progress) as advance:
+            for start in range(0, n_units, self.chunk_rows or n_units):
+                stop = min(start + (self.chunk_rows or n_units), n_units)
+                span, wanted = slice(start, stop), None
+                if rows is not None:
+                    span = slice(*np.searchsorted(rows, [start, stop]).tolist())
+                    wanted = rows[span] - start
+                    if not len(wanted):
+                        continue
+                if self.chunk_rows is None and rows is None:
+                    if not self._pieces:
+                        self._pieces.extend(plan_pieces(self.cohort_of, most_rows))
+                    pieces = self._pieces
+                else:
+                    pieces = plan_pieces(self.cohort_of[start:stop], most_rows, wanted)
+                pieces = [p for p in pieces if cohorts is None or p.cohort in cohorts]
+                advance(stop - start - sum(piece.size for piece in pieces))
+                streams = self.chunk_rows is not None and bool(pieces)
+                yield span, slabs_of(pieces, self._read(start, stop) if streams else self.arrays)

@@ -1,0 +1,167 @@
+"""Check the caller's arrays and decide how they will be read."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._errors import PanelError
+from .._options import Options
+from .backend import (
+    HOST,
+    Array,
+    Host,
+    as_array,
+    backend_of,
+    choose_backend,
+    float_name,
+    is_lazy,
+    is_stored,
+    to_host,
+)
+from .cluster import DaskSlabs
+from .design import Design
+from .sizing import chunk_rows, slab_cells
+from .slab import OUTCOME, Reading
+from .slabs import Slabs
+from .storage import check_chunks
+
+_SAMPLE_ROWS = 128
+# Level over spread at which products would lose more digits than a subtraction costs.
+_HIGH_LEVEL = {"float32": 3.0, "float64": 100.0}
+
+
+def read_outcome(Y: Any) -> Array:
+    Y = as_array(Y, "Y")
+    if len(Y.shape) != 2:
+        raise PanelError(
+            f"Y must have a row for each unit and a column for each period, but has shape "
+            f"{tuple(Y.shape)}. For a long table, use panelgpu.estimate."
+        )
+    if any(math.isnan(size) for size in Y.shape):
+        raise PanelError("The Dask array's shape is unknown. Call Y.compute_chunk_sizes() first.")
+    if min(Y.shape) < 2:
+        raise PanelError(f"Y has shape {tuple(Y.shape)}; it needs 2 or more units and periods.")
+    return Y
+
+
+def read_covariates(covariates: Any, shape: tuple[int, int]) -> list[Array]:
+    """One N x T array for each covariate."""
+    if covariates is None:
+        return []
+    if isinstance(covariates, list | tuple):
+        layers = [as_array(x, "A covariate") for x in covariates]
+    else:
+        stack = as_array(covariates, "covariates")
+        size = tuple(stack.shape)
+        if len(size) != 3:
+            layers = [stack]
+        elif is_stored(stack):
+            raise PanelError("Stored covariates stream only as a list of N x T arrays.")
+        elif size[:2] == size[1:] == shape:
+            raise PanelError(f"covariates of shape {size} are ambiguous. Pass a list of arrays.")
+        elif size[1:] == shape:
+            layers = [stack[j, :, :] for j in range(size[0])]
+        else:
+            layers = [stack[:, :, j] for j in range(size[2])]
+    for layer in layers:
+        if tuple(layer.shape) != shape:
+            raise PanelError(
+                f"A covariate has shape {tuple(layer.shape)}, but Y has {shape}. Pass a list of "
+                "arrays shaped like Y, or one N x T x p array."
+            )
+    return layers
+
+
+def read_weights(weights: Any, shape: tuple[int, int]) -> Array:
+    """Weights as an N x 1 or N x T array."""
+    weights = as_array(weights, "weights")
+    size = tuple(weights.shape)
+    if size == shape[:1]:
+        return to_host(weights[:])[:, None]
+    if size not in (shape, (shape[0], 1)):
+        raise PanelError(
+            f"weights has shape {size}. Pass one weight a unit, shape {shape[:1]}, or one a cell, "
+            f"shape {shape}."
+        )
+    return weights
+
+
+def covariate_name(position: int) -> str:
+    return f"covariate {position}"
+
+
+def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Options) -> Slabs:
+    """Slabs that stay within the memory limit and the device's free memory."""
+    arrays = {OUTCOME: Y} | {covariate_name(j): x for j, x in enumerate(covariates)}
+    limit, (_, n_periods) = options.limit, design.shape
+    # Slopes multiply covariates of any scale, so they get the wider float.
+    dtype = "float64" if covariates else float_name(Y)
+    common: dict[str, Any] = {
+        "arrays": arrays,
+        "cohort_of": design.cohort_of,
+        "n_pre": design.n_pre,
+        "progress": options.progress,
+    }
+    if is_lazy(Y):
+        if options.device not in (None, "auto"):
+            raise PanelError(
+                "A Dask array is computed where its chunks live. For GPUs, pass "
+                "Y.map_blocks(cupy.asarray) on dask-cuda workers, with device=None."
+            )
+        if len(Y.chunks[1]) > 1:
+            arrays[OUTCOME] = Y.rechunk({0: "auto", 1: -1} if Y.nbytes > 2**28 else {1: -1})
+        return DaskSlabs(backend=HOST, reading=Reading(dtype), cells=0, limit=limit, **common)
+    if any(is_lazy(x) for x in covariates):
+        raise PanelError("Covariates can be Dask arrays only if Y is one. Compute them first.")
+
+    backend = choose_backend(backend_of(Y), options.device)
+    dtype = backend.wide if dtype == "float64" else dtype
+    row_bytes = n_periods * np.dtype(dtype).itemsize * len(arrays)
+    on_disk = any(is_stored(x) or isinstance(x, np.memmap) for x in arrays.values())
+    rows = None
+    if on_disk or limit is not None:
+        stored_rows = Y.chunks[0] if is_stored(Y) and Y.chunks else 1
+        if limit is not None and stored_rows > 1 and math.prod(Y.chunks) * Y.dtype.itemsize > limit:
+            raise PanelError(
+                f"One stored chunk of Y, {Y.chunks}, is larger than memory_limit. Raise the limit, "
+                "or store Y in smaller chunks."
+            )
+        rows = chunk_rows(row_bytes, stored_rows, limit)
+    if is_stored(Y):
+        check_chunks(Y, design.adoption)
+    # Filling holes keeps two more arrays beside the data, and passes need room to work.
+    copies = 3 if options.missing == "fill" or covariates else 1
+    free = backend.free_bytes()
+    room = rows is None and (free is None or copies * row_bytes * design.shape[0] < 0.6 * free)
+    return Slabs(
+        backend=backend,
+        reading=Reading(dtype),
+        cells=slab_cells(backend, design.shape, limit),
+        chunk_rows=rows,
+        keep=room and (backend.on_gpu or not backend.multiplies_views),
+        may_keep=room,
+        **common,
+    )
+
+
+def sample_controls(slabs: Slabs, design: Design) -> Host:
+    """A few never-treated rows, which give the level and a first guess at the factors."""
+    n_units, n_periods = design.shape
+    count = min(_SAMPLE_ROWS, max(8, n_units // 32), max(1, (slabs.cells or 2**21) // n_periods))
+    return slabs.fetch(np.flatnonzero(design.cohort_of == 0)[:count], n_periods)
+
+
+def level_of(sample: Host, dtype: str) -> Host | None:
+    """The periods' typical values, if they are high enough to be worth taking out."""
+    seen = np.isfinite(sample)
+    if not seen.any():
+        return None
+    with np.errstate(all="ignore"):
+        values, counts = np.where(seen, sample, 0.0), seen.sum(axis=0)
+        level = np.where(counts > 0, values.sum(axis=0) / counts, values.sum() / counts.sum())
+        spread = np.sum(((values - level) * seen) ** 2) / counts.sum()
+        if not np.mean(level**2) > _HIGH_LEVEL[dtype] ** 2 * spread:
+            return None
+    # Rounded as the slabs will round it, so that adding it back is exact.
+    return level.astype(dtype).astype(np.float64)

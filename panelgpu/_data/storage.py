@@ -1,0 +1,124 @@
+"""Reading rows from arrays on disk, and writing results to them."""
+
+import mmap
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import PanelError
+from .backend import Array, Host, is_stored
+
+_AGAIN = "The file is cut off or damaged; write or copy it again."
+_BLANK_CELLS = 2**20  # wiped at a time
+
+
+def read_rows(x: Array, start: int, stop: int) -> Array:
+    """Rows ``start:stop`` of an array in memory or on disk."""
+    if isinstance(x, np.memmap):
+        check_map(x)
+        rows = np.asarray(x[start:stop])
+        if not rows.flags.c_contiguous:
+            return np.array(rows, order="K")
+        # Slabs jump about within these rows. Touching each page first reads the file in sequence.
+        rows.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].max()
+        return rows
+    if not is_stored(x):
+        return x[start:stop, :]
+    try:
+        return np.asarray(x[start:stop, :])
+    except MemoryError:
+        raise
+    except Exception as error:  # each codec has exceptions of its own
+        raise PanelError(
+            f"Rows {start:,} to {stop - 1:,} cannot be read ({error}). {_AGAIN}"
+        ) from error
+
+
+def check_map(x: Array) -> None:
+    """Refuse a map whose file has shrunk: reading past its end would kill the process."""
+    mapping = getattr(x, "_mmap", None)
+    if mapping is None:
+        return
+    needed = x.offset - x.offset % mmap.ALLOCATIONGRANULARITY + len(mapping)
+    if mapping.size() < needed:
+        raise PanelError(f"{x.filename} has {mapping.size():,} of {needed:,} bytes. {_AGAIN}")
+
+
+def check_chunks(x: Array, adoption: Host) -> None:
+    """Refuse a Zarr array that lacks chunks of untreated cells: they would read as its fill."""
+    if not hasattr(x, "nchunks_initialized") or x.nchunks_initialized == x.nchunks:
+        return
+    if x.fill_value is not None and np.isnan(x.fill_value):
+        return  # such cells count as missing, and are reported as that
+    height, width = x.chunks
+    for start in range(0, x.shape[0], height):
+        blank = np.all(read_rows(x, start, start + height) == (x.fill_value or 0), axis=0)
+        for column in range(0, int(adoption[start : start + height].max()), width):
+            if blank[column : column + width].all():
+                raise PanelError(
+                    f"The Zarr array has no chunk at unit {start:,}, period {column:,}. {_AGAIN} "
+                    f"If those cells really are all {x.fill_value}, write the array with "
+                    "write_empty_chunks=True."
+                )
+
+
+@contextmanager
+def destination(out: Any, shape: tuple[int, int], dtype: str, source: Array) -> Iterator[Array]:
+    """An array to write a result into, which never looks complete after a failure.
+
+    A path is written under another name and renamed. An array is wiped to NaN.
+    """
+    if isinstance(out, str | os.PathLike):
+        with _staged(Path(out), shape, dtype) as array:
+            yield array
+        return
+    _check_target(out, shape, source)
+    try:
+        yield out
+    except BaseException:
+        step = max(1, _BLANK_CELLS // max(1, shape[1]))
+        for start in range(0, shape[0], step):
+            out[start : min(start + step, shape[0]), :] = np.nan
+        raise
+    finally:
+        if isinstance(out, np.memmap):
+            out.flush()
+
+
+@contextmanager
+def _staged(path: Path, shape: tuple[int, int], dtype: str) -> Iterator[Array]:
+    if path.suffix != ".npy":
+        raise PanelError(f"out={str(path)!r} must end in .npy. For Zarr, pass an open array.")
+    if path.exists():
+        raise PanelError(f"{path} exists. Remove it, or choose another name for out=.")
+    folder = tempfile.mkdtemp(prefix=f".{path.name}.", dir=path.parent)
+    try:
+        if shutil.disk_usage(folder).free < shape[0] * shape[1] * np.dtype(dtype).itemsize:
+            raise PanelError(f"The disk has no room for {path}. Free some, or ask for rows=.")
+        partial = Path(folder) / "partial"
+        array = np.lib.format.open_memmap(partial, "w+", dtype, shape)
+        yield array
+        array.flush()
+        partial.replace(path)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _check_target(out: Any, shape: tuple[int, int], source: Array) -> None:
+    if tuple(getattr(out, "shape", ())) != shape or "float" not in str(out.dtype):
+        raise PanelError(f"out must be a .npy path or a floating-point array of shape {shape}.")
+    if getattr(out, "read_only", False) or not getattr(getattr(out, "flags", None), "writeable", 1):
+        raise PanelError("out is read-only. Open it for writing.")
+    both_numpy = isinstance(out, np.ndarray) and isinstance(source, np.ndarray)
+    same_store = any(
+        getattr(out, name, None) is not None and getattr(out, name) == getattr(source, name, None)
+        for name in ("filename", "store_path")
+    )
+    if out is source or same_store or (both_numpy and np.may_share_memory(out, source)):
+        raise PanelError("out would overwrite Y, which the fit still reads. Pass another array.")

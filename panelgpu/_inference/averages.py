@@ -1,0 +1,216 @@
+"""Average effects, with standard errors that allow for the noise that cells share."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._data.backend import Array, Host
+from .._data.slab import Slab
+from .._data.slabs import Slabs, Totals
+from .._errors import DroppedDataWarning, warn
+from .groups import Groups, make_groups
+from .shared_noise import Observed, equal_noise
+from .terms import CellVariance, Own, Serial, slope_variance, treated_periods
+from .treated import Treated, cell_weights, effects, only_weighted, sum_treated
+from .variances import Variances, critical_value, satterthwaite, two_sided_p
+
+_MOST_BINS = 128  # of periods, in a cohort's table of serial covariance
+
+
+@dataclass(frozen=True)
+class Average:
+    """Average effects. Fields are scalars for the overall average, and otherwise NumPy arrays.
+
+    Attributes
+    ----------
+    estimate, std_error, lower, upper
+        The weighted mean (or total) of the effects, its standard error and its interval.
+    p_value
+        Two-sided, against no effect.
+    n_cells
+        The treated cells that have an outcome and a positive weight.
+    labels
+        Each group's column, event time (0 at adoption), adoption column or row; None overall.
+    """
+
+    estimate: Any
+    std_error: Any
+    lower: Any
+    upper: Any
+    p_value: Any
+    n_cells: Any
+    labels: Any
+
+
+def make_average(
+    estimate: Host, variance: Host, dof: Host, cells: Host, labels: Host | None, alpha: float
+) -> Average:
+    error = np.where(dof >= 1, np.sqrt(np.abs(variance)), np.inf)
+    half = critical_value(alpha, dof) * error
+    p_value = two_sided_p(estimate, error, dof)
+    fields = [estimate, error, estimate - half, estimate + half, p_value, cells.astype(np.int64)]
+    return Average(*(x.item() if labels is None else x for x in fields), labels)  # type: ignore[call-arg]
+
+
+def group_pull(variances: Variances, groups: Groups, treated: Treated) -> tuple[Host, Host | None]:
+    """`Observed`'s ``pull`` and ``share``, for weights that add up to 1 in each group."""
+    information, model = variances.information, variances.model
+    weight = groups.total(treated.weight)
+    scale = groups.spread(1 / np.where(weight > 0, weight, np.inf))
+    pull = groups.arrange(np.vecdot(information.inverse, treated.features[:, :, None]))
+    share = None
+    if variances.kind == "placebo" and not model.fixed_effects:  # with them the errors' mean is 0
+        share = groups.arrange(treated.weight / np.maximum(information.count, 1)) * scale
+    return pull * scale[:, :, None], share
+
+
+def _bins(groups: Groups, treated: Treated, has_holes: bool) -> tuple[Host, Host]:
+    """k x B x W bins up to each cohort's last weighted period, and the periods that spans."""
+    spans = np.max(np.where(groups.arrange(treated.cells) > 0, groups.period + 1, 0), axis=1)
+    width = groups.period.shape[1]
+    count = min(width, _MOST_BINS) if treated.uneven or has_holes else 1
+    bins = np.arange(width) * count // width == np.arange(count)[:, None]
+    return 1.0 * bins * (groups.valid & (groups.period < spans[:, None]))[:, None], spans
+
+
+def _control_term(
+    slabs: Slabs, variances: Variances, groups: Groups, treated: Treated
+) -> tuple[Host, Own]:
+    """Each group's control term, for its mean, and the own term that the same pass yields."""
+    model, placebo = variances.model, variances.kind == "placebo"
+    pull, share = group_pull(variances, groups, treated)
+    if variances.kind == "homoskedastic" and not model.has_holes:
+        pull = pull * np.sqrt(groups.arrange(model.noise))[:, :, None]
+        return equal_noise(slabs, model, groups, pull), variances.own()
+    bins, spans = (
+        _bins(groups, treated, model.has_holes) if placebo and groups.within_unit else (None, None)
+    )
+    observed = Observed(variances.forecasts(groups), pull, share, bins, spans)
+    totals = slabs.accumulate(
+        "Forecasting controls", observed, observed.shapes(), range(model.k - 1)
+    )
+    serial = None
+    if bins is not None and spans is not None:
+        scale = variances.optimism / variances.noisiness.of_controls[model.corner_of[spans - 1]]
+        by_period = groups.restore(bins.mT, model.basis.shape[2])
+        serial = Serial(by_period, observed.covariance(totals) * scale[:, None, None])
+    own = variances.own(observed.forecasts.summarize(totals), serial)
+    return observed.variance(totals) * variances.optimism, own
+
+
+def _alone(slab: Slab, own: Own, cells: CellVariance, weights: Array, sums: Array) -> Array:
+    """The control term of each unit's own sum: the cells' terms, as periods share no control noise."""
+    apart = slab.xp.sum(
+        weights * weights * cells.control.cells(slab, treated_periods(slab)), axis=1
+    )
+    return apart * own.persistence(slab, weights, sums)
+
+
+def _add_own(
+    own: Own, cells: CellVariance | None, along: bool, unit: float, slab: Slab, totals: Totals
+) -> None:
+    xp, periods = slab.xp, treated_periods(slab)
+    weights = slab.real(cell_weights(slab) / unit)
+    if along:
+        sums = own.sums(slab, weights)
+        terms = [sums] if cells is None else [sums, _alone(slab, own, cells, weights, sums)]
+    else:
+        parts = [own] if cells is None else [own, cells.control]
+        terms = [weights * weights * part.cells(slab, periods) for part in parts]
+    for j, term in enumerate(terms):
+        totals["terms"][j, slab.cohort, slab.n_pre if along else periods] += xp.sum(
+            slab.wide(term), axis=0
+        )
+
+
+def _unit_rows(own: Own, cells: CellVariance, unit: float, total: bool, slab: Slab) -> Array:
+    """For each unit: the estimate, its variance, degrees of freedom and number of cells."""
+    xp, wide = slab.xp, cell_weights(slab)
+    weights = slab.real(wide / unit)
+    variance = own.sums(slab, weights)
+    variance = variance + _alone(slab, own, cells, weights, variance)
+    if cells.slopes is not None:
+        exposure = xp.sum(weights * only_weighted(slab, cells.slopes.exposure(slab), wide), axis=2)
+        variance += slope_variance(slab, cells.slopes, exposure)
+    divisor = 1.0 if total else xp.sum(wide, axis=1)
+    estimate = xp.sum(wide * only_weighted(slab, effects(cells.control.model, slab), wide), axis=1)
+    dof = slab.put(cells.dof[slab.cohort, treated_periods(slab)])
+    columns = [
+        estimate / divisor,
+        slab.wide(variance) * (unit / divisor) ** 2,
+        slab.wide(xp.min(xp.where(wide > 0, dof, slab.zeros() + np.inf), axis=1)),
+        slab.wide(xp.count_nonzero(wide, axis=1)),
+    ]
+    return xp.stack(columns, axis=1)
+
+
+def fewest_dof(groups: Groups, treated: Treated, table: Host) -> Host:
+    """The least of a k x T table over each group's weighted cells."""
+    return groups.reduce(
+        np.where(groups.arrange(treated.cells) > 0, groups.arrange(table), np.inf), np.min
+    )
+
+
+def average(
+    slabs: Slabs, variances: Variances, by: str | None, total: bool, alpha: float
+) -> Average:
+    """Average the effects, with the weights that ``slabs`` carries."""
+    solution, model, slopes = variances.solution, variances.model, variances.slopes
+    groups, cohorts = make_groups(solution.design, None if by == "unit" else by), range(1, model.k)
+    treated = sum_treated(slabs, solution, slopes)
+    if treated.absent and solution.options.missing != "fill":
+        warn(
+            f"{treated.absent:,} treated cells have no outcome and are left out.",
+            DroppedDataWarning,
+        )
+    unit = float(treated.weight.sum() / treated.cells.sum())  # keeps float32 squares in range
+
+    if by == "unit":
+        own = (
+            _control_term(slabs, variances, groups, treated)[1]
+            if variances.kind == "placebo"
+            else variances.own()
+        )
+        compute = partial(_unit_rows, own, variances.cells, unit, total)
+        table = slabs.collect("Averaging", compute, 4, "float64", cohorts=cohorts, on_host=True)
+        rows = np.flatnonzero(table[:, 3] > 0)
+        estimate, variance, dof, count = (table[rows, j] for j in range(4))
+        del table
+        return make_average(estimate, variance, dof, count, rows, alpha)
+
+    count, weight = groups.total(treated.cells), groups.total(treated.weight)
+    units = groups.reduce(treated.units[:, None]) if groups.within_unit else count
+    weight = np.where(count > 0, weight, np.inf)
+    control, own = _control_term(slabs, variances, groups, treated)
+    # A group within one unit agrees with by="unit", and a group of one cell with that cell.
+    cells = variances.cells if np.any(units == 1) else None
+    visit = partial(_add_own, own, cells, groups.within_unit, unit)
+    terms = slabs.accumulate("Averaging", visit, {"terms": (2, *model.ranks.shape)}, cohorts)[
+        "terms"
+    ]
+    own_term, alone = (groups.total(term) * (unit / weight) ** 2 for term in terms)
+    control = np.where(units == 1, alone, control)
+    variance = own_term + control
+    if slopes is not None:
+        exposure = groups.total(treated.exposure) / weight[:, None]
+        variance += np.vecdot(exposure @ slopes.covariance, exposure)
+
+    dof = fewest_dof(groups, treated, variances.dof)
+    if variances.kind == "heteroskedastic":
+        own_dof, control_dof = (fewest_dof(groups, treated, x) for x in variances.effective_dof)
+        with np.errstate(all="ignore"):
+            dof = np.where(
+                units > 1, satterthwaite(own_term, own_dof * units, control, control_dof), dof
+            )
+    elif model.has_holes and variances.kind == "homoskedastic":  # its control term is estimated too
+        control_dof = fewest_dof(groups, treated, variances.information.dof)
+        with np.errstate(all="ignore"):
+            dof = np.where(units > 1, satterthwaite(own_term, dof, control, control_dof), dof)
+    kept = np.flatnonzero(count)[:: -1 if by == "cohort" else 1]
+    estimate, scale = groups.total(treated.effect) / weight, weight[kept] if total else 1.0
+    labels = None if by is None else groups.labels[kept]
+    return make_average(
+        estimate[kept] * scale, variance[kept] * scale**2, dof[kept], count[kept], labels, alpha
+    )

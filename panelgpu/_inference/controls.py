@@ -1,0 +1,200 @@
+"""Each cohort's forecast, made for its controls: how wrong it is where nothing happened."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from .._data.backend import Array, Host
+from .._data.slab import Slab
+from .._data.slabs import Slabs, Totals
+from .._model.blocks import Model
+from .._model.elimination import invert_leading, outer_rows, pivots
+from .._model.holes import RowFits
+from .._model.moments import features, regressors_of, to_scores
+from .._model.rank import LEAST_SPARE
+from .groups import Groups
+
+# With this many controls for each regressor, every control gets the mean leverage.
+_POOLED = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """The regression of each cell on the controls that are observed in its period."""
+
+    inverse: Host  # k x T x p x p
+    count: Host  # k x T controls
+    dof: Host  # k x T: those beyond the number of regressors
+
+
+@dataclass(frozen=True)
+class Window:
+    """Some cohorts and columns for which a slab's n units are controls."""
+
+    cohorts: slice
+    columns: slice
+    valid: Host  # b x W
+    features: Array  # b x p x n
+    actual: Array  # broadcasts to b x W x n
+    weight: Array | None  # b x W x n: the root of each control's weight; None without holes
+
+
+def windows(slab: Slab, model: Model, groups: Groups, fits: RowFits | None) -> Iterator[Window]:
+    """All cohorts that adopt before the slab's, as many at a time as fit in a slab's space."""
+    xp, first = slab.xp, int(model.n_pre[-1])
+    valid = groups.valid & (groups.period < slab.n_pre)
+    if not valid.any():
+        return
+
+    def by_period(values: Array) -> Array:  # packed with units last, as the tables here are
+        return xp.reshape(xp.reshape(values[:, first:].T, (-1,)), (-1, slab.size))
+
+    def pick(values: Array, cohorts: slice, columns: slice) -> Array:
+        if groups.by != "event":
+            return values[None, columns, :]
+        rows = np.where(valid[cohorts, columns], groups.period[cohorts, columns] - first, 0)
+        picked = xp.take(values, slab.backend.put(rows.ravel()), axis=0)
+        return xp.reshape(picked, (*rows.shape, slab.size))
+
+    actual = by_period(slab.pre)
+    seen = None if slab.observed is None else by_period(slab.observed)
+    depth = max(int(valid.sum(axis=1).max()), model.basis.shape[1] ** 2)
+    step = max(1, slab.cells // (slab.size * depth))
+    for start in range(slab.cohort + 1, model.k, step):
+        cohorts = slice(start, min(start + step, model.k))
+        used = np.flatnonzero(valid[cohorts].any(axis=0))
+        if not used.size:
+            continue
+        columns = slice(int(used[0]), int(used[-1]) + 1)
+        weight = None
+        if seen is not None:
+            weight = pick(seen, cohorts, columns) * slab.put(valid[cohorts, columns, None])
+            if fits is not None:
+                weight *= xp.sqrt(fits.trust(slab, cohorts))[:, None, :]
+        own = features(slab, slab.shared(model.basis)[cohorts, ...])
+        given = pick(actual, cohorts, columns)
+        yield Window(cohorts, columns, valid[cohorts, columns], own, given, weight)
+
+
+def _add_information(
+    model: Model, groups: Groups, fits: RowFits | None, slab: Slab, totals: Totals
+) -> None:
+    for window in windows(slab, model, groups, fits):
+        assert window.weight is not None
+        where, squares = (window.cohorts, window.columns, ...), window.weight * window.weight
+        totals["sums"][where] += slab.wide(squares @ outer_rows(slab.xp, window.features).mT)
+        if fits is not None:
+            totals["count"][where] += slab.wide(slab.xp.count_nonzero(squares, axis=2))
+
+
+def measure_information(
+    slabs: Slabs, model: Model, groups: Groups, fits: RowFits | None
+) -> Information:
+    """With holes this takes a pass, in which ``fits``, if given, weights the controls."""
+    columns = model.ranks + model.fixed_effects
+    count = np.broadcast_to(model.controls, columns.shape)
+    if not model.has_holes:
+        return Information(model.inverses[:, model.corner_of], count, count - columns)
+    size, n_periods = model.basis.shape[1:]
+    shapes = {"sums": (*groups.period.shape, size * size), "count": groups.period.shape}
+    visit = partial(_add_information, model, groups, fits)
+    totals = slabs.accumulate("Counting controls", visit, shapes, range(model.k - 1))
+    if fits is not None:
+        count = groups.restore(totals["count"], n_periods)
+    sums = groups.restore(totals["sums"], n_periods).reshape(model.k, n_periods, size, size)
+    pick = to_scores(model.basis, model.origin)[:, None, regressors_of(size, model.fixed_effects)]
+    gram = pick @ sums @ pick.mT
+    scale = np.sqrt(np.maximum(np.einsum("ktaa->kta", gram), 1e-150))
+    scale = scale[..., :, None] * scale[..., None, :]
+    wanted = np.arange(size - 1) < columns[:, :, None]
+    keep = wanted & (pivots(gram / scale, 1e-10) > 0)
+    inverse = pick.mT @ (invert_leading(gram / scale, keep) / scale) @ pick
+    return Information(inverse, count, np.where(np.all(keep == wanted, axis=2), count - columns, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Forecasts:
+    """Forecast errors of controls, scaled so that their mean square is unbiased."""
+
+    model: Model
+    groups: Groups
+    information: Information
+    fits: RowFits | None
+    leave_out: bool  # whether a control's influence is taken from the fit without it
+
+    @cached_property
+    def _coefficients(self) -> Host:
+        return self.groups.arrange(self.model.coefficients)
+
+    @cached_property
+    def _mean_leverage(self) -> Host:
+        count = np.maximum(self.information.count, 1)
+        return self.groups.arrange((self.model.ranks + self.model.fixed_effects) / count)
+
+    @cached_property
+    def _inverse(self) -> Host | None:
+        if self._mean_leverage.max() <= 1 / _POOLED:
+            return None
+        inverse = self.groups.arrange(self.information.inverse)
+        return inverse.reshape(*inverse.shape[:2], -1)
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        size = self.model.basis.shape[1] - 1
+        cells = self.groups.period.shape
+        return {"squares": cells, "weights": cells, "spread": (self.model.k, size, size + 1)}
+
+    def errors(self, slab: Slab, totals: Totals) -> Iterator[tuple[Window, Array, Array]]:
+        """For each window: the errors, and the errors as they enter the regression's sandwich.
+
+        On the way it adds to the totals that `shapes` names.
+        """
+        xp = slab.xp
+        for window in windows(slab, self.model, self.groups, self.fits):
+            where, weight = (window.cohorts, window.columns, ...), window.weight
+            inputs = window.features if weight is None else self._honest(slab, window, totals)
+            error = slab.shared(self._coefficients)[where] @ inputs
+            error -= window.actual
+            if self._inverse is None:
+                scale = window.valid / np.sqrt(1 - self._mean_leverage[where])
+                error *= slab.put(scale[:, :, None])
+                gain = weight
+            else:
+                leverage = slab.shared(self._inverse)[where] @ outer_rows(xp, window.features)
+                leverage = leverage if weight is None else leverage * weight * weight
+                root = xp.sqrt(xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE))
+                scale = slab.put(window.valid[:, :, None]) / root
+                error *= scale
+                gain = weight if not self.leave_out else scale if weight is None else scale * weight
+            if weight is None:
+                totals["weights"][where] += slab.wide(slab.put(window.valid)) * slab.size
+            else:
+                error *= weight
+                totals["weights"][where] += slab.wide(slab.backend.sum_squares(weight, -1))
+            totals["squares"][where] += slab.wide(slab.backend.sum_squares(error, -1))
+            yield window, error, error if gain is None else error * gain
+
+    def _honest(self, slab: Slab, window: Window, totals: Totals) -> Array:
+        """Features from observed pre-periods alone. The totals get how noisy they are."""
+        assert self.fits is not None
+        xp, cohorts = slab.xp, window.cohorts
+        gram, right = self.fits.normal_equations(slab, cohorts)
+        spread, trust = self.fits.invert(slab, gram), self.fits.trust(slab, cohorts)
+        totals["spread"][cohorts, :, :-1] += slab.wide(
+            xp.sum(spread * trust[:, None, None, :], axis=3)
+        )
+        totals["spread"][cohorts, 0, -1] += slab.wide(xp.sum(trust, axis=1))
+        scores = xp.sum(spread * right[:, None, :, 0, :], axis=2)
+        return self.fits.as_features(slab, cohorts, scores)
+
+    def summarize(self, totals: dict[str, Host]) -> tuple[Host, Host]:
+        """k x T mean squared errors, and k x q x q: the mean variance of the controls' scores."""
+        mean = totals["squares"] / np.maximum(totals["weights"], 1e-300)
+        spread = totals["spread"][:, :, :-1] / np.maximum(totals["spread"][:, :1, -1:], 1e-300)
+        return self.groups.restore(mean, self.model.basis.shape[2]), spread
+
+    def add_sandwich(self, slab: Slab, totals: Totals) -> None:
+        for window, _, influence in self.errors(slab, totals):
+            squares = (influence * influence) @ outer_rows(slab.xp, window.features).mT
+            totals["meat"][window.cohorts, window.columns, ...] += slab.wide(squares)

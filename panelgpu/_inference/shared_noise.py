@@ -1,0 +1,173 @@
+"""The control term of an average: each control's coefficients are added up, then squared.
+
+Control j enters cell (i, t) as ``wu_ij`` times its own forecast error in that period, which
+holds its noise in the period and in the cohort's pre-periods. Summed over a cohort's units,
+``wu_ij`` is ``pull[i, t] . features_j``.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._data.backend import Array, Host
+from .._data.slab import Slab
+from .._data.slabs import Slabs, Totals
+from .._model.blocks import Model
+from .._model.moments import features
+from .controls import Forecasts, Window
+from .groups import Groups
+from .noisiness import SIGNIFICANT
+
+_PAIR_CELLS = 2**21  # in a table over pairs of cohorts
+
+
+def _feature_products(model: Model, slab: Slab) -> Array:
+    """Products of the slab's features for all earlier adopters, (k' p) x (k' p)."""
+    stack = features(slab, slab.shared(model.basis)[slab.cohort + 1 :, ...])
+    flat = slab.xp.reshape(stack, (-1, slab.size))
+    return flat @ flat.T
+
+
+def _pair_forms(xp: Any, vectors: Array, products: Array) -> Array:
+    """k x W x k: ``vectors[i, w] . products[i, j] . vectors[j, w]``."""
+    k, width, size = vectors.shape
+    half = xp.reshape(vectors @ xp.reshape(products, (k, size, k * size)), (k, width, k, size))
+    return xp.sum(half * xp.permute_dims(vectors, (1, 0, 2)), axis=3)
+
+
+def _add_across(
+    model: Model, period: Host, pull: Host, overlap: Host, slab: Slab, totals: Totals
+) -> None:
+    first = slab.cohort + 1
+    live = slab.shared(pull)[first:, ...] * slab.put(period[first:, :, None] < slab.n_pre)
+    forms = _pair_forms(slab.xp, live, _feature_products(model, slab))
+    totals["variance"] += slab.wide(
+        slab.xp.sum(forms * slab.shared(overlap)[first:, :, first:], axis=(0, 2))
+    )
+
+
+def _add_along(model: Model, pull: Host, slab: Slab, totals: Totals) -> None:
+    xp, first, n_pre = slab.xp, slab.cohort + 1, slab.n_pre
+    live = slab.shared(pull)[first:, :n_pre, :].mT
+    carried = live @ slab.shared(model.carry)[first:, :n_pre, :]
+    contrast = live - carried @ slab.shared(model.basis)[first:, :-1, :n_pre]
+    k, size, _ = contrast.shape
+    flat = xp.reshape(contrast, (k * size, n_pre))
+    terms = xp.reshape((flat @ flat.T) * _feature_products(model, slab), (k, size, k, size))
+    totals["variance"][first:, first:] += slab.wide(xp.sum(terms, axis=(1, 3)))
+
+
+def equal_noise(slabs: Slabs, model: Model, groups: Groups, pull: Host) -> Host:
+    """Each group's control term for independent noise of variance 1, in a complete panel."""
+    k, controls = model.k, range(model.k - 1)
+    if groups.within_unit:
+        visit = partial(_add_along, model, groups.restore(pull, model.basis.shape[2]))
+        pairs = slabs.accumulate("Averaging", visit, {"variance": (k, k)}, controls)["variance"]
+        return np.diag(pairs) if groups.by == "cohort" else np.array([pairs.sum()])
+    basis, carry, parts = model.basis[:, :-1], groups.arrange(model.carry), []
+    flat = basis.reshape(-1, basis.shape[2])
+    products = flat @ flat.T
+    step = max(1, _PAIR_CELLS // (k * k * pull.shape[2]))
+    for start in range(0, pull.shape[1], step):
+        period, carried, live = (x[:, start : start + step] for x in (groups.period, carry, pull))
+        # overlap[i, w, j]: the inner product of two cells' forecast errors, as weights on periods.
+        reach = np.einsum("iwa,iajw->iwj", carried, basis[:, :, period])
+        overlap = (period[:, :, None] == period.T) + _pair_forms(np, carried, products)
+        overlap -= reach + reach.T
+        visit = partial(_add_across, model, period, live, overlap)
+        shapes = {"variance": period.shape[1:]}
+        parts.append(slabs.accumulate("Averaging", visit, shapes, controls)["variance"])
+    return np.concatenate(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The control term from the controls' actual errors, and how those covary over time."""
+
+    forecasts: Forecasts
+    pull: Host  # k x W x p
+    share: Host | None  # k x W: each control's part in a group's mean error, if that can be biased
+    bins: Host | None = None  # k x B x W
+    spans: Host | None = None  # k: the periods that a control must have to count in the bins
+    joint: bool = False  # whether to give covariances between groups
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        groups = self.forecasts.groups
+        size = len(groups.reduce(groups.period))
+        square = (size, size) if self.joint else (size,)
+        shapes = self.forecasts.shapes() | {"variance": square, "bias": (size,), "chance": square}
+        if self.bins is not None:
+            k, count, _ = self.bins.shape
+            shapes |= {"serial": (k, count, count), "pairs": (k, count, count)}
+        return shapes
+
+    def __call__(self, slab: Slab, totals: Totals) -> None:
+        size = totals["bias"].shape[0]
+        effect, bias = (
+            slab.zeros(size, slab.size),
+            slab.zeros(size, slab.size if self.share is not None else 0),
+        )
+        for window, error, influence in self.forecasts.errors(slab, totals):
+            where = (window.cohorts, window.columns, ...)
+            terms = slab.shared(self.pull)[where] @ window.features
+            terms *= influence
+            self._gather(slab, window, terms, effect)
+            if self.share is not None:
+                weighted = error if window.weight is None else error * window.weight
+                self._gather(
+                    slab, window, slab.shared(self.share)[where][:, :, None] * weighted, bias
+                )
+            if self.bins is not None:
+                self._add_serial(slab, window, error, totals)
+        totals["bias"] += slab.wide(slab.xp.sum(bias, axis=1))
+        for name, sums in (("variance", effect), ("chance", bias)):
+            totals[name] += slab.wide(
+                sums @ sums.T if self.joint else slab.backend.sum_squares(sums, -1)
+            )
+
+    def _gather(self, slab: Slab, window: Window, terms: Array, sums: Array) -> None:
+        groups, xp = self.forecasts.groups, slab.xp
+        if not groups.within_unit:
+            sums[window.columns, :] += xp.sum(terms, axis=0)
+        elif groups.by == "cohort":
+            sums[window.cohorts, :] += xp.sum(terms, axis=1)
+        else:
+            sums[0, :] += xp.sum(terms, axis=(0, 1))
+
+    def _add_serial(self, slab: Slab, window: Window, error: Array, totals: Totals) -> None:
+        assert self.bins is not None
+        cohorts = window.cohorts
+        counted = (
+            np.ones(len(window.valid), bool)
+            if self.spans is None
+            else self.spans[cohorts] <= slab.n_pre
+        )
+        if not counted.any():
+            return
+        bins = slab.shared(self.bins)[cohorts, :, window.columns] * slab.put(counted[:, None, None])
+        sums = bins @ error
+        totals["serial"][cohorts, ...] += slab.wide(sums @ sums.mT)
+        cells = bins @ (
+            slab.put(window.valid[:, :, None]) if window.weight is None else window.weight
+        )
+        totals["pairs"][cohorts, ...] += slab.wide(cells @ cells.mT) * (slab.size // cells.shape[2])
+
+    def variance(self, totals: dict[str, Host]) -> Host:
+        """The control term, with the square of whatever common error is beyond chance."""
+        bias, chance = totals["bias"], np.diag(totals["chance"]) if self.joint else totals["chance"]
+        excess = np.maximum(bias**2 - SIGNIFICANT * chance, 0)
+        if not self.joint:
+            return totals["variance"] + excess
+        shrunk = np.sign(bias) * np.sqrt(excess)
+        return totals["variance"] + np.outer(shrunk, shrunk)
+
+    def covariance(self, totals: dict[str, Host]) -> Host:
+        """k x B x B: of one control's errors, summed over bins."""
+        assert self.bins is not None
+        sizes = self.bins.sum(axis=2)
+        mean = totals["serial"] / np.maximum(totals["pairs"], 1e-300)
+        # Pairs of bins may rest on different controls, which can leave negative eigenvalues.
+        values, vectors = np.linalg.eigh(mean * sizes[:, :, None] * sizes[:, None, :])
+        return (vectors * np.maximum(values, 0)[:, None, :]) @ vectors.mT

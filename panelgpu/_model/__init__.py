@@ -1,0 +1,1 @@
+"""From corner factors to the forecast of each treated cell."""

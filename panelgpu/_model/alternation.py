@@ -1,0 +1,138 @@
+"""Fit the joint model by alternating least squares, with Anderson acceleration."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._data.backend import Host
+from .._data.design import Design
+from .._data.slabs import Slabs
+from .._errors import Labels, PanelError
+from .joint import Joint
+from .starting import check_slopes, start_joint
+
+TOLERANCE = 0.005  # the last step, in standard errors
+MOST_STEPS = 500
+_MEMORY = 6  # earlier steps that the acceleration combines
+
+
+@dataclass(frozen=True)
+class _Step:
+    joint: Joint  # with the new prior and covariance, but not yet moved
+    change: Host  # of the tables and the slopes, flat
+    weights: Host  # put the change in standard errors
+    size: float  # over the tolerance
+    residual: float
+
+
+@dataclass
+class _Anderson:
+    """Extrapolates a fixed-point iteration from its last few steps."""
+
+    history: list[tuple[Host, Host]] = field(default_factory=list)
+
+    def __call__(self, point: Host, change: Host, weights: Host) -> Host:
+        self.history = [*self.history[-_MEMORY:], (point + change, change)]
+        targets, changes = (np.diff(np.array(x), axis=0) for x in zip(*self.history, strict=True))
+        mix = np.linalg.lstsq((changes * weights).T, change * weights, rcond=1e-8)[0]
+        return point + change - mix @ targets
+
+
+def _flat(joint: Joint) -> Host:
+    return np.concatenate([joint.tables.ravel(), joint.slopes])
+
+
+def _moved(joint: Joint, point: Host) -> Joint:
+    tables, slopes = np.split(point, [joint.tables.size])
+    return replace(joint, tables=tables.reshape(joint.tables.shape), slopes=slopes)
+
+
+def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels: Labels) -> _Step:
+    layers, size, n_periods = joint.tables.shape
+    fixed, eps = int(joint.fixed_effects), float(np.finfo(slabs.reading.dtype).eps)
+    shapes = {
+        "gradient": joint.tables.shape,
+        "curvature": (size * size, n_periods),
+        "loadings": (size, size),
+        "products": (layers, layers),
+        "clusters": (layers - 1, layers - 1),
+        "parameters": (1,),
+    }
+    totals = slabs.accumulate("Fitting jointly", joint.add_step, shapes)
+    if not all(np.isfinite(total).all() for total in totals.values()):
+        raise PanelError("Filling the missing cells diverged. Use a lower rank, or rescale Y.")
+    products, loadings, gradient = totals["products"], totals["loadings"], totals["gradient"]
+    spare = max(counts.sum() - totals["parameters"][0] - size * (n_periods - size) - layers + 1, 1)
+    signal = np.trace(loadings[fixed:, fixed:]) / n_periods + n_units * np.mean(joint.origin**2)
+    rounding = (10 * eps) ** 2 * signal / n_units + 1e-300
+    noise = products[0, 0] / spare + rounding
+
+    # A period with few units gets a prior too: its factors are about as large as the others'.
+    factors = joint.tables[0] * (np.arange(size) >= fixed)[:, None]
+    squares = np.mean(factors**2, axis=1)
+    ridge = np.outer(counts <= 2 * size, noise / np.where(squares > 0, squares, np.inf))
+    gradient[0] -= ridge.T * factors
+    curvature = totals["curvature"].T.reshape(n_periods, size, size)
+    diagonal = np.einsum("taa->ta", curvature)
+    diagonal += ridge + 1e-10 * diagonal + 1e-300
+    moves = np.linalg.solve(curvature, gradient.T).T
+    partial = products - np.einsum("jat,lat->jl", gradient, moves)
+    check_slopes(partial[1:, 1:], np.diag(products)[1:], "the factors", labels)
+    bread = np.linalg.inv(partial[1:, 1:])
+    slopes = bread @ partial[1:, 0]
+    moves[0] -= np.tensordot(slopes, joint.tables[1:] + moves[1:], 1)
+    # Moves within the span of the basis change no fitted value, so they are left out.
+    moves -= moves @ np.linalg.pinv(joint.basis) @ joint.basis
+
+    scales = np.r_[noise, np.diag(partial)[1:] / counts.sum()]
+    sizes = np.einsum("jat,tab,jbt->j", moves, curvature, moves)
+    allowed = TOLERANCE**2 * size * n_periods * scales
+    allowed[0] += rounding * counts.sum()
+    allowed[1:] = TOLERANCE**2 * np.diag(partial)[1:]  # these only scale the slopes' variance
+    slope_size = slopes @ partial[1:, 0] / (TOLERANCE**2 * noise + rounding * counts.sum())
+
+    spread = loadings[fixed:, fixed:] / n_units
+    if fixed:  # the prior is centred, so the period effects take the mean loading
+        mean = loadings[0, 1:] / n_units
+        spread = spread - np.outer(mean, mean)
+        moves[0, 0] += mean @ factors[1:]
+    products_v = factors[fixed:] @ factors[fixed:].T
+    prior = np.zeros((size, size))
+    prior[fixed:, fixed:] = noise * np.linalg.inv(spread + noise * np.linalg.inv(products_v))
+    prior[fixed:, fixed:] += 100 * eps * products_v
+    covariance = bread @ totals["clusters"] @ bread * n_units / (n_units - 1)
+    weights = np.sqrt(diagonal.T / scales[:, None, None]).ravel()
+    return _Step(
+        replace(joint, prior=prior, covariance=covariance),
+        np.concatenate([moves.ravel(), slopes]),
+        np.concatenate([weights, np.sqrt(np.diag(partial)[1:] / noise)]),
+        float(max(np.max(sizes / allowed), slope_size)),
+        float(products[0, 0]),
+    )
+
+
+def fit_joint(
+    slabs: Slabs,
+    design: Design,
+    observed: Host,
+    rank: int,
+    fixed_effects: bool,
+    labels: Labels,
+    most_steps: int | None = None,
+) -> Joint:
+    """Iterate until a step is far below the standard errors, or for ``most_steps``."""
+    joint = start_joint(slabs, design, observed, rank, fixed_effects, labels)
+    counts, n_units = observed.sum(axis=0), int(design.heights[-1])
+    accelerate, previous = _Anderson(), None
+    for iteration in range(1, (most_steps or MOST_STEPS) + 1):
+        step = _measure_step(slabs, joint, counts, n_units, labels)
+        if previous and len(accelerate.history) > 1 and step.residual > 1.001 * previous.residual:
+            step, accelerate = previous, _Anderson()  # the extrapolation overshot
+        point = _flat(step.joint)
+        joint = replace(
+            step.joint, iterations=iteration, converged=iteration > 1 and step.size <= 1
+        )
+        if joint.converged:
+            return _moved(joint, point + step.change)
+        joint, previous = _moved(joint, accelerate(point, step.change, step.weights)), step
+    return joint

@@ -1,0 +1,82 @@
+"""The small sums that are all the block regressions need from the data.
+
+A unit's *features* for cohort i are ``basis[i] @ values`` with a 1 appended. Its *scores* are the
+same of ``values - origin[i]``: its row of U times the singular values, after its mean with
+fixed effects. Slabs compute features, which stay small in float32; the host works with scores.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._corners.factors import Corners
+from .._data.backend import Array, Host
+from .._data.design import Design
+from .._data.slab import Slab
+from .._data.slabs import Slabs, Totals
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Sums of products of scores over the units of corner c, indexed [i, c] for i >= c."""
+
+    own: Host  # of cohort i's scores with themselves
+    cross: Host  # of cohort i's scores with corner c's
+
+    def truncated(self, columns: int) -> "Moments":
+        keep = np.r_[:columns, -1]
+        return Moments(self.own[..., keep[:, None], keep], self.cross[..., keep[:, None], keep])
+
+
+def features(slab: Slab, basis: Array) -> Array:
+    """(b, p, n) features of a slab's units, from a (b, p, periods) stack of bases."""
+    count, size, n_periods = basis.shape
+    flat = slab.xp.reshape(basis, (count * size, n_periods))[:, : slab.n_pre]
+    result = slab.xp.reshape(flat @ slab.pre.T, (count, size, slab.size))
+    result[:, -1, :] = 1.0
+    return result
+
+
+def regressors_of(size: int, fixed_effects: bool) -> Host:
+    """Which of ``size`` scores the controls are regressed on: any constant, then the factors."""
+    return np.r_[size - 1, 1 : size - 1] if fixed_effects else np.arange(size - 1)
+
+
+def to_scores(basis: Host, origin: Host) -> Host:
+    """For each cohort, the p x p matrix that turns features into scores."""
+    shift = np.tile(np.eye(basis.shape[1]), (len(basis), 1, 1))
+    shift[:, :, -1] -= np.vecdot(basis, origin[:, None])
+    return shift
+
+
+def _add_products(basis: Host, slab: Slab, totals: Totals) -> None:
+    first, size = slab.cohort, basis.shape[1]
+    stack = features(slab, slab.shared(basis)[first:, ...])
+    flat = slab.xp.reshape(stack, (-1, slab.size))
+    totals["own"][first:, first, ...] += slab.wide(stack @ stack.mT)
+    # Cohort m counts in the corners from m on, so one total serves them all.
+    totals["cross"][first * size :, first * size :] += slab.wide(flat @ flat.T)
+
+
+def measure_moments(slabs: Slabs, design: Design, corners: Corners) -> Moments:
+    """From the Gram matrices if the route left them, and otherwise in one pass."""
+    basis = corners.basis(design)
+    k, size, _ = basis.shape
+    if corners.grams is None:
+        shapes = {"own": (k, k, size, size), "cross": (k * size, k * size)}
+        totals = slabs.accumulate("Projecting", partial(_add_products, basis), shapes, range(k - 1))
+        own = np.cumsum(totals["own"], axis=1)
+        cross = totals["cross"].reshape(k, size, k, size).transpose(0, 2, 1, 3)
+    else:
+        maps = np.pad(basis, ((0, 0), (0, 0), (0, 1)))
+        maps[:, -1, -1] = 1.0
+        own, cross = np.zeros((2, k, k, size, size))
+        for c in range(k - 1):
+            half = (maps[c:].reshape((k - c) * size, -1) @ corners.grams[c]).reshape(
+                k - c, size, -1
+            )
+            own[c:, c], cross[c:, c] = half @ maps[c:].mT, half @ maps[c].T
+    shift = to_scores(basis, corners.origin)
+    left = shift[:, None]
+    return Moments(left @ own @ left.mT, left @ cross @ shift.mT)

@@ -1,0 +1,132 @@
+"""From slabs to a model: fill and adjust if need be, factor, choose the rank, solve the blocks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._corners.factors import Corners, NotFinite
+from .._corners.routes import choose_route, factor_corners
+from .._data.backend import Host
+from .._data.design import Design
+from .._data.slabs import Slabs
+from .._data.source import level_of, sample_controls
+from .._errors import Labels, PanelError
+from .._options import Options
+from .alternation import fit_joint
+from .blocks import Blocks, Model, blocks_of, build_model
+from .holes import count_observed
+from .joint import Joint
+from .limits import block_limits, check_corners, check_design, may_cap, singular_block
+from .moments import measure_moments
+from .rank import FIRST_CANDIDATES, Choice, choose_rank, largest_candidate
+
+# The fill at the largest candidate only feeds the choice of rank; its surplus factors never settle.
+_SURVEY_STEPS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """All that a fit consists of."""
+
+    slabs: Slabs
+    design: Design
+    options: Options
+    labels: Labels
+    rank: int
+    model: Model
+    blocks: Blocks
+    joint: Joint | None
+    choice: Choice | None
+
+
+def solve_panel(slabs: Slabs, design: Design, options: Options, labels: Labels) -> Solution:
+    """Fit the panel. A complete one is not read in advance to find out that it is complete."""
+    observed = design.sizes[:, None] * ~design.treated
+    check_design(design, observed, options, labels)
+    choose_route(slabs, design, _first_rank(design, observed, options), options)
+    sample = sample_controls(slabs, design)
+    slabs = slabs.with_reading(level=level_of(sample, slabs.reading.dtype))
+    if len(slabs.arrays) == 1 and np.isfinite(sample).all():
+        try:
+            return _Solver(design, options, labels, observed, sample, False).solve(slabs)
+        except NotFinite:
+            pass
+    slabs = slabs.keeping()
+    observed = count_observed(slabs, design, options.missing == "fill", labels)
+    check_design(design, observed, options, labels)
+    try:
+        if len(slabs.arrays) > 1 or observed.sum() < design.sizes @ design.n_pre:
+            return _Solver(design, options, labels, observed, sample[:0], True).solve(slabs)
+    except NotFinite:
+        pass
+    raise PanelError("Y is too large to be squared in floating point. Rescale it.")
+
+
+def _first_rank(design: Design, observed: Host, options: Options) -> int:
+    limits = block_limits(design, observed, options)
+    if options.rank == "auto":
+        return min(FIRST_CANDIDATES, largest_candidate(design, limits, options.fixed_effects))
+    return int(min(int(options.rank), limits[design.blocks].max()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Solver:
+    design: Design
+    options: Options
+    labels: Labels
+    observed: Host
+    sample: Host
+    is_joint: bool
+
+    def solve(self, slabs: Slabs) -> Solution:
+        design, options, observed = self.design, self.options, self.observed
+        limits = block_limits(design, observed, options)
+        rank, is_auto = _first_rank(design, observed, options), options.rank == "auto"
+        choice = None
+        while True:
+            slabs, joint, corners = self._factor(slabs, rank, survey=is_auto)
+            moments = measure_moments(slabs, design, corners)
+            if not is_auto:
+                break
+            choice = choose_rank(slabs, design, corners, moments, limits, observed)
+            wider = min(2 * rank, largest_candidate(design, limits, options.fixed_effects))
+            if choice.rank < rank or wider == rank:
+                break
+            rank = wider
+        if choice is not None:
+            rank = choice.rank
+            corners = corners.truncated(rank)
+            if self.is_joint or corners.route == "randomized":
+                slabs, joint, corners = self._factor(slabs, rank, guess=corners.vectors)
+                moments = measure_moments(slabs, design, corners)
+            moments = moments.truncated(rank + options.fixed_effects)
+
+        blocks = blocks_of(design, replace(corners, grams=None), moments)
+        ranks = np.minimum(limits[blocks.cohort, blocks.corner], blocks.regular)
+        failing = np.flatnonzero(
+            ranks < (int(not options.fixed_effects) if may_cap(options) else rank)
+        )
+        if failing.size:
+            first = failing[0]
+            raise singular_block(
+                design, blocks.cohort[first], blocks.corner[first], rank, self.labels
+            )
+        model = build_model(blocks, ranks, observed)
+        return Solution(
+            slabs, design, options, self.labels, int(ranks.max()), model, blocks, joint, choice
+        )
+
+    def _factor(
+        self, slabs: Slabs, rank: int, survey: bool = False, guess: Host | None = None
+    ) -> tuple[Slabs, Joint | None, Corners]:
+        design, options, joint = self.design, self.options, None
+        if self.is_joint:
+            steps, fixed = _SURVEY_STEPS if survey else None, bool(options.fixed_effects)
+            joint = fit_joint(slabs, design, self.observed, rank, fixed, self.labels, steps)
+            slabs = slabs.with_reading(adjustment=joint)
+            guess = joint.tables[0, int(fixed) :]
+        corners, slabs = factor_corners(
+            slabs, design, rank, options, self.sample, survey=survey, guess=guess
+        )
+        check_corners(design, corners, options, self.labels)
+        return slabs, joint, corners

@@ -1,0 +1,162 @@
+"""Choose the rank by how well it forecasts controls that are left out one at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._corners.factors import Corners, spare_cells
+from .._data.backend import Array, Host
+from .._data.design import Design
+from .._data.slab import Slab
+from .._data.slabs import Slabs, Totals
+from .blocks import blocks_of
+from .elimination import outer_rows, solve_nested
+from .holes import RowFits, row_fits
+from .moments import Moments, features
+
+FIRST_CANDIDATES, MOST_CANDIDATES = 10, 40
+LEAST_SPARE = 0.01  # floor of one minus a leverage
+_NEAR_TIE = 0.01
+# Neighbouring cohorts ask nearly the same question, so a few adoption dates stand for all.
+_SMALL_PANEL, _DATES_SMALL, _DATES_LARGE = 2**18, 12, 4
+_FEW_UNITS = 4096  # with more, no single control can sway the choice
+
+
+@dataclass(frozen=True)
+class Choice:
+    rank: int
+    errors: dict[int, float]
+    optimism: float  # the factor by which choosing on the controls understates their error
+
+
+def largest_candidate(design: Design, limits: Host, fixed: bool) -> int:
+    """Half of the longest pre-period, and what the best-placed block can carry."""
+    by_periods = max((int(design.n_pre[1]) - fixed) // 2, not fixed)
+    return int(min(by_periods, limits[design.blocks].max(), MOST_CANDIDATES))
+
+
+@dataclass(frozen=True, eq=False)
+class _Losses:
+    """Each control's squared forecast errors at each candidate rank."""
+
+    cohorts: Host
+    n_pre: Host
+    columns: Host  # the scores that each candidate uses
+    basis: Host  # k x p x T
+    coefficients: Host  # cohorts x candidates x T x p, times the root of the weights
+    root: Host  # cohorts x T: the root of each cell's weight
+    inverses: Host  # cohorts x k x candidates x p^2: the mean over the periods that a cohort spans
+    fits: RowFits | None
+
+    def __call__(self, slab: Slab) -> Array:
+        xp, count = slab.xp, len(self.columns)
+        losses = slab.zeros(slab.size, count)
+        for j, cohort in enumerate(self.cohorts.tolist()):
+            periods, one = slice(int(self.n_pre[cohort]), slab.n_pre), slice(cohort, cohort + 1)
+            if periods.start >= periods.stop:
+                continue
+            own = features(slab, slab.shared(self.basis)[one, ...])[0, ...]
+            leverage = slab.shared(self.inverses)[j, slab.cohort, ...] @ outer_rows(xp, own)
+            spare = xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE)
+            actual = slab.pre[:, periods] * slab.shared(self.root)[j, periods]
+            inputs, seen = [own] * count, None
+            if self.fits is not None and slab.observed is not None:
+                nested = list(solve_nested(xp, *self.fits.normal_equations(slab, one)))
+                scores = [nested[columns - 1][:, :, 0, :] for columns in self.columns.tolist()]
+                inputs = [self.fits.as_features(slab, one, x)[0, ...] for x in scores]
+                seen = slab.observed[:, periods] * xp.sqrt(self.fits.trust(slab, one)).T
+            squares = []
+            for r, given in enumerate(inputs):
+                error = given.T @ slab.shared(self.coefficients)[j, r, periods, :].T
+                error -= actual
+                squares.append(
+                    slab.backend.sum_squares(error if seen is None else error * seen, -1)
+                )
+            losses += (xp.stack(squares) / spare**2).T
+        return losses
+
+    def add(self, slab: Slab, totals: Totals) -> None:
+        losses = slab.wide(self(slab))
+        totals["sums"] += slab.xp.sum(losses, axis=0)
+        totals["products"] += losses.T @ losses
+
+
+def _representatives(design: Design) -> tuple[Host, Host]:
+    """The cohorts to forecast for, and the share of treated cells that each stands for."""
+    cells = design.sizes * design.treated.sum(axis=1)
+    share = cells / cells.sum()
+    most = _DATES_SMALL if np.prod(design.shape) <= _SMALL_PANEL else _DATES_LARGE
+    if design.k - 1 <= most:
+        return np.arange(1, design.k), share[1:]
+    middles = np.searchsorted(np.cumsum(share), (np.arange(most) + 0.5) / most)
+    cohorts, counts = np.unique(middles, return_counts=True)
+    return cohorts, counts / most
+
+
+def _prepare(
+    design: Design, corners: Corners, moments: Moments, limits: Host, observed: Host, dtype: str
+) -> tuple[Host, _Losses]:
+    fixed, (k, n_periods) = corners.fixed_effects, design.treated.shape
+    candidates = np.arange(not fixed, corners.rank + 1)
+    cohorts, share = _representatives(design)
+    blocks = blocks_of(design, corners, moments, cohorts)
+    limit = np.minimum(limits[blocks.cohort, blocks.corner], blocks.regular)
+    controls, treated = observed.sum(axis=0), design.treated[cohorts]
+    root = np.sqrt(share[:, None] * treated / treated.sum(axis=1, keepdims=True) / controls)
+    # spans[j, m, c]: the periods of corner c's block in which cohort m is a control for cohort j.
+    in_block = design.corner_of[:, None] == np.arange(k)
+    periods = treated[:, None] & ~design.treated
+    spans = periods @ (in_block * (design.heights[design.corner_of] / controls)[:, None])
+    spans /= np.maximum(periods.sum(axis=2, keepdims=True), 1)
+    coefficients, inverses = [], []
+    for rank in candidates:
+        table, inverse = blocks.regress(np.minimum(limit, rank))
+        coefficients.append(table[cohorts] * root[:, :, None])
+        inverses.append(spans @ inverse[cohorts].reshape(len(cohorts), k, -1))
+    fits = None
+    if observed.sum() < design.sizes @ design.n_pre:
+        noise = corners.residual / np.maximum(spare_cells(design, corners.rank + fixed), 1)
+        noise = np.where(noise > 0, noise, noise.max())
+        fits = row_fits(design, blocks.basis, corners.origin, corners.values, noise, dtype)
+    tables = np.stack(coefficients, axis=1), root, np.stack(inverses, axis=2)
+    return candidates, _Losses(
+        cohorts, design.n_pre, candidates + fixed, blocks.basis, *tables, fits
+    )
+
+
+def _pick(sums: Host, products: Host, count: int, rounding: float) -> Host:
+    """The first candidate within a standard error and a near tie of the best, for each row."""
+    rows, best = np.arange(len(sums)), np.argmin(sums, axis=1)
+    excess = sums - sums[rows, best, None]
+    squares = np.einsum("nrr->nr", products)
+    squares = squares - 2 * products[rows, best] + squares[rows, best, None]
+    error = np.sqrt(np.maximum(squares - excess**2 / count, 0) * count / max(count - 1, 1))
+    return np.argmax(excess <= error + _NEAR_TIE * sums[rows, best, None] + rounding, axis=1)
+
+
+def choose_rank(
+    slabs: Slabs, design: Design, corners: Corners, moments: Moments, limits: Host, observed: Host
+) -> Choice:
+    """One factoring at the largest candidate serves all the smaller ones."""
+    candidates, losses = _prepare(design, corners, moments, limits, observed, slabs.reading.dtype)
+    cohorts, size = range(losses.cohorts[-1]), len(candidates)
+    count, table = int(design.heights[cohorts[-1]]), None
+    if design.shape[0] <= _FEW_UNITS:
+        table = slabs.collect(
+            "Choosing the rank", losses, size, "float64", cohorts=cohorts, on_host=True
+        )
+        table = table[np.isin(design.cohort_of, cohorts)]
+        sums, products = table.sum(axis=0), table.T @ table
+    else:
+        shapes = {"sums": (size,), "products": (size, size)}
+        sums, products = slabs.accumulate("Choosing the rank", losses.add, shapes, cohorts).values()
+    rounding = float(corners.floor[0] ** 2 / (design.heights[0] * design.n_pre[0]))
+    chosen = int(_pick(sums[None], products[None], count, rounding)[0])
+    optimism = 1.0
+    if table is not None and sums[chosen] > rounding:
+        # Nested cross-validation: score each control at the rank chosen without it.
+        without = products - table[:, :, None] * table[:, None, :]
+        picks = _pick(sums - table, without, count - 1, rounding)
+        optimism = max(1.0, float(table[np.arange(count), picks].sum() / sums[chosen]))
+    errors = dict(zip(candidates.tolist(), sums.tolist(), strict=True))
+    return Choice(int(candidates[chosen]), errors, optimism)

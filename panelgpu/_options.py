@@ -1,0 +1,82 @@
+"""The choices that define a fit, checked once."""
+
+import math
+import re
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ._errors import PanelError, RankError
+
+_SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i)?)?b?\s*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `staggered`, and ``cap_rank``, which turns rank errors into caps."""
+
+    rank: int | str = 3
+    fixed_effects: bool = False
+    se: str = "homoskedastic"
+    second_order: bool = False
+    missing: str = "error"
+    cap_rank: bool = False
+    svd: str = "auto"
+    device: str | None = None
+    memory_limit: int | str | None = None
+    seed: int = 0
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("se", self.se, ("homoskedastic", "heteroskedastic", "placebo"))
+        check_choice("missing", self.missing, ("error", "fill"))
+        check_choice("svd", self.svd, ("auto", "exact", "gram", "randomized"))
+        for name in ("fixed_effects", "second_order"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise PanelError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if not (isinstance(self.rank, str) and self.rank == "auto"):
+            if not is_integer(self.rank) or int(self.rank) < 0:
+                raise RankError(f'rank must be "auto" or an integer from 0 up, not {self.rank!r}.')
+            if self.rank == 0 and not self.fixed_effects:
+                raise RankError(
+                    "Rank 0 leaves nothing to forecast with. Use a rank of 1 or more, or add "
+                    "fixed_effects=True for difference-in-differences."
+                )
+        if self.second_order and self.se != "homoskedastic":
+            raise PanelError('second_order=True is a term of se="homoskedastic" only.')
+        if not is_integer(self.seed) or self.seed < 0:
+            raise PanelError(f"seed must be an integer from 0 up, not {self.seed!r}.")
+        _ = self.limit
+
+    @property
+    def limit(self) -> int | None:
+        """The memory limit in bytes."""
+        size: Any = self.memory_limit
+        if size is None:
+            return None
+        if isinstance(size, str) and (match := _SIZE.fullmatch(size)):
+            number, prefix, binary = match.groups()
+            power = " kmgt".index((prefix or " ").lower())
+            size = float(number) * (1024 if binary else 1000) ** power
+        if isinstance(size, bool) or not isinstance(size, Real) or not 1 <= float(size) < math.inf:
+            raise PanelError(
+                'memory_limit must be a positive number of bytes or a size such as "500MB" or '
+                f'"2GiB", not {self.memory_limit!r}.'
+            )
+        return int(float(size))
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise PanelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_alpha(alpha: Any) -> None:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise PanelError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
