@@ -197,12 +197,8 @@ def _rounding(labels: pd.Index) -> float:
 def _place(periods: Moments, dates: Moments, horizon: int, rounding: float) -> Placement:
     if periods.scale[0] == DATE:
         dates = as_dates(dates)
-    elif periods.scale[0] == NUMBER:
-        calendar, on_calendar = as_dates(periods), as_dates(dates)
-        # 202001 follows 201912 only on the calendar.
-        wanted = (dates.scale == DATE).any() or (horizon and on_calendar.scale.all())
-        if wanted and calendar.scale.all():
-            periods, dates = calendar, on_calendar
+    elif periods.scale[0] == NUMBER and _need_calendar(periods, dates, horizon):
+        periods, dates = as_dates(periods), as_dates(dates)
     starts, ends, when = periods.start, periods.end, dates.start
     if not (np.isnan(periods.offset).any() or np.isnan(dates.offset).any()):
         starts, ends, when = periods.instant, ends - periods.offset, dates.instant
@@ -217,6 +213,17 @@ def _place(periods: Moments, dates: Moments, horizon: int, rounding: float) -> P
     inside = (position > 0) & (position < len(ends))
     between = inside & (when + slack < starts[np.minimum(position, len(ends) - 1)])
     return Placement(np.where(dates.scale == periods.scale[0], position, -1), when, between)
+
+
+def _need_calendar(periods: Moments, dates: Moments, horizon: int) -> bool:
+    """Whether periods such as 2019 or 201903 must be read as dates to compare with these."""
+    if not as_dates(periods).scale.all():
+        return False
+    readable = as_dates(dates).scale == DATE
+    numeric = dates.start[readable & (dates.scale == NUMBER)]
+    # As numbers, 20030601 comes after the year 2019, and 202001 does not follow 201912.
+    other_length = np.floor(np.log10(numeric)) != np.floor(np.log10(periods.start[0]))
+    return bool((dates.scale == DATE).any() or other_length.any() or (horizon and readable.all()))
 
 
 def _later_ends(ends: np.ndarray, horizon: int, dated: bool) -> np.ndarray:

@@ -66,7 +66,8 @@ def from_treatment(
             "treatment on."
         )
     after_gap = np.flatnonzero((first > 0) & blank[np.arange(n_units), first - 1])
-    after_gap = after_gap[(state[after_gap] == _OFF).any(axis=1)]
+    # A unit with no row before the gap entered late, and is reported as always treated.
+    after_gap = after_gap[blank[after_gap].argmin(axis=1) < first[after_gap]]
     if after_gap.size:
         notes.append(
             f"The first treated row follows a gap for {count(after_gap.size, 'unit')} "

@@ -87,6 +87,8 @@ def test_codes_for_never(long_table, read, never):
         (YEARS, "2004.0", 2),
         (YEARS, pd.Timestamp("2004-07-01"), 2),
         (YEARS, "2005-07-01", 3),
+        (YEARS, 20040701, 2),
+        ([201811, 201812, 201901, 201902, 201903], 2019, 2),
         ([str(year) for year in YEARS], 2004.0, 2),
         ([0.1 * k for k in range(1, 6)], 0.3, 2),
         (np.float32([2019.1, 2019.2, 2019.3, 2019.4, 2019.5]), 2019.2, 1),
