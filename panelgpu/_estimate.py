@@ -1,0 +1,125 @@
+"""The entry point for long tables."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from panelgpu._arrays import fit_panel
+from panelgpu._options import Options
+from panelgpu._report.result import Result
+
+
+def estimate(
+    data: Any,
+    outcome: Hashable,
+    unit: Hashable,
+    time: Hashable,
+    *,
+    treatment: Hashable = None,
+    adoption: Hashable = None,
+    never: Any = None,
+    rank: int | str = "auto",
+    fixed_effects: bool = True,
+    se: str = "placebo",
+    covariates: Iterable[Hashable] | str | None = None,
+    weights: Any = None,
+    anticipation: int = 0,
+    reversals: str = "error",
+    time_format: str | None = None,
+    svd: str = "auto",
+    device: str | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Result:
+    """Estimate treatment effects from a table with one row for each unit and period.
+
+    Missing untreated cells are filled from the model. Units and periods for which nothing can
+    be estimated are left out with a warning, and listed in ``Result.dropped``.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A pandas, polars or pyarrow table, or a dict of columns, in any row order.
+    outcome, unit, time : column names
+        Time may be numbers, dates, periods, an ordered categorical, or text with a clear order
+        such as "2019Q1" or "Mar 2019".
+    treatment : column name, optional
+        0/1, true/false or yes/no for each row. Give either this or ``adoption``.
+    adoption : column name, optional
+        Each unit's first treated period. Never treated is blank, inf, "never", a date after the
+        panel, or 0 where 0 cannot be a period.
+    never : value or list of values, optional
+        What else means never treated in ``adoption``. When given, 0 does only if listed.
+    rank : int or "auto"
+        Number of factors besides the fixed effects. It is capped, with a warning, for a cohort
+        or a period that cannot carry it.
+    fixed_effects : bool
+        Whether the model has unit and period effects. With them, rank 0 is
+        difference-in-differences.
+    se : {"placebo", "heteroskedastic", "homoskedastic"}
+        Kind of standard error. Only "placebo" allows for serially correlated noise.
+    covariates : list of column names, optional
+        Their slopes are estimated jointly with the factors, from untreated cells.
+    weights : column name, or Series or dict by unit, optional
+        Weights of the treated cells in averages. They do not enter the fit.
+    anticipation : int
+        Number of periods before adoption that count as affected.
+    reversals : {"error", "absorb"}
+        Refuse treatment that switches off, or count a unit as exposed from its first treatment.
+    time_format : str, optional
+        ``strptime`` format of time or adoption text whose order is otherwise unclear.
+    svd, device, seed
+        As in `staggered`.
+    progress : bool
+        Whether long work shows a progress bar in a terminal or notebook.
+
+    Returns
+    -------
+    Result
+        Averages, cells, summary and plots under the table's own labels.
+
+    Raises
+    ------
+    PanelError
+        If the table cannot be used. The message names the column, unit, period and remedy.
+
+    Warns
+    -----
+    AlwaysTreatedWarning, DroppedDataWarning, RankWarning, ConvergenceWarning
+    """
+    # Imported here so that `import panelgpu` does not load pandas.
+    from panelgpu._tables.panel import Layout, column_names, read_panel
+
+    options = Options(
+        rank=rank,
+        fixed_effects=fixed_effects,
+        se=se,
+        missing="fill",
+        cap_rank=True,
+        svd=svd,
+        device=device,
+        seed=seed,
+        progress=progress,
+    )
+    layout = Layout(
+        outcome,
+        unit,
+        time,
+        treatment=treatment,
+        adoption=adoption,
+        covariates=column_names(covariates),
+        weights=weights,
+        never=never,
+        anticipation=anticipation,
+        reversals=reversals,
+        time_format=time_format,
+    )
+    panel = read_panel(data, layout)
+    fit = fit_panel(
+        panel.outcome,
+        panel.adoption,
+        options,
+        covariates=panel.covariates or None,
+        labels=panel.labels,
+        **panel.clock,
+    )
+    return Result(fit, panel)

@@ -1,0 +1,77 @@
+"""Public panels run as they are, and land near their published figures."""
+
+import numpy as np
+import pytest
+
+import panelgpu as pg
+from panelgpu._errors import AlwaysTreatedWarning, DroppedDataWarning, PanelError
+
+
+def test_prop99_difference_in_differences(public_table):
+    table = public_table("prop99")
+    result = pg.estimate(table, "PacksPerCapita", "State", "Year", treatment="treated", rank=0)
+    assert result.att().estimate[0] == pytest.approx(-27.349, abs=1e-3)
+
+
+def test_castle_by_treatment_and_by_adoption(public_table):
+    table = public_table("castle")
+    first, second = (
+        pg.estimate(table, "l_homicide", "state", "year", **how).att()
+        for how in ({"treatment": "treated"}, {"adoption": "effyear"})
+    )
+    assert first.equals(second)
+    assert first.estimate[0] == pytest.approx(0.085, abs=0.04)
+
+
+def test_simgsynth_slopes_and_att(public_table):
+    table = public_table("simgsynth")
+    result = pg.estimate(table, "Y", "id", "time", treatment="D", covariates=["X1", "X2"])
+    assert result.rank == 2
+    np.testing.assert_allclose(result.coefficients, [1, 3], atol=0.1)
+    assert result.att().estimate[0] == pytest.approx(5.46, abs=0.3)
+
+
+def test_turnout_with_covariates(public_table):
+    result = pg.estimate(
+        public_table("turnout"),
+        *("turnout", "abb", "year"),
+        treatment="policy_edr",
+        covariates=["policy_mail_in", "policy_motor"],
+        rank=2,
+    )
+    assert result.att().estimate[0] == pytest.approx(4.9, abs=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning")
+def test_hh2019_sets_aside_the_always_treated(public_table):
+    with pytest.warns(AlwaysTreatedWarning, match="283"):
+        result = pg.estimate(
+            public_table("hh2019"), "nat_rate_ord", "bfs", "year", treatment="indirect"
+        )
+    assert len(result.always_treated) == 283
+    assert result.att().estimate[0] == pytest.approx(1.5, abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning")
+def test_aca_county_with_population_weights(public_table):
+    table = public_table("aca_county")
+    with pytest.warns(DroppedDataWarning):
+        result = pg.estimate(
+            table, "mortality", "county", "year", adoption="yaca", weights="population"
+        )
+    assert result.att("cohort").cohort.tolist() == [2014, 2015, 2016, 2019]
+    cells = result.cells().dropna().merge(table, on=["county", "year"])
+    expected = np.average(cells.effect, weights=cells.population)
+    assert result.att().estimate[0] == pytest.approx(expected)
+    assert result.dropped.filled_cells > 0
+    assert "Pre-trend check  p " in result.summary()
+
+
+@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning")
+def test_gs2020_needs_the_option(public_table):
+    columns = public_table("gs2020"), "general_sharetotal_A_all", "district_final", "cycle"
+    with pytest.raises(PanelError, match=r"switches off again.*reversals='absorb'"):
+        pg.estimate(*columns, treatment="cand_A_all")
+    with pytest.warns(DroppedDataWarning):
+        result = pg.estimate(*columns, treatment="cand_A_all", reversals="absorb")
+    assert result.att().lower[0] > 0
