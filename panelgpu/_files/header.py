@@ -63,7 +63,7 @@ def locate(header: Sequence[str], name: str) -> int | None:
     return alike[0] if alike else None
 
 
-def position(header: Sequence[str], name: str) -> int:
+def position(header: Sequence[str], name: str, advice: str = "") -> int:
     """As ``locate``, for a column that must be there."""
     place = locate(header, name)
     if place is not None:
@@ -74,9 +74,7 @@ def position(header: Sequence[str], name: str) -> int:
     shown = listing([repr(cell) for cell in named.values()])
     if len(named) == 1:
         hint += " If that is several columns, pass --separator."
-    elif sum(cell[0].isdigit() for cell in named.values()) > len(named) / 2:
-        hint += " For a file with a column for each period, pass --wide."
-    raise PanelError(f"there is no column {name!r} among {shown}.{hint}")
+    raise PanelError(f"there is no column {name!r} among {shown}.{hint}{advice}")
 
 
 def clean_header(cells: Sequence[str]) -> list[str]:
@@ -96,7 +94,9 @@ def clean_header(cells: Sequence[str]) -> list[str]:
 def select_long(cells: Sequence[str], columns: Columns) -> Selection:
     """Choose the columns of a file with a row for each unit and period."""
     header = clean_header(cells)
-    positions = {name: position(header, name) for name in required_names(columns)}
+    looks_wide = sum(name[:1].isdigit() for name in header) > len(header) / 2
+    advice = " For a file with a column for each period, pass --wide." if looks_wide else ""
+    positions = {name: position(header, name, advice) for name in required_names(columns)}
     if len(set(positions.values())) < len(positions):
         raise PanelError(f"two of {listing(list(positions))} name the same column.")
     return Selection(positions, tuple(columns.numbers))

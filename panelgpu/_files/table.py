@@ -74,7 +74,14 @@ def _read_raw(
 def _drop_stray_rows(raw: RawTable, keys: list[str]) -> pd.DataFrame:
     """Drop empty rows, and notes or totals around the table. Other rows need their keys."""
     frame = raw.frame
-    stray = frame[keys].isna().any(axis="columns").to_numpy()
+    stray = frame[keys].isna().any(axis="columns").to_numpy(copy=True)
+    if len(keys) > 1 and not stray.all():
+        # A spreadsheet's row of totals sums the years too. A unit would have more than one row.
+        last = len(stray) - 1 - np.argmin(stray[::-1])
+        units = frame[keys[0]]
+        stray[last] = (
+            bool(_TOTAL.fullmatch(units.iloc[last])) and (units == units.iloc[last]).sum() == 1
+        )
     if not stray.any():
         return frame
     texts = frame[stray].astype(object).fillna("").map(lambda cell: str(cell).strip())
@@ -85,7 +92,7 @@ def _drop_stray_rows(raw: RawTable, keys: list[str]) -> pd.DataFrame:
         is_total = any(_TOTAL.fullmatch(cell) for cell in cells)
         is_note = not any(_STARTS_AS_NUMBER.match(cell) for cell in cells)
         if not (outside and (is_total or is_note)):
-            blank = next(key for key in keys if not cells[key])
+            blank = next((key for key in keys if not cells[key]), keys[-1])
             raise PanelError(
                 f"{raw.row_word} {row} has no value in column {blank!r}. Every row needs one: "
                 "fill it in, or remove the row."

@@ -70,6 +70,7 @@ def test_the_same_table_however_it_is_saved(read, form):
     "content",
     [
         CLEAN + "Total,,400.75,1\n",
+        CLEAN + "Total,8006,400.75,1\n,,,\n",
         CLEAN + "Source: a survey\n",
         CLEAN + "\nFigures are provisional\nand rounded\n",
         CLEAN + "Source: a survey,,,\n",
