@@ -1,0 +1,255 @@
+"""The command line's options, and which of them go together."""
+
+import argparse
+import difflib
+import os
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import NoReturn
+
+DENSE = ("counterfactual", "effect", "std_error")
+LOCAL_SCHEDULERS = ("threads", "processes", "synchronous")
+
+_TABLE_ONLY = (
+    *("outcome", "unit", "time", "wide", "time_format", "reversals"),
+    *("encoding", "separator", "decimal", "na", "sheet"),
+)
+_ARRAY_ONLY = ("memory_limit", "scheduler", "missing", "dense")
+_SEPARATORS = {"tab": "\t", r"\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
+_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_EXAMPLES = """examples:
+  panelgpu fit panel.csv --outcome y --unit state --time year --treatment d --out results
+  panelgpu fit wide.xlsx --wide --unit state --adoption first_year
+  panelgpu fit y.npy --adoption adoption.npy --memory-limit 2GB
+"""
+
+
+class UsageError(Exception):
+    """Options that are missing, unknown or at odds with each other."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See '{self.prog} --help'.")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="panelgpu",
+        description="Counterfactuals and intervals for panels with staggered adoption.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"panelgpu {version('panelgpu')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,check}")
+    fit = commands.add_parser(
+        "fit",
+        help="estimate treatment effects from a file",
+        description="Estimate treatment effects from a table, or from an array on disk.",
+        usage="%(prog)s FILE --outcome Y --unit U --time T (--treatment D | --adoption G) [...]",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+        prog="panelgpu fit",
+    )
+    fit.add_argument(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="CSV or TSV (also compressed), Parquet, Stata, xlsx, .npy or Zarr; - for stdin",
+    )
+    for add_group in (_add_columns, _add_design, _add_model, _add_output, _add_text, _add_arrays):
+        add_group(fit)
+    commands.add_parser("check", help="test the array backends on this machine")
+
+    args, unknown = parser.parse_known_args(argv)
+    if unknown:
+        flags = [_flag(name) for name in vars(args) if name not in ("command", "file")]
+        near = difflib.get_close_matches(unknown[0].partition("=")[0], flags, n=1)
+        hint = f" (did you mean {near[0]}?)" if near else ""
+        (fit if args.command == "fit" else parser).error(f"unknown argument {unknown[0]}{hint}")
+    return args
+
+
+def check_for_table(args: argparse.Namespace) -> None:
+    _refuse(args, _ARRAY_ONLY, "an outcome saved as .npy or Zarr, and this file is a table")
+    needed = ("unit",) if args.wide else ("outcome", "unit", "time")
+    if absent := [_flag(name) for name in needed if getattr(args, name) is None]:
+        wide = "" if args.wide or args.time else " If it has a column for each period, pass --wide."
+        raise UsageError(f"a table needs {', '.join(absent)}.{wide}")
+
+
+def check_for_array(args: argparse.Namespace) -> None:
+    _refuse(args, _TABLE_ONLY, "tables, and this file is an array")
+    if args.dense is not None and args.out is None:
+        raise UsageError("--dense needs --out, the folder to write to.")
+    if args.treatment is not None and (args.anticipation or args.never is not None):
+        raise UsageError("with an array, --anticipation and --never need --adoption.")
+
+
+def _refuse(args: argparse.Namespace, names: Sequence[str], purpose: str) -> None:
+    for name in names:
+        if getattr(args, name) is not None:
+            raise UsageError(f"{_flag(name)} is for {purpose}.")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _add_columns(fit: argparse.ArgumentParser) -> None:
+    group = fit.add_argument_group("columns (with an array, the last five name files)")
+    add = group.add_argument
+    add("--outcome", type=_text, metavar="Y", help="the outcome")
+    add("--unit", type=_text, metavar="U", help="the unit's name")
+    add("--time", type=_text, metavar="T", help="the period")
+    add("--wide", action="store_const", const=True, help="a row a unit, and a column a period")
+    either = group.add_mutually_exclusive_group(required=True).add_argument
+    either("--treatment", type=_text, metavar="D", help="0/1, true/false or yes/no")
+    either("--adoption", type=_text, metavar="G", help="the unit's first treated period")
+    add("--weights", type=_text, metavar="W", help="weights for the averages")
+    add(
+        "--covariates",
+        type=_names,
+        nargs="+",
+        action="extend",
+        metavar="X",
+        help="covariates, with blanks or commas between them",
+    )
+    add(
+        "--covariate",
+        type=lambda name: [_text(name)],
+        action="append",
+        dest="covariates",
+        metavar="X",
+        help="one covariate, whose name may hold a comma",
+    )
+
+
+def _add_design(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("design").add_argument
+    add("--never", type=_text, metavar="VALUE", help="the adoption value that means never")
+    add("--anticipation", type=_count, default=0, metavar="N", help="adopt N periods earlier")
+    add(
+        "--reversals",
+        choices=("error", "absorb"),
+        help="if treatment switches off: stop (default), or count the unit as exposed from then on",
+    )
+    add("--time-format", type=_text, metavar="FORMAT", help="how dates are written: %%d/%%m/%%Y")
+
+
+def _add_model(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("model").add_argument
+    add("--rank", type=_rank, default="auto", metavar="R", help="number of factors (default: auto)")
+    add(
+        "--fixed-effects",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="unit and period effects (default: with them)",
+    )
+    add(
+        "--se",
+        choices=("placebo", "heteroskedastic", "homoskedastic"),
+        default="placebo",
+        help="kind of standard error (default: placebo)",
+    )
+    add("--alpha", type=_alpha, default=0.05, help="0.05 (default) gives 95%% intervals")
+    add("--svd", choices=("auto", "exact", "gram", "randomized"), default="auto", help="SVD route")
+    add("--device", help="cpu, cuda, cuda:1 or auto")
+    add("--seed", type=_count, default=0, help="seed of the randomized route")
+
+
+def _add_output(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print JSON instead of the summary")
+    add("--out", type=_folder, metavar="DIR", help="write tables and plots to this folder")
+    add("--no-plots", action="store_true", help="leave the plots out of DIR")
+    add("--no-progress", action="store_true", help="show no progress bars")
+
+
+def _add_text(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("reading tables (found from the file by default)").add_argument
+    add("--encoding", metavar="NAME", help="such as cp1251 or cp932")
+    add("--separator", type=_separator, metavar="CHAR", help="one character, tab or space")
+    add("--decimal", type=_decimal, metavar="{point,comma}", help="the decimal mark")
+    add("--na", type=_text, action="append", metavar="VALUE", help="one more mark for missing")
+    add("--sheet", type=_text, metavar="NAME", help="the workbook's sheet")
+
+
+def _add_arrays(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("arrays on disk").add_argument
+    add("--memory-limit", metavar="SIZE", help="work within this much memory, such as 2GB")
+    add(
+        "--scheduler",
+        type=_scheduler,
+        metavar="NAME",
+        help="run on Dask: threads, processes, synchronous, or an address such as tcp://host:8786",
+    )
+    add("--missing", choices=("error", "fill"), help="untreated NaN cells (default: error)")
+    add(
+        "--dense",
+        nargs="*",
+        choices=DENSE,
+        metavar="WHAT",
+        help=f"write N x T results to DIR as .npy: any of {', '.join(DENSE)} (default: all)",
+    )
+
+
+def _text(value: str) -> str:
+    """Under an ASCII locale, Python hands over the bytes of an accented name undecoded."""
+    if any("\udc80" <= letter <= "\udcff" for letter in value):
+        return os.fsencode(value).decode(errors="surrogateescape")
+    return value
+
+
+def _names(value: str) -> list[str]:
+    return [name.strip() for name in _text(value).split(",") if name.strip()]
+
+
+def _count(value: str) -> int:
+    if not value.isdecimal():
+        raise argparse.ArgumentTypeError(f"{value!r} is not a whole number of 0 or more")
+    return int(value)
+
+
+def _rank(value: str) -> int | str:
+    if value != "auto" and not value.isdecimal():
+        raise argparse.ArgumentTypeError(f"{value!r} is neither auto nor a whole number")
+    return value if value == "auto" else int(value)
+
+
+def _alpha(value: str) -> float:
+    try:
+        if 0 < float(value) < 1:
+            return float(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{value!r} is not between 0 and 1")
+
+
+def _folder(value: str) -> Path:
+    # An unset shell variable must not come to mean the current folder.
+    if not value:
+        raise argparse.ArgumentTypeError("the folder's name is empty")
+    return Path(value)
+
+
+def _separator(value: str) -> str:
+    separator = _SEPARATORS.get(value, value)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{value!r} is not one character, tab or space")
+    return separator
+
+
+def _decimal(value: str) -> str:
+    if value not in _DECIMALS:
+        raise argparse.ArgumentTypeError(f"{value!r} is neither point nor comma")
+    return _DECIMALS[value]
+
+
+def _scheduler(value: str) -> str:
+    if value not in LOCAL_SCHEDULERS and not value.rpartition(":")[2].isdecimal():
+        raise argparse.ArgumentTypeError(
+            f"{value!r} is not {', '.join(LOCAL_SCHEDULERS)} or an address with a port"
+        )
+    return value

@@ -1,0 +1,143 @@
+"""The output folder, written whole or not at all.
+
+Files are written under provisional names and moved into place together. A manifest records
+them, so that a later run can tell its predecessor's files from the user's own.
+"""
+
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+from panelgpu._cli.arguments import DENSE
+from panelgpu._cli.signals import stops_deferred
+from panelgpu._errors import PanelError, PanelWarning, warn
+
+MANIFEST = ".panelgpu.json"
+GROUPINGS = ("period", "event", "cohort", "unit")
+PLOTS = ("adoption", "event_study", "counterfactual", "effects", "rank")
+# att.csv is the first to go and the last to arrive, so it is there only in a complete set.
+OUTPUTS = (
+    "att.csv",
+    *(f"att_by_{by}.csv" for by in GROUPINGS),
+    *("cells.csv", "summary.txt", "summary.json"),
+    *(f"{name}.png" for name in PLOTS),
+    *(f"{name}.npy" for name in DENSE),
+)
+
+
+class Staging:
+    """Hands out the provisional path of each output."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.paths: dict[str, Path] = {}
+
+    def path(self, name: str) -> Path:
+        # The ending marks what a killed process leaves behind as unfinished.
+        return self.paths.setdefault(name, self.folder / f"{name}.partial")
+
+
+@contextmanager
+def staged_folder(folder: Path, inputs: Sequence[Path]) -> Iterator[Staging]:
+    """Check ``folder`` before the work starts, and fill it if the block ends well."""
+    target = Path(os.path.realpath(folder))
+    _refuse_clashes(folder, target, inputs)
+    # Renaming is atomic only within one file system.
+    home = next(path for path in (target, *target.parents) if os.path.exists(path))
+    staging = Staging(home / f".panelgpu-unfinished-{secrets.token_hex(4)}")
+    try:
+        with writing(folder):
+            staging.folder.mkdir()
+        yield staging
+        with writing(folder):
+            _seal(staging)
+            with stops_deferred():
+                _publish(staging, target)
+    finally:
+        with stops_deferred():
+            shutil.rmtree(staging.folder, ignore_errors=True)
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Report a failure under the name that the user gave, not a provisional one."""
+    try:
+        yield
+    except OSError as error:
+        raise PanelError(f"cannot write to {folder}: {error.strerror or error}.") from error
+
+
+def _refuse_clashes(folder: Path, target: Path, inputs: Sequence[Path]) -> None:
+    if os.path.exists(target) and not target.is_dir():
+        raise PanelError(f"--out {folder} is a file. Name a folder.")
+    for source in filter(os.path.exists, inputs):
+        if target.is_relative_to(os.path.realpath(source)):
+            raise PanelError(f"--out {folder} is inside the input {source}. Name another folder.")
+        for name in OUTPUTS:
+            if os.path.exists(target / name) and (target / name).samefile(source):
+                raise PanelError(
+                    f"the input {source} has the name of an output in {folder}. Rename it, or "
+                    "name another folder."
+                )
+
+
+def _seal(staging: Staging) -> None:
+    """Bring the files to disk before their names say that they are complete."""
+    sizes = {name: path.stat().st_size for name, path in staging.paths.items()}
+    staging.path(MANIFEST).write_text(json.dumps(sizes))
+    for path in staging.paths.values():
+        with path.open("rb+") as stream:
+            os.fsync(stream.fileno())
+
+
+def _publish(staging: Staging, target: Path) -> None:
+    arriving = [name for name in (MANIFEST, *reversed(OUTPUTS)) if name in staging.paths]
+    if not target.exists():
+        for name in arriving:
+            staging.paths[name].rename(staging.folder / name)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        staging.folder.rename(target)
+        return
+    earlier = _read_manifest(target)
+    moves, kept = [], []
+    for name in (*OUTPUTS, MANIFEST):
+        path = target / name
+        if not os.path.lexists(path) or not (name in earlier or name in arriving):
+            continue
+        if name == MANIFEST or (path.is_file() and path.stat().st_size == earlier.get(name)):
+            moves.append((path, staging.folder / f"{name}.old"))
+        else:
+            moves.append((path, _free_name(path)))
+            kept.append(moves[-1])
+    _move_all([*moves, *((staging.paths[name], target / name) for name in arriving)])
+    for path, backup in kept:
+        warn(f"{path.name} was not as panelgpu left it, and is kept as {backup}.", PanelWarning)
+
+
+def _read_manifest(target: Path) -> dict[str, int]:
+    try:
+        return dict(json.loads((target / MANIFEST).read_bytes()))
+    except (OSError, TypeError, ValueError):
+        return {}
+
+
+def _free_name(path: Path) -> Path:
+    candidates = (path.with_name(f"{path.name}.bak{n or ''}") for n in count())
+    return next(name for name in candidates if not os.path.lexists(name))
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Make every move, or undo those that were made."""
+    for done, (source, destination) in enumerate(moves):
+        try:
+            source.rename(destination)
+        except OSError:
+            for back, moved in reversed(moves[:done]):
+                with suppress(OSError):
+                    moved.rename(back)
+            raise

@@ -1,0 +1,74 @@
+"""Errors and warnings as plain lines on standard error."""
+
+import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+
+from panelgpu._errors import PanelError
+
+_KEYWORDS = (
+    "adoption|alpha|anticipation|covariates|device|fixed_effects|memory_limit|missing|never|"
+    "outcome|rank|reversals|se|seed|svd|time_format|time|treatment|unit|weights"
+)
+_KEYWORD = re.compile(
+    rf"""(?<![\w'"-])(`*)({_KEYWORDS})=(float\(.inf.\)|"[^"]*"|'[^']*'|\.\.\.|-?\w+(?:\.\d+)?)?\1"""
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_LONGEST = 700
+
+
+def as_flags(message: str) -> str:
+    """Reword the library's remedies: ``reversals="absorb"`` becomes ``--reversals absorb``."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match[2].replace("_", "-"), match[3] or ""
+        if name == "fixed-effects":
+            return "--no-fixed-effects" if value == "False" else "--fixed-effects"
+        if value == "None":
+            return f"no --{name}"
+        value = value.removeprefix("float(").removesuffix(")")
+        if re.fullmatch(r"""["'][\w:.-]+["']""", value):
+            value = value[1:-1]
+        return f"--{name} {value}".rstrip()
+
+    return _KEYWORD.sub(flag, message)
+
+
+def printable(text: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def say(message: str) -> None:
+    line = printable(re.sub(r"\s*\n\s*", " ", message.strip()))
+    if len(line) > _LONGEST:
+        # The remedy is at the end.
+        line = f"{line[: _LONGEST // 2]} ... {line[-_LONGEST // 2 :]}"
+    with suppress(OSError):
+        print(f"panelgpu: {line}", file=sys.stderr)
+
+
+def warning_printer() -> Callable[..., None]:
+    """A replacement for ``warnings.showwarning`` that says each thing once."""
+    said: set[str] = set()
+
+    def show(message: Warning | str, *details: object, **more: object) -> None:
+        if (text := as_flags(str(message))) not in said:
+            said.add(text)
+            say(f"warning: {text}")
+
+    return show
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, PanelError):
+        return as_flags(str(error))
+    if isinstance(error, MemoryError):
+        return (
+            "out of memory. For a panel this large, save the outcome as .npy or Zarr and pass "
+            "--memory-limit, or lower the limit."
+        )
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    return f"{type(error).__name__}: {error} (set PANELGPU_TRACEBACK=1 to see where)"
