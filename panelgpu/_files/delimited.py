@@ -50,8 +50,9 @@ def read_delimited(
     layout = _find_layout(content, names, dialect.separator)
     selection = select(layout.header)
     decimal = dialect.decimal or _sample_mark(content, layout, selection)
-    n_rows = _count_regular_rows(content, layout)
-    frame = _read_regular(content, layout, selection, n_rows, decimal, dialect) if n_rows else None
+    frame = None
+    if (lines := _regular_lines(content, layout)) is not None:
+        frame = _read_regular(content, layout, selection, lines, decimal, dialect)
     if frame is None:
         frame = _read_records(content, layout, selection)
     return RawTable(frame, selection, "line", layout.separator, decimal)
@@ -132,29 +133,36 @@ def _sample_mark(content: bytes, layout: _Layout, selection: Selection) -> str |
     return None if mark == layout.separator else mark
 
 
-def _count_regular_rows(content: bytes, layout: _Layout) -> int:
-    """The number of rows if each is one line with the header's number of fields, else 0."""
+def _regular_lines(content: bytes, layout: _Layout) -> pd.Index | None:
+    """The rows' line numbers, if each row is one line with the header's number of fields."""
     separator = layout.separator.encode()
     if len(separator) > 1 or separator == b" " or b"\x00" in content:
-        return 0
+        return None
     end = len(content)
     while end > layout.offset and content[end - 1] in b"\n ":
         end -= 1
     others = bytes(set(range(256)) - set(separator + b'"\n'))
     blocks = (content[at : min(at + _BLOCK, end)] for at in range(layout.offset, end, _BLOCK))
     skeleton = b"".join([*(block.translate(None, others) for block in blocks), b"\n"])
-    n_rows = skeleton.count(b"\n")
+    n_lines, first = skeleton.count(b"\n"), layout.lines + 1
     if b'"' in skeleton:
         skeleton = _QUOTED.sub(b"", skeleton.replace(b'""', b""))
     row = separator * (len(layout.header) - 1) + b"\n"
-    return n_rows if len(skeleton) == n_rows * len(row) and skeleton == row * n_rows else 0
+    n_rows = skeleton.count(row)
+    if n_rows == n_lines and len(skeleton) == n_rows * len(row):
+        return pd.RangeIndex(first, first + n_rows)
+    # Lines without a separator may be blank. If one is not, the parser finds a row too many.
+    kinds = np.frombuffer(skeleton.replace(row, b"r"), np.uint8)
+    if len(kinds) != n_lines or not np.isin(kinds, list(b"r\n")).all():
+        return None
+    return pd.Index(first + np.flatnonzero(kinds == ord("r")))
 
 
 def _read_regular(
     content: bytes,
     layout: _Layout,
     selection: Selection,
-    n_rows: int,
+    lines: pd.Index,
     decimal: str | None,
     dialect: Dialect,
 ) -> pd.DataFrame | None:
@@ -183,9 +191,10 @@ def _read_regular(
             na_values={p: [*MISSING, *dialect.missing] for p in numbers},
             decimal=decimal or ".",
         )
-    except (pd.errors.ParserError, pd.errors.EmptyDataError):
+    except ValueError:
+        # The first line is not a row, or the quotes are irregular.
         return None
-    if len(frame) != n_rows:
+    if len(frame) != len(lines):
         return None
     in_doubt = decimal is None and layout.separator != ","
     as_text = [
@@ -195,7 +204,7 @@ def _read_regular(
     ]
     if as_text:
         frame[as_text] = parse(as_text, dtype=object)[as_text]
-    frame.index = pd.RangeIndex(layout.lines + 1, layout.lines + 1 + n_rows)
+    frame.index = lines
     return frame.rename(columns={p: name for name, p in selection.positions.items()})
 
 

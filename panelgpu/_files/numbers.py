@@ -25,6 +25,8 @@ _SIGNS = re.compile(r"[$€£¥₹%]")
 _SIGN_AT_AN_END = re.compile(r"^([-+\u2212]?)[$€£¥₹]\s*|\s*[$€£¥₹%]$")
 # Full-width signs and digits, as East Asian keyboards type them.
 _NARROW = {code + 0xFEE0: code for code in range(ord("!"), ord("9") + 1)}
+_PLAIN = re.compile(r"-?\d+\.?\d*")
+_WITNESSES = 1000
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -95,8 +97,13 @@ class _Column:
         self._codes, distinct = pd.factorize(cells)
         # The spare last entry serves the code -1, which is a missing cell.
         self._known = np.full(len(distinct) + 1, np.nan)
-        for code, cell in enumerate(distinct.tolist()):
-            if isinstance(cell, numbers.Real | Decimal):
+        cell_list = distinct.tolist()
+        # Once the first cells show a decimal point, Python can read the plain ones among the rest.
+        first = [cell for cell in cell_list[:_WITNESSES] if isinstance(cell, str)]
+        quick_from = _WITNESSES if shown_mark([first]) == "." else len(cell_list)
+        for code, cell in enumerate(cell_list):
+            is_plain = code >= quick_from and isinstance(cell, str) and _PLAIN.fullmatch(cell)
+            if is_plain or isinstance(cell, numbers.Real | Decimal):
                 self._known[code] = float(cell)
             elif (text := trim(str(cell))).lower() in _TRUTH:
                 self._known[code] = _TRUTH[text.lower()]

@@ -99,6 +99,8 @@ def test_totals_and_notes_are_skipped_aloud(read, content):
         (CLEAN + "x,NA,5,0\n", "line 6 has no value in column 't'"),
         ("title\n\n" + CLEAN.replace("-3", "about 3"), "line 6, column 'y': 'about 3'"),
         ('u,t,y,d\n"a\nb",1,1,0\n\nc,1,x,0\n', "line 5, column 'y'"),
+        ("u,t,y,d\n\na,1,1,0\n \n\nc,1,x,0\n", "line 6, column 'y'"),
+        ("u,t,y,d\nstray\n" + BODY, "line 2 has 1 field"),
         ("u,t,y,d,y\na,1,1,0,2\n", "more than one column named 'y'"),
         ("u,t,yy,d\n" + BODY, "no column 'y'.*Did you mean 'yy'"),
         ("Title\na;b;c\n1;2;3\n4;5;6\n", "no column 'u' among 'a', 'b', 'c'"),
@@ -125,7 +127,7 @@ def test_letter_case_tells_columns_apart_when_it_has_to(read):
 def test_a_regular_file_is_not_read_record_by_record(read, monkeypatch):
     monkeypatch.setattr(delimited, "_read_records", None)
     monkeypatch.setattr(delimited, "_BLOCK", 7)
-    frame = read('Title\r\nu,note,t,y,d\r\n"Lee, ""B""",x,1,NA,0\r\nb,"",1,2.5,1\r\n\r\n')
+    frame = read('Title\r\nu,note,t,y,d\r\n"Lee, ""B""",x,1,NA,0\r\n\r\nb,"",1,2.5,1\r\n\r\n')
     assert frame["u"].tolist() == ['Lee, "B"', "b"]
     np.testing.assert_array_equal(frame["y"], [np.nan, 2.5])
     assert "note" not in frame

@@ -81,6 +81,14 @@ def test_what_is_not_a_number_is_named(read, cells, message):
         read(table(cells))
 
 
+def test_a_long_column_of_text(read):
+    values = np.arange(1500) + 0.25
+    cells = [*map(str, values), "1,234"]
+    np.testing.assert_array_equal(read(table(cells))["y"], [*values, 1234])
+    with pytest.raises(PanelError, match="line 1503, column 'y': '1,5'"):
+        read(table([*cells, "1,5"]))
+
+
 def test_a_given_decimal_mark_is_binding(read):
     with pytest.raises(PanelError, match="--decimal asks for"):
         read(table(["1.5"]), decimal=",")
