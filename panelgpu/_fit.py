@@ -248,15 +248,14 @@ class Fit:
             collect(out=target)
         return np.load(out, mmap_mode="r") if isinstance(out, str | os.PathLike) else out
 
-    def _sample(self) -> Host | None:
+    def _sample(self) -> bytes | None:
         slabs, design = self._solution.slabs, self._solution.design
         if slabs.chunk_rows is not None or is_lazy(slabs.arrays[OUTCOME]):
             return None
         rows = np.arange(0, design.shape[0], -(-design.shape[0] // _WATCHED))
-        return slabs.fetch(rows, min(_WATCHED, int(design.n_pre[-1])))
+        return slabs.fetch(rows, min(_WATCHED, int(design.n_pre[-1]))).tobytes()
 
     def _check_unchanged(self) -> None:
         """Catch a reused buffer, which would give wrong numbers silently."""
-        if (now := self._sample()) is not None and self._witness is not None:
-            if now.tobytes() != self._witness.tobytes():
-                raise PanelError("Y has changed since the fit. Fit again, or fit on a copy of Y.")
+        if self._sample() != self._witness:
+            raise PanelError("Y has changed since the fit. Fit again, or fit on a copy of Y.")

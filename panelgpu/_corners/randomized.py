@@ -77,7 +77,7 @@ class _Operator:
     def _pass(self, block: Host, active: Host, measures: Shapes) -> dict[str, Host]:
         flat = block.reshape(-1, block.shape[2])
         visit = partial(_multiply, flat, active, bool(measures))
-        shapes = {"products": flat.shape} | measures
+        shapes = {"products": flat.shape, **measures}
         return self.slabs.accumulate("Krylov step", visit, shapes, range(active[-1] + 1))
 
     def _shifted(self, product: Host, block: Host, active: Host) -> Host:

@@ -165,7 +165,7 @@ def is_stored(x: Any) -> bool:
 def as_array(x: Any, name: str) -> Array:
     """``x`` as a real array of its own library; lists and data frames become NumPy's."""
     if isinstance(x, np.ma.MaskedArray):
-        x = x.astype(np.result_type(x.dtype, np.float32)).filled(np.nan)
+        x = np.where(np.ma.getmaskarray(x), np.nan, x.data)
     elif isinstance(x, np.matrix):
         x = np.asarray(x)
     elif compat.is_torch_array(x):

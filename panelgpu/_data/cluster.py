@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 
@@ -93,7 +95,7 @@ class DaskSlabs(Slabs):
         # A worker's copy of ``out`` might not be the caller's, so the client writes, in turns.
         edges = np.cumsum([0, *result.chunks[0]]).tolist()
         with progress_bar(task, edges[-1], self.progress) as advance:
-            for start, stop in zip(edges, edges[1:], strict=False):
+            for start, stop in pairwise(edges):
                 out[start:stop, :] = result[start:stop].compute()
                 advance(stop - start)
         return out
@@ -104,7 +106,7 @@ class DaskSlabs(Slabs):
 
         heights = self.arrays[OUTCOME].chunks[0]
         job = _Job(tuple(self.arrays), self.n_pre, self.reading, self.limit, run)
-        shared = dask.delayed(job, name=f"pass-{_token()}", traverse=False)
+        shared = dask.delayed(job, name=f"pass-{uuid4().hex}", traverse=False)
         blocks = [_row_blocks(x, heights) for x in self.arrays.values()]
         edges = np.cumsum([0, *heights])
         return [
@@ -126,12 +128,6 @@ class DaskSlabs(Slabs):
 
             progress(lazy)
         return lazy.compute()
-
-
-def _token() -> str:
-    import uuid
-
-    return uuid.uuid4().hex
 
 
 def _row_blocks(x: Array, heights: tuple[int, ...]) -> list[Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -161,7 +162,7 @@ def plan_pieces(cohort_of: Host, most_rows: int, wanted: Host | None = None) -> 
     order = np.argsort(codes, kind="stable")
     edges = np.cumsum(np.bincount(codes + 1)).tolist()
     pieces = []
-    for cohort, (first, last) in enumerate(zip(edges, edges[1:], strict=False)):
+    for cohort, (first, last) in enumerate(pairwise(edges)):
         count = -((first - last) // most_rows)
         for part in range(count):
             start, stop = (first + (last - first) * p // count for p in (part, part + 1))

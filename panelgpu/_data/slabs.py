@@ -1,6 +1,6 @@
 """Passes over a panel in memory or on disk. Every algorithm reads data through these."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from .storage import read_rows
 Totals = dict[str, Array]
 Visit = Callable[[Slab, Totals], None]
 Compute = Callable[[Slab], Array]
-Shapes = dict[str, tuple[int, ...]]
+Shapes = Mapping[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from .._data.slabs import Slabs, Totals
 from .._errors import DroppedDataWarning, warn
 from .groups import Groups, make_groups
 from .shared_noise import Observed, equal_noise
-from .terms import CellVariance, Own, Serial, slope_variance, treated_periods
+from .terms import CellVariance, ControlTerm, Own, Serial, slope_variance, treated_periods
 from .treated import Treated, cell_weights, effects, only_weighted, sum_treated
 from .variances import Variances, critical_value, satterthwaite, two_sided_p
 
@@ -101,7 +101,7 @@ def _control_term(
 
 
 def _alone(slab: Slab, own: Own, cells: CellVariance, weights: Array, sums: Array) -> Array:
-    """The control term of each unit's own sum: the cells' terms, as periods share no control noise."""
+    """The control term of one unit's sum, from those of its cells."""
     apart = slab.xp.sum(
         weights * weights * cells.control.cells(slab, treated_periods(slab)), axis=1
     )
@@ -117,7 +117,7 @@ def _add_own(
         sums = own.sums(slab, weights)
         terms = [sums] if cells is None else [sums, _alone(slab, own, cells, weights, sums)]
     else:
-        parts = [own] if cells is None else [own, cells.control]
+        parts: list[Own | ControlTerm] = [own] if cells is None else [own, cells.control]
         terms = [weights * weights * part.cells(slab, periods) for part in parts]
     for j, term in enumerate(terms):
         totals["terms"][j, slab.cohort, slab.n_pre if along else periods] += xp.sum(

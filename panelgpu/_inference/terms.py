@@ -73,7 +73,7 @@ class IndependentOwn:
             spare = slab.put(1 - np.sum(basis**2, axis=0))
         else:
             spare = 1 - xp.reshape(spread, (-1, slab.size)).T @ pairs
-        # Residuals are shrunk by both leverages. A cell fitted exactly says nothing about its noise.
+        # Both leverages shrink a residual. A cell fitted exactly says nothing about its noise.
         shrink = 1 - int(model.corner_ranks[slab.cohort] + model.fixed_effects) / height
         pooled = slab.zeros() + float(model.corner_noise[slab.cohort])
         squares = xp.where(spare > 1e-3, model.residuals(slab) ** 2 / (spare * shrink), pooled)

@@ -85,7 +85,7 @@ def sum_treated(
     totals = slabs.accumulate(
         "Adding effects", partial(_add_treated, model, slopes, horizon), shapes, range(1, k)
     )
-    bad_weights, infinite = (np.flatnonzero(x) for x in totals["faults"].any(axis=0).T)
+    bad_weights, infinite = map(np.flatnonzero, totals["faults"].sum(axis=0).T)
     if bad_weights.size:
         raise PanelError(
             f"Some weights are negative, NaN or infinite in treated cells of "

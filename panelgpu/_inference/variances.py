@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._data.backend import Host
+from .._errors import RankWarning, warn
 from .._model.holes import RowFits, row_fits
 from .._model.joint import Joint
 from .._model.pipeline import Solution
@@ -72,7 +73,21 @@ class Variances:
     @cached_property
     def information(self) -> Information:
         """Of the regression that `forecasts` describe."""
-        return measure_information(self.slabs, self.model, self._periods, self.fits)
+        return self._measure_information(self.fits)
+
+    def _measure_information(self, fits: RowFits | None) -> Information:
+        information = measure_information(self.slabs, self.model, self._periods, fits)
+        cohorts, periods = np.nonzero(self.model.treated & (information.dof < 1))
+        if cohorts.size:
+            labels, design = self.solution.labels, self.solution.design
+            warn(
+                f"Standard errors are infinite for {labels.name_units(design.units_of(cohorts))} "
+                f"in {labels.name_periods(np.unique(periods))}, and for averages over those "
+                "cells: too few controls are observed both then and before these units' adoption. "
+                "Use a lower rank, or give those cells a weight of 0.",
+                RankWarning,
+            )
+        return information
 
     @cached_property
     def noisiness(self) -> Noisiness:
@@ -123,7 +138,7 @@ class Variances:
         if self.kind == "homoskedastic":
             forms = None
             if model.has_holes:
-                information = measure_information(self.slabs, model, self._periods, None)
+                information = self._measure_information(None)
                 forms = information.inverse * model.noise[:, :, None, None]
                 dof = np.where(information.dof > 0, dof, 0)
             return CellVariance(ControlTerm(model, forms), self.own(), self.slopes, dof)

@@ -7,7 +7,7 @@ import numpy as np
 from .._data.backend import Host
 from .._data.design import Design
 from .._data.slabs import Slabs
-from .._errors import Labels, PanelError
+from .._errors import Labels, RankError
 from .joint import Joint
 from .starting import check_slopes, start_joint
 
@@ -60,7 +60,7 @@ def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels
     }
     totals = slabs.accumulate("Fitting jointly", joint.add_step, shapes)
     if not all(np.isfinite(total).all() for total in totals.values()):
-        raise PanelError("Filling the missing cells diverged. Use a lower rank, or rescale Y.")
+        raise np.linalg.LinAlgError
     products, loadings, gradient = totals["products"], totals["loadings"], totals["gradient"]
     spare = max(counts.sum() - totals["parameters"][0] - size * (n_periods - size) - layers + 1, 1)
     signal = np.trace(loadings[fixed:, fixed:]) / n_periods + n_units * np.mean(joint.origin**2)
@@ -91,6 +91,8 @@ def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels
     allowed[1:] = TOLERANCE**2 * np.diag(partial)[1:]  # these only scale the slopes' variance
     slope_size = slopes @ partial[1:, 0] / (TOLERANCE**2 * noise + rounding * counts.sum())
 
+    exact = products[0, 0] <= max(rounding, 1e-24 * signal / n_units) * counts.sum()
+
     spread = loadings[fixed:, fixed:] / n_units
     if fixed:  # the prior is centred, so the period effects take the mean loading
         mean = loadings[0, 1:] / n_units
@@ -98,7 +100,8 @@ def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels
         moves[0, 0] += mean @ factors[1:]
     products_v = factors[fixed:] @ factors[fixed:].T
     prior = np.zeros((size, size))
-    prior[fixed:, fixed:] = noise * np.linalg.inv(spread + noise * np.linalg.inv(products_v))
+    floor = noise + 1e-14 * np.trace(spread @ products_v)  # a surplus factor may have no spread
+    prior[fixed:, fixed:] = noise * np.linalg.inv(spread + floor * np.linalg.inv(products_v))
     prior[fixed:, fixed:] += 100 * eps * products_v
     covariance = bread @ totals["clusters"] @ bread * n_units / (n_units - 1)
     weights = np.sqrt(diagonal.T / scales[:, None, None]).ravel()
@@ -106,7 +109,7 @@ def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels
         replace(joint, prior=prior, covariance=covariance),
         np.concatenate([moves.ravel(), slopes]),
         np.concatenate([weights, np.sqrt(np.diag(partial)[1:] / noise)]),
-        float(max(np.max(sizes / allowed), slope_size)),
+        0.0 if exact else float(max(np.max(sizes / allowed), slope_size)),
         float(products[0, 0]),
     )
 
@@ -125,7 +128,13 @@ def fit_joint(
     counts, n_units = observed.sum(axis=0), int(design.heights[-1])
     accelerate, previous = _Anderson(), None
     for iteration in range(1, (most_steps or MOST_STEPS) + 1):
-        step = _measure_step(slabs, joint, counts, n_units, labels)
+        try:
+            step = _measure_step(slabs, joint, counts, n_units, labels)
+        except np.linalg.LinAlgError:
+            raise RankError(
+                f"The observed cells do not determine a model of rank {rank}, so the fill and the "
+                "slopes cannot be estimated. Use a lower rank, or rescale Y if it is huge."
+            ) from None
         if previous and len(accelerate.history) > 1 and step.residual > 1.001 * previous.residual:
             step, accelerate = previous, _Anderson()  # the extrapolation overshot
         point = _flat(step.joint)

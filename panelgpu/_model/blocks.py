@@ -71,7 +71,8 @@ class Blocks:
     @cached_property
     def cells(self) -> tuple[Host, Host]:
         """The block and the period of each (cohort, period) that the blocks cover."""
-        return np.nonzero(self.corner[:, None] == self.design.corner_of)
+        block, period = np.nonzero(self.corner[:, None] == self.design.corner_of)
+        return block, period
 
     def keep(self, ranks: Host) -> Host:
         return np.arange(len(self.regressors)) < (ranks + self.corners.fixed_effects)[:, None]
@@ -90,9 +91,7 @@ class Blocks:
         # The denoised upper matrix is its scores times its basis, so U1' Mhat needs moments only.
         slopes = inverse @ self.moments.cross[self.cohort, self.corner][:, :, :-1] * keep[:, None]
         constant = np.zeros((len(ranks), size))
-        if (
-            self.corners.fixed_effects
-        ):  # the unit's own mean goes in, and is taken out of the target
+        if self.corners.fixed_effects:  # a unit's mean leaves the target and joins the forecast
             own_mean = np.eye(size)[0] / np.sqrt(design.n_pre[self.cohort])[:, None]
             target = self.moments.own[self.cohort, self.corner] @ own_mean[:, :, None]
             constant = own_mean - (inverse @ target)[:, :, 0]
@@ -120,7 +119,7 @@ def blocks_of(
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The fit as factors. Nothing in it grows with the number of units, so it can be sent to workers.
+    """The fit as factors. Nothing in it grows with N, so it can be sent to workers.
 
     Tables are indexed by cohort and period. ``q`` is the rank, plus 1 with fixed effects, and
     ``p = q + 1``.

@@ -150,7 +150,7 @@ class RowFits:
 def row_fits(
     design: Design, basis: Host, origin: Host, values: Host, noise: Host, dtype: str
 ) -> RowFits:
-    """``basis`` is k x p x T, ``values`` the singular values and ``noise`` each corner's variance."""
+    """From k x p x T bases, the singular values, and each corner's noise variance."""
     basis = basis[:, :-1]
     used = basis.any(axis=2)
     ridge = np.full(used.shape, 100 * np.finfo(dtype).eps)
@@ -159,5 +159,5 @@ def row_fits(
     fewest = np.minimum(2 * used.sum(axis=1), np.ceil(design.n_pre / 2)) - 0.5
     window = ~design.treated / design.n_pre[:, None]
     return RowFits(
-        basis, basis * origin[:, None], ridge, 1.0 * ~used, window, fewest / design.n_pre
+        basis, basis * origin[:, None], ridge, (~used).astype(float), window, fewest / design.n_pre
     )

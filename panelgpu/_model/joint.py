@@ -86,6 +86,8 @@ class Joint:
         count = xp.sum(seen, axis=1)
         lost = xp.where(count > size, 1 - count / slab.n_pre, xp.ones_like(count)) + 1e-6
         gram += slab.shared(self.prior)[:, :, None] * lost
+        rounding = 4 * np.finfo(slab.reading.dtype).eps * np.diag(np.vecdot(self.basis, self.basis))
+        gram += slab.put(rounding[:, :, None])  # keeps every pivot positive
         right = basis @ values.T - (basis * slab.shared(self.origin)[: slab.n_pre]) @ seen.T
         scores = solve(xp, gram, right[:, None, :])[:, 0, :]
         loadings = (

@@ -96,7 +96,7 @@ def _representatives(design: Design) -> tuple[Host, Host]:
 def _prepare(
     design: Design, corners: Corners, moments: Moments, limits: Host, observed: Host, dtype: str
 ) -> tuple[Host, _Losses]:
-    fixed, (k, n_periods) = corners.fixed_effects, design.treated.shape
+    fixed, k = corners.fixed_effects, design.k
     candidates = np.arange(not fixed, corners.rank + 1)
     cohorts, share = _representatives(design)
     blocks = blocks_of(design, corners, moments, cohorts)

@@ -1,0 +1,1 @@
+"""Benchmarks and statistical studies. Run them from the project's root."""

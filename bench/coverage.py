@@ -1,0 +1,116 @@
+"""Do the intervals hold? Prints Markdown tables.
+
+python -m bench.coverage                          # simulations
+python -m bench.coverage --data FOLDER            # and the public panels in FOLDER
+python -m bench.coverage my.csv --unit u --time t --outcome y [--treatment d]
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import panelgpu as pg
+
+from . import placebo, simulation
+from .markdown import percent, table
+
+_COLUMNS = ["cells", "ATT", "period", "event", "cohort", "unit"]
+
+
+def simulated(draws: int) -> Iterator[str]:
+    rows = [
+        [
+            se,
+            noise,
+            "yes" if fixed else "no",
+            *map(percent, simulation.coverage(draws, se, noise, fixed)),
+        ]
+        for se, noise in simulation.CLAIMS
+        for fixed in (False, True)
+    ]
+    yield table(["se", "noise", "fixed effects", *_COLUMNS], rows)
+
+    rows = []
+    for se, noise in (simulation.CLAIMS[0], simulation.CLAIMS[1], simulation.CLAIMS[3]):
+        for name, holes in (("scattered", simulation.scattered), ("in runs", simulation.in_runs)):
+            for share in (0.1, 0.25):
+                *shares, ratio = simulation.with_holes(draws, se, noise, holes, share)
+                rows.append([se, f"{share:.0%} {name}", *map(percent, shares), f"{ratio:.2f}"])
+    yield table(["se", "missing", *_COLUMNS, "RMSE / complete"], rows)
+
+    names = ["slope, follows the factors", "slope, follows the treatment", "ATT"]
+    yield table(names, [list(map(percent, simulation.with_covariates(draws)))])
+
+    found = [percent(simulation.rank_found(max(1, draws // 10), rank)) for rank in range(1, 7)]
+    yield table(["planted rank", *map(str, range(1, 7))], [["found, % of draws", *found]])
+
+    slopes = (0.0, 0.1, 0.2)
+    rows = [
+        [noise, *(percent(simulation.pretrend_rejections(draws, noise, slope)) for slope in slopes)]
+        for noise in ("equal", "unequal, AR(1) 0.7")
+    ]
+    yield table(["pre-trend check rejects, %", *(f"drift {slope}" for slope in slopes)], rows)
+
+
+def real(panels: dict[str, tuple[np.ndarray, int]], draws: int) -> str:
+    rows, outcomes = [], []
+    for name, (Y, incomplete) in panels.items():
+        outcomes.append(o := placebo.study(Y, draws))
+        size = f"{Y.shape[0]} x {Y.shape[1]}" + (
+            f" ({incomplete} incomplete left out)" * bool(incomplete)
+        )
+        shares = map(percent, (o.cells, o.att, o.paper_cells, o.paper_att))
+        rows.append([name, size, *shares, f"{o.rmse_ratio:.2f}", f"{o.mean_rank:.1f}"])
+    if len(rows) > 1:
+        means = np.mean([(o.cells, o.att, o.paper_cells, o.paper_att) for o in outcomes], axis=0)
+        ratio = np.exp(np.mean(np.log([o.rmse_ratio for o in outcomes])))
+        rows.append(["mean", "", *map(percent, means), f"{ratio:.2f} (geometric)", ""])
+    header = ["panel", "never treated", "cells", "ATT", "paper's cells", "paper's ATT"]
+    return table([*header, "RMSE / rank 0", "mean rank"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("csv", nargs="?", type=Path, help="a long CSV; run the study on it alone")
+    for name in ("unit", "time", "outcome"):
+        parser.add_argument(f"--{name}", help=f"its {name} column")
+    parser.add_argument(
+        "--treatment", help="its 0/1 column; units that are ever treated are left out"
+    )
+    parser.add_argument(
+        "--data", type=Path, help=f"a folder with {', '.join(placebo.PUBLIC)} as .csv"
+    )
+    parser.add_argument("--draws", type=int, default=200, help="for each real panel")
+    parser.add_argument(
+        "--simulations", type=int, default=1000, help="draws for each simulation; 0 skips them"
+    )
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", pg.RankWarning)  # caps are part of the method under study
+    if args.csv is not None:
+        if None in (args.unit, args.time, args.outcome):
+            parser.error("a CSV needs --unit, --time and --outcome")
+        try:
+            panel = placebo.never_treated(
+                args.csv, args.unit, args.time, args.outcome, args.treatment
+            )
+            print(real({args.csv.stem: panel}, args.draws))
+        except (OSError, KeyError, ValueError) as error:
+            parser.exit(1, f"Cannot study {args.csv}: {type(error).__name__}: {error}\n")
+        return
+    if args.data is not None:
+        panels = {
+            name: placebo.never_treated(args.data / f"{name}.csv", *columns)
+            for name, columns in placebo.PUBLIC.items()
+        }
+        print(real(panels, args.draws), end="\n\n", flush=True)
+    for text in simulated(args.simulations) if args.simulations else ():
+        print(text, end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

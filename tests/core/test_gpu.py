@@ -1,0 +1,155 @@
+"""The GPU path, as far as it can be tested without one."""
+
+import inspect
+import sys
+
+import numpy as np
+import pytest
+
+import panelgpu as pg
+from panelgpu._check import run_check
+from tests.support import fake_cupy
+from tests.support.compare import (
+    GROUPINGS,
+    KINDS,
+    ROUTES,
+    assert_same_fit,
+    shuffled,
+    treated_cells,
+    with_holes,
+)
+
+ITERATED = ["gram", "randomized"]
+
+
+@pytest.mark.parametrize("device", ["cuda", "cuda:1", "auto"])
+@pytest.mark.parametrize("svd", ROUTES)
+def test_a_host_panel_is_computed_on_the_device_and_comes_back(gpu, device, svd):
+    Y, adoption = shuffled()
+    options = {"rank": "auto", "fixed_effects": True, "se": "placebo"}
+    fit = pg.staggered(Y, adoption, **options, svd=svd, device=device)
+    assert type(fit.counterfactual()) is np.ndarray
+    assert_same_fit(fit, pg.staggered(Y, adoption, **options))
+    assert gpu.ledger.devices == {int(device == "cuda:1")}
+
+
+def test_an_array_on_the_second_device_stays_there(gpu):
+    Y, adoption = shuffled()
+    with fake_cupy.Device(1):
+        values = fake_cupy.xp.asarray(Y)
+    fit = pg.staggered(values, adoption, 2)
+    assert_same_fit(fit, pg.staggered(Y, adoption, 2))
+    assert fit.counterfactual(rows=[3, 1]).device.id == 1
+    with pytest.raises(pg.DeviceError, match="on GPU 1"):
+        pg.staggered(values, adoption, 2, device="cuda:0")
+
+
+@pytest.mark.parametrize("svd", ROUTES)
+@pytest.mark.parametrize("level", [0, 1000])
+def test_the_panel_crosses_once(gpu, svd, level):
+    Y, adoption = shuffled(4000, 200)
+    fit = pg.staggered(
+        Y + level, adoption, 2, fixed_effects=True, se="placebo", svd=svd, device="cuda"
+    )
+    untreated = 8 * np.sum(~treated_cells(Y, adoption))
+    assert untreated <= sum(gpu.ledger.uploads) < 1.05 * untreated
+    assert gpu.ledger.downloaded < 0.3 * untreated  # the Gram matrices, at most
+    fit.counterfactual(), fit.std_error(), fit.att(), fit.att("event")
+    assert Y.nbytes <= sum(gpu.ledger.uploads) < 1.15 * Y.nbytes
+
+
+@pytest.mark.parametrize("svd", ITERATED)
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_no_large_operand_is_copied_or_widened(gpu, svd, is_sorted):
+    Y, adoption = shuffled(4000, 200, dtype=np.float32)
+    order = np.argsort(-adoption) if is_sorted else np.arange(4000)
+    fit = pg.staggered(fake_cupy.xp.asarray(Y[order] + 1000), adoption[order], 3, svd=svd)
+    fit.counterfactual(), fit.std_error()
+    smallest_slab = 900 * 80
+    assert max(gpu.ledger.copies + gpu.ledger.upcasts) < 0.6 * smallest_slab
+
+
+@pytest.mark.parametrize("svd", ITERATED)
+@pytest.mark.parametrize("se", KINDS)
+def test_calls_and_waits_grow_at_most_linearly_with_cohorts(gpu, svd, se):
+    counts = []
+    for cohorts in (10, 40):
+        Y, adoption = shuffled(800, 100, cohorts=cohorts, noise=0.1)
+        ledger = fake_cupy.reset()
+        fit = pg.staggered(fake_cupy.xp.asarray(Y), adoption, 2, svd=svd, se=se)
+        fit.counterfactual(), fit.std_error(), fit.att("event")
+        counts.append((ledger.calls, ledger.waits))
+    assert counts[1][0] <= 39 / 9 * counts[0][0]
+    assert counts[1][1] <= counts[0][1] + 2  # a pass more, at most
+
+
+@pytest.mark.parametrize("svd", ITERATED)
+def test_a_panel_larger_than_the_card_streams_through_it(gpu, svd):
+    Y, adoption = shuffled(6000, 60)
+    gpu.free_bytes = Y.nbytes // 2
+    fit = pg.staggered(Y, adoption, 2, svd=svd, device="cuda")
+    assert_same_fit(fit, pg.staggered(Y, adoption, 2), [None, "event"])
+    assert max(gpu.ledger.uploads) < gpu.free_bytes / 20
+    assert not any(piece.kept for piece in fit._solution.slabs._pieces)
+
+
+@pytest.mark.parametrize(("svd", "shape"), [("exact", (120, 40)), ("gram", (30, 600))])
+def test_a_solver_that_fails_silently_is_caught(gpu, svd, shape):
+    gpu.broken_solvers = True
+    with pytest.raises(pg.PanelError, match="wrong decomposition"):
+        pg.staggered(*shuffled(*shape), 2, svd=svd, device="cuda")
+
+
+def test_the_self_test_compares_each_backend(gpu, capsys):
+    assert run_check(200, 40) == 0
+    assert "numpy to cuda  randomized" in capsys.readouterr().out
+    gpu.broken_solvers = True
+    assert run_check(200, 40) == 1
+    assert "FAILED" in capsys.readouterr().out
+
+
+def test_without_cupy_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(pg.DeviceError, match="cupy-cuda12x"):
+        pg.staggered(*shuffled(), 2, device="cuda")
+    assert pg.staggered(*shuffled(), 2, device="auto").rank == 2
+
+
+def test_real_cupy_without_a_driver():
+    if pytest.importorskip("cupy").is_available():
+        pytest.skip("there is a GPU")
+    with pytest.raises(pg.DeviceError, match="NVIDIA driver"):
+        pg.staggered(*shuffled(), 2, device="cuda")
+    assert type(pg.staggered(*shuffled(), 2, device="auto").counterfactual()) is np.ndarray
+
+
+def test_everything_that_we_call_exists_in_real_cupy(gpu):
+    cupy = pytest.importorskip("cupy")
+    import array_api_compat.cupy as real
+
+    Y, adoption = shuffled()
+    X = np.random.default_rng(0).standard_normal(Y.shape)
+    pg.staggered(*shuffled(30, 600), 2, svd="gram", device="cuda")
+    for svd, se in zip(ROUTES, KINDS, strict=True):
+        for values, covariates in ((Y, None), (with_holes(Y), X)):
+            fit = pg.staggered(
+                fake_cupy.xp.asarray(values),
+                adoption,
+                "auto",
+                fixed_effects=se != "placebo",
+                se=se,
+                svd=svd,
+                missing="fill",
+                covariates=covariates,
+            )
+            fit.conf_int(), fit.fitted([2, 1], [30, 3, 39]), fit.pretrend(), fit.significant()
+            for by in GROUPINGS:
+                fit.att(by, X**2)
+    assert len(gpu.ledger.used) > 25
+    for name, keywords in gpu.ledger.used:
+        function = getattr(real.linalg if "." in name else real, name.split(".")[-1])
+        if keywords:
+            assert set(keywords) <= set(inspect.signature(function).parameters), name
+    assert all(hasattr(cupy.ndarray, name) for name in ("get", "T", "mT", "flags", "device"))
+    assert all(hasattr(cupy.cuda.Device, name) for name in ("id", "mem_info", "__enter__"))
+    assert hasattr(cupy.get_default_memory_pool(), "free_bytes")

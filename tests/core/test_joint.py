@@ -1,0 +1,162 @@
+"""Missing cells and covariates."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import panelgpu as pg
+from panelgpu._data.backend import to_host
+from panelgpu._model import alternation
+from tests.support.compare import KINDS, shuffled, treated_cells, with_holes
+
+Y, ADOPTION = shuffled(fixed_effects=True)
+TREATED = treated_cells(Y, ADOPTION)
+X = np.random.default_rng(3).standard_normal((*Y.shape, 2))
+OPTIONS = {"rank": 2, "fixed_effects": True, "missing": "fill"}
+
+
+@pytest.mark.parametrize("fixed_effects", [False, True])
+def test_a_noiseless_panel_with_holes_and_slopes_is_recovered(move, fixed_effects):
+    mean, adoption = shuffled(noise=0.0, fixed_effects=fixed_effects)
+    covariates = X + mean[:, :, None]
+    truth = mean + covariates @ [1.0, -3.0]
+    fit = pg.staggered(
+        move(with_holes(truth, 0.2)),
+        adoption,
+        2,
+        fixed_effects=fixed_effects,
+        missing="fill",
+        covariates=move(covariates),
+    )
+    np.testing.assert_allclose(fit.coefficients, [1, -3], atol=1e-9)
+    np.testing.assert_allclose(to_host(fit.counterfactual())[TREATED], truth[TREATED], atol=1e-8)
+    assert fit.diagnostics.filled_cells == np.isnan(with_holes(truth, 0.2)[~TREATED]).sum()
+    assert fit.diagnostics.converged
+
+
+def test_rank_zero_slopes_are_two_way_least_squares_with_clustered_errors():
+    values = with_holes(Y + X @ [1.0, 2.0])
+    unit, period = np.nonzero(~TREATED & np.isfinite(values))
+    dummies = np.column_stack([np.eye(120)[unit], np.eye(40)[period]])
+    data = np.column_stack([values[unit, period], X[unit, period]])
+    y, *columns = (data - dummies @ np.linalg.lstsq(dummies, data)[0]).T
+    x = np.column_stack(columns)
+    slopes = np.linalg.lstsq(x, y)[0]
+    influence = np.eye(120)[unit].T @ (x * (y - x @ slopes)[:, None]) @ np.linalg.inv(x.T @ x)
+    fit = pg.staggered(values, ADOPTION, **OPTIONS | {"rank": 0}, covariates=X)
+    np.testing.assert_allclose(fit.coefficients, slopes, atol=1e-4)
+    np.testing.assert_allclose(fit.coefficient_errors, np.linalg.norm(influence, axis=0), rtol=0.01)
+
+
+def test_slopes_minimize_the_squared_error_over_all_parameters():
+    panel = pg.simulate.staggered_panel(30, 12, cohorts=3, rank=1, noise=0.3)
+    x = panel.mean + X[:30, :12, 0]
+    values = panel.Y + 2 * x
+
+    def residuals(p):
+        return (values - p[0] * x - np.outer(p[1:31], p[31:]))[~panel.treated]
+
+    best = optimize.least_squares(residuals, np.r_[2, panel.loadings[:, 0], panel.factors[:, 0]])
+    fit = pg.staggered(values, panel.adoption, 1, covariates=x)
+    assert fit.coefficients[0] == pytest.approx(best.x[0], abs=0.02 * fit.coefficient_errors[0])
+
+
+def test_covariates_in_any_arrangement_and_on_any_scale():
+    values = Y + X @ [1.0, 2.0]
+    expected = pg.staggered(values, ADOPTION, **OPTIONS, covariates=X)
+    for form in (list(X.transpose(2, 0, 1)), X.transpose(2, 0, 1), X + 1e4):
+        fit = pg.staggered(values, ADOPTION, **OPTIONS, covariates=form)
+        np.testing.assert_allclose(fit.counterfactual(), expected.counterfactual(), atol=1e-4)
+    scaled = pg.staggered(values, ADOPTION, **OPTIONS, covariates=X * [1e-9, 1e9])
+    np.testing.assert_allclose(scaled.coefficients * [1e-9, 1e9], expected.coefficients, rtol=1e-5)
+
+
+UNIT, PERIOD = np.indices(Y.shape)
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (np.sin(UNIT), "covariate 2 is absorbed by the fixed effects"),
+        (np.sin(PERIOD), "covariate 2 is absorbed by the fixed effects"),
+        (PERIOD - 0.1 * UNIT, "covariate 2 is absorbed by the fixed effects"),
+        (1.0 * TREATED, "covariate 2 is absorbed"),
+        (3 * X[:, :, 1] + UNIT, "covariate 2 is collinear with covariate 1 "),
+    ],
+)
+def test_a_covariate_without_a_slope_of_its_own_is_named(extra, message):
+    with pytest.raises(pg.PanelError, match=message):
+        pg.staggered(with_holes(Y), ADOPTION, **OPTIONS, covariates=np.dstack([X, extra]))
+
+
+def test_a_missing_covariate_makes_its_cell_missing():
+    covariates, row = X.copy(), int(np.argmin(ADOPTION))
+    covariates[row, [0, 39], 0] = np.nan
+    with pytest.raises(pg.PanelError, match=f"covariate is NaN.*unit {row} in period 0"):
+        pg.staggered(Y, ADOPTION, 2, covariates=covariates)
+    fit = pg.staggered(Y, ADOPTION, **OPTIONS, covariates=covariates)
+    assert fit.diagnostics.filled_cells == 1
+    assert np.isnan(fit.counterfactual()[row, 39])
+    assert fit.att().n_cells == TREATED.sum() - 1
+    assert np.isfinite(fit.att("unit").std_error).all()
+
+
+def test_a_complete_panel_keeps_its_numbers():
+    filled, plain = (
+        pg.staggered(Y, ADOPTION, **OPTIONS | {"missing": m}) for m in ("fill", "error")
+    )
+    np.testing.assert_array_equal(filled.counterfactual(), plain.counterfactual())
+    assert filled.diagnostics.passes == plain.diagnostics.passes
+
+
+def test_a_treated_cell_without_an_outcome_has_a_counterfactual_and_no_effect():
+    values = np.where(TREATED, with_holes(Y), Y)
+    fit = pg.staggered(values, ADOPTION, **OPTIONS)
+    assert np.isfinite(fit.counterfactual()[TREATED]).all()
+    assert fit.att().estimate == pytest.approx(np.nanmean(fit.effect()))
+    assert fit.att().n_cells == np.isfinite(values[TREATED]).sum()
+
+
+@pytest.mark.parametrize("se", KINDS)
+def test_a_late_entrant_gets_wider_intervals(se):
+    values, row = Y.copy(), int(np.argmin(ADOPTION))
+    values[row, : ADOPTION[row] - 2] = np.nan
+    late, whole = (pg.staggered(y, ADOPTION, **OPTIONS, se=se) for y in (values, Y))
+    assert (
+        late.att("unit", UNIT[:, 0] == row).std_error
+        > 1.5 * whole.att("unit", UNIT[:, 0] == row).std_error
+    )
+
+
+def test_float32_with_holes_on_a_level():
+    values, adoption = shuffled(300, 60)
+    fits = [
+        pg.staggered(with_holes(values + 1000).astype(d), adoption, 3, missing="fill", svd="gram")
+        for d in ("f4", "f8")
+    ]
+    assert (
+        np.nanmax(abs(fits[0].counterfactual() - fits[1].counterfactual()) / fits[1].std_error())
+        < 0.05
+    )
+
+
+def test_a_unit_with_nothing_observed_is_named():
+    with pytest.raises(pg.PanelError, match="No untreated cell is observed for unit 5"):
+        pg.staggered(np.where(UNIT == 5, np.nan, Y), ADOPTION, **OPTIONS)
+
+
+def test_an_error_that_no_control_can_measure_is_infinite():
+    values = Y[:20].copy()
+    values[:9, :20], values[9:18, 30:] = np.nan, np.nan
+    fit = pg.staggered(
+        values, [40] * 18 + [20] * 2, 0, fixed_effects=True, missing="fill", se="placebo"
+    )
+    with pytest.warns(pg.RankWarning, match="infinite for units 18, 19 in periods 30"):
+        errors = fit.att("period").std_error
+    np.testing.assert_array_equal(np.isinf(errors), np.arange(20, 40) >= 30)
+
+
+def test_stopping_short_is_reported(monkeypatch):
+    monkeypatch.setattr(alternation, "MOST_STEPS", 2)
+    with pytest.warns(pg.ConvergenceWarning, match="2 iterations"):
+        assert not pg.staggered(with_holes(Y), ADOPTION, **OPTIONS).diagnostics.converged
