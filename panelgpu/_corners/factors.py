@@ -64,6 +64,8 @@ class Corners:
         basis[:, first:-1] = self.vectors * (self.values > self.floor[:, None])[:, :, None]
         if first:
             basis[:, 0] = constants(design)
+            # Any trace of the constant in a vector would be multiplied by the units' levels.
+            basis[:, 1:] -= (basis[:, 1:] @ basis[:, :1].mT) * basis[:, :1]
         return basis
 
 

@@ -77,13 +77,13 @@ def _bins(groups: Groups, treated: Treated, has_holes: bool) -> tuple[Host, Host
 
 def _control_term(
     slabs: Slabs, variances: Variances, groups: Groups, treated: Treated
-) -> tuple[Host, Own]:
-    """Each group's control term, for its mean, and the own term that the same pass yields."""
+) -> tuple[Host, Own, Host | None]:
+    """Each group's control term, the own term, and any limit to the degrees of freedom."""
     model, placebo = variances.model, variances.kind == "placebo"
     pull, share = group_pull(variances, groups, treated)
     if variances.kind == "homoskedastic" and not model.has_holes:
         pull = pull * np.sqrt(groups.arrange(model.noise))[:, :, None]
-        return equal_noise(slabs, model, groups, pull), variances.own()
+        return equal_noise(slabs, model, groups, pull), variances.own(), None
     bins, spans = (
         _bins(groups, treated, model.has_holes) if placebo and groups.within_unit else (None, None)
     )
@@ -97,7 +97,7 @@ def _control_term(
         by_period = groups.restore(bins.mT, model.basis.shape[2])
         serial = Serial(by_period, observed.covariance(totals) * scale[:, None, None])
     own = variances.own(observed.forecasts.summarize(totals), serial)
-    return observed.variance(totals) * variances.optimism, own
+    return observed.variance(totals) * variances.optimism, own, observed.dof(totals)
 
 
 def _alone(slab: Slab, own: Own, cells: CellVariance, weights: Array, sums: Array) -> Array:
@@ -183,7 +183,7 @@ def average(
     count, weight = groups.total(treated.cells), groups.total(treated.weight)
     units = groups.reduce(treated.units[:, None]) if groups.within_unit else count
     weight = np.where(count > 0, weight, np.inf)
-    control, own = _control_term(slabs, variances, groups, treated)
+    control, own, tail_dof = _control_term(slabs, variances, groups, treated)
     # A group within one unit agrees with by="unit", and a group of one cell with that cell.
     cells = variances.cells if np.any(units == 1) else None
     visit = partial(_add_own, own, cells, groups.within_unit, unit)
@@ -198,7 +198,9 @@ def average(
         variance += np.vecdot(exposure @ slopes.covariance, exposure)
 
     dof = fewest_dof(groups, treated, variances.dof)
-    if variances.kind == "heteroskedastic":
+    if variances.kind == "placebo" and tail_dof is not None:
+        dof = np.where(units > 1, np.minimum(dof, tail_dof), dof)
+    elif variances.kind == "heteroskedastic":
         own_dof, control_dof = (fewest_dof(groups, treated, x) for x in variances.effective_dof)
         with np.errstate(all="ignore"):
             dof = np.where(

@@ -93,11 +93,21 @@ class Observed:
     spans: Host | None = None  # k: the periods that a control must have to count in the bins
     joint: bool = False  # whether to give covariances between groups
 
+    @property
+    def unit(self) -> float:
+        """A variance that keeps fourth powers in range."""
+        return float(self.forecasts.model.corner_noise[0]) or 1.0
+
     def shapes(self) -> dict[str, tuple[int, ...]]:
         groups = self.forecasts.groups
         size = len(groups.reduce(groups.period))
         square = (size, size) if self.joint else (size,)
-        shapes = self.forecasts.shapes() | {"variance": square, "bias": (size,), "chance": square}
+        shapes = self.forecasts.shapes() | {
+            "variance": square,
+            "bias": (size,),
+            "fourth": (size,),
+            "chance": square,
+        }
         if self.bins is not None:
             k, count, _ = self.bins.shape
             shapes |= {"serial": (k, count, count), "pairs": (k, count, count)}
@@ -122,6 +132,8 @@ class Observed:
             if self.bins is not None:
                 self._add_serial(slab, window, error, totals)
         totals["bias"] += slab.wide(slab.xp.sum(bias, axis=1))
+        squares = slab.wide(effect if self.share is None else bias) ** 2 / self.unit
+        totals["fourth"] += slab.backend.sum_squares(squares, -1)
         for name, sums in (("variance", effect), ("chance", bias)):
             totals[name] += slab.wide(
                 sums @ sums.T if self.joint else slab.backend.sum_squares(sums, -1)
@@ -162,6 +174,19 @@ class Observed:
             return totals["variance"] + excess
         shrunk = np.sign(bias) * np.sqrt(excess)
         return totals["variance"] + np.outer(shrunk, shrunk)
+
+    def dof(self, totals: dict[str, Host]) -> Host:
+        """Satterthwaite's degrees of freedom, from the kurtosis of the controls' errors.
+
+        They are about the number of controls for Gaussian errors, and far fewer when a handful of
+        controls make up the variance: a treated unit may then be worse than any of them.
+        """
+        second = totals["variance" if self.share is None else "chance"] / self.unit
+        squared = (np.diag(second) if self.joint else second) ** 2
+        groups, count = self.forecasts.groups, self.forecasts.information.count
+        controls = np.maximum(groups.reduce(groups.arrange(count), np.max), 1)
+        spread = totals["fourth"] - squared / controls
+        return np.floor(np.divide(2 * squared, spread, out=np.inf + spread, where=spread > 0))
 
     def covariance(self, totals: dict[str, Host]) -> Host:
         """k x B x B: of one control's errors, summed over bins."""

@@ -103,6 +103,8 @@ def _prepare(
     limit = np.minimum(limits[blocks.cohort, blocks.corner], blocks.regular)
     controls, treated = observed.sum(axis=0), design.treated[cohorts]
     root = np.sqrt(share[:, None] * treated / treated.sum(axis=1, keepdims=True) / controls)
+    seen = observed.sum() / (design.sizes @ design.n_pre)
+    root *= np.sqrt((1 + seen) / (2 * seen))  # undoes the mean weight of controls with holes
     # spans[j, m, c]: the periods of corner c's block in which cohort m is a control for cohort j.
     in_block = design.corner_of[:, None] == np.arange(k)
     periods = treated[:, None] & ~design.treated
@@ -114,7 +116,7 @@ def _prepare(
         coefficients.append(table[cohorts] * root[:, :, None])
         inverses.append(spans @ inverse[cohorts].reshape(len(cohorts), k, -1))
     fits = None
-    if observed.sum() < design.sizes @ design.n_pre:
+    if seen < 1:
         noise = corners.residual / np.maximum(spare_cells(design, corners.rank + fixed), 1)
         noise = np.where(noise > 0, noise, noise.max())
         fits = row_fits(design, blocks.basis, corners.origin, corners.values, noise, dtype)

@@ -65,7 +65,7 @@ def test_a_device_without_float64_works(svd):
 
 
 def test_adoption_can_be_written_in_any_way(move):
-    never = ADOPTION == Y.shape[1]
+    never = Y.shape[1] == ADOPTION
     forms = [ADOPTION.tolist(), np.where(never, np.inf, ADOPTION), np.where(never, 999, ADOPTION)]
     for adoption in [*forms, ADOPTION.astype(np.uint8), move(ADOPTION), TREATED, move(TREATED)]:
         np.testing.assert_array_equal(pg.staggered(move(Y), adoption, 2).adoption, ADOPTION)

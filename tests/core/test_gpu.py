@@ -100,7 +100,8 @@ def test_a_solver_that_fails_silently_is_caught(gpu, svd, shape):
         pg.staggered(*shuffled(*shape), 2, svd=svd, device="cuda")
 
 
-def test_the_self_test_compares_each_backend(gpu, capsys):
+def test_the_self_test_compares_each_backend(gpu, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", None)  # it has tests of its own
     assert run_check(200, 40) == 0
     assert "numpy to cuda  randomized" in capsys.readouterr().out
     gpu.broken_solvers = True

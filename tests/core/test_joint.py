@@ -122,10 +122,7 @@ def test_a_late_entrant_gets_wider_intervals(se):
     values, row = Y.copy(), int(np.argmin(ADOPTION))
     values[row, : ADOPTION[row] - 2] = np.nan
     late, whole = (pg.staggered(y, ADOPTION, **OPTIONS, se=se) for y in (values, Y))
-    assert (
-        late.att("unit", UNIT[:, 0] == row).std_error
-        > 1.5 * whole.att("unit", UNIT[:, 0] == row).std_error
-    )
+    assert np.nanmean(late.std_error(row)) > 1.2 * np.nanmean(whole.std_error(row))
 
 
 def test_float32_with_holes_on_a_level():

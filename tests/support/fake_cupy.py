@@ -120,7 +120,7 @@ class Array:
     def _key(self, key):
         parts = key if isinstance(key, tuple) else (key,)
         State.ledger.waits += any(isinstance(p, Array) and p.dtype == bool for p in parts)
-        return _unwrap(key)
+        return tuple(p if isinstance(p, np.ndarray) else _unwrap(p) for p in parts)
 
     def __getitem__(self, key):
         State.ledger.calls += 1

@@ -1,0 +1,99 @@
+"""The panels that are timed, and what is timed on each."""
+
+from dataclasses import dataclass, replace
+
+import panelgpu as pg
+
+
+@dataclass(frozen=True)
+class Shape:
+    n_units: int
+    n_periods: int
+    cohorts: int
+    rank: int = 3
+    paper: bool = False  # the paper's design, or else 30% never treated and adoption from 40% of T
+
+    def __str__(self) -> str:
+        return (
+            f"{self.n_units}x{self.n_periods}-k{self.cohorts}-r{self.rank}" + "-paper" * self.paper
+        )
+
+    def describe(self) -> str:
+        return f"{self.n_units:,} x {self.n_periods:,}, k = {self.cohorts}, r = {self.rank}"
+
+    def panel(self) -> pg.simulate.Panel:
+        if self.paper:
+            return pg.simulate.paper_panel(self.n_units, rank=self.rank)
+        return pg.simulate.staggered_panel(
+            self.n_units, self.n_periods, cohorts=self.cohorts, rank=self.rank
+        )
+
+
+def _paper(side: int) -> Shape:
+    return Shape(side, side, 3, paper=True)
+
+
+@dataclass(frozen=True)
+class Plan:
+    square: Shape
+    many: Shape
+    tall: Shape
+    huge: Shape
+    table: Shape
+    sides: tuple[int, ...]  # of the paper's runtime table
+    sweeps: dict[str, tuple[int, ...]]  # each varies one field of ``base``
+    base: Shape
+    small: Shape = Shape(50, 30, 5)
+
+    @property
+    def runtime_table(self) -> list[Shape]:
+        return [_paper(side) for side in self.sides]
+
+    @property
+    def big_table(self) -> Shape:
+        return replace(self.table, n_units=10 * self.table.n_units)
+
+    def sweep(self, name: str) -> list[Shape]:
+        return [replace(self.base, **{name: value}) for value in self.sweeps[name]]
+
+    def jobs(self) -> list[tuple[Shape, str]]:
+        """Grouped by panel, so that each is drawn once."""
+        swept = [shape for name in self.sweeps for shape in self.sweep(name)]
+        compared = [self.square, self.many, self.tall, self.small, *self.runtime_table, *swept]
+        wanted = [
+            (compared, ["ours", "printed"]),
+            ([self.square, self.many, self.tall, self.huge], ["ours", "fit", "shuffled", "sum"]),
+            ([self.square], ["float32"]),
+            ([self.small, *self.runtime_table[:2]], ["cast"]),
+            ([self.tall], ["options", "holes", "holes-options"]),
+            ([self.table], ["pyfector"]),
+            ([self.table, self.big_table], ["estimate"]),
+        ]
+        jobs = {(shape, job) for shapes, names in wanted for shape in shapes for job in names}
+        return sorted(jobs, key=lambda pair: (str(pair[0]), pair[1]))
+
+
+FULL = Plan(
+    square=_paper(8192),
+    many=Shape(2000, 2000, 20),
+    tall=Shape(20_000, 120, 30, 5),
+    huge=Shape(1_000_000, 120, 60, 5),
+    table=Shape(20_000, 120, 30),
+    sides=(512, 1024, 2048, 4096, 8192, 16384),
+    base=Shape(2000, 2000, 4),
+    sweeps={
+        "n_units": (2000, 4000, 8000, 16000),
+        "n_periods": (2000, 4000, 8000, 16000),
+        "cohorts": (4, 8, 12, 20),
+    },
+)
+QUICK = Plan(
+    square=_paper(256),
+    many=Shape(200, 200, 6),
+    tall=Shape(1000, 40, 6),
+    huge=Shape(10_000, 40, 10),
+    table=Shape(300, 30, 4),
+    sides=(64, 128, 256),
+    base=Shape(100, 100, 3),
+    sweeps={"n_units": (100, 200), "n_periods": (100, 200), "cohorts": (3, 6)},
+)

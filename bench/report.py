@@ -1,0 +1,220 @@
+"""Run the speed suite and write a Markdown report with scaling plots.
+
+python -m bench.report [--quick] [--backend numpy|cupy|torch] [--out FOLDER]
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .cases import FULL, QUICK, Plan, Shape
+from .markdown import duration, table
+
+# Table 1 of the paper, on an Apple M2 Pro.
+_PUBLISHED = {512: 0.10, 1024: 0.14, 2048: 0.94, 4096: 5.3, 8192: 22.3, 16384: 97.0}
+_AXES = {"n_units": "N", "n_periods": "T", "cohorts": "k"}
+
+
+class Run:
+    """The median seconds and the notes of each job."""
+
+    def __init__(self, results: dict[str, Any]) -> None:
+        self.machine = results["machine_info"]
+        self._jobs = {
+            (b["extra_info"]["shape"], b["extra_info"]["job"]): b for b in results["benchmarks"]
+        }
+
+    def has(self, shape: Shape, job: str) -> bool:
+        return (str(shape), job) in self._jobs
+
+    def __call__(self, shape: Shape, job: str) -> float:
+        return self._jobs[str(shape), job]["stats"]["median"]
+
+    def note(self, shape: Shape, job: str, name: str) -> Any:
+        return self._jobs[str(shape), job]["extra_info"].get(name)
+
+    def against(self, shape: Shape, job: str, other: str) -> str:
+        """A job's time, and its ratio to another's."""
+        if not self.has(shape, job):
+            return "not run"
+        ratio = self(shape, job) / self(shape, other)
+        digits = 0 if ratio >= 100 else 1 if ratio >= 3 else 2
+        return f"{duration(self(shape, job))} ({ratio:.{digits}f}x)"
+
+
+def _ratios(run: Run, plan: Plan, backend: str) -> Iterator[str]:
+    yield "## Against the printed algorithm"
+    yield (
+        "Ours is `staggered` with dense `counterfactual()` and `std_error()`, in float64. The "
+        "baseline makes two `scipy.sparse.linalg.svds` calls a block, on contiguous copies. The "
+        "gap is the largest between their counterfactuals in every seventh row."
+    )
+    shapes = [plan.square, plan.many, plan.tall, plan.small]
+    rows = [
+        [
+            s.describe(),
+            duration(run(s, "ours")),
+            run.against(s, "printed", "ours"),
+            f"{run.note(s, 'printed', 'shift'):.0e}",
+        ]
+        for s in shapes
+    ]
+    yield table(["panel", "ours", "printed", "gap in standard errors"], rows)
+    if backend != "numpy":
+        yield "Those times are compute alone. Moving the panel there first takes:"
+        yield table(
+            ["panel", "transfer"],
+            [[s.describe(), duration(run.note(s, "ours", "transfer"))] for s in shapes],
+        )
+
+    yield "## The fit alone, row order and memory"
+    yield "Memory is the peak that a fit allocates on the host, as a share of the panel."
+    rows = [
+        [
+            s.describe(),
+            run.against(s, "fit", "sum"),
+            run.against(s, "shuffled", "ours"),
+            *(f"{run.note(s, job, 'peak'):.0%}" for job in ("fit", "shuffled")),
+        ]
+        for s in (plan.square, plan.many, plan.tall, plan.huge)
+    ]
+    yield table(
+        [
+            "panel",
+            "fit (over `Y.sum()`)",
+            "ours, shuffled (over sorted)",
+            "memory, sorted",
+            "shuffled",
+        ],
+        rows,
+    )
+
+    yield "## Options and tables"
+    yield (
+        'The three options are `rank="auto"`, `fixed_effects=True` and `se="placebo"`, with '
+        '`att(by="event")`. Memory is the peak allocated beyond the table.'
+    )
+    tall, long, longer = plan.tall, plan.table, plan.big_table
+
+    def cost(shape: Shape) -> str:
+        megabytes = run.note(shape, "estimate", "peak") / 1e6
+        return f"{duration(run(shape, 'estimate'))}, {megabytes:.0f} MB"
+
+    rows = [
+        [
+            plan.square.describe(),
+            "ours in float64, over float32",
+            run.against(plan.square, "ours", "float32"),
+        ],
+        [
+            tall.describe(),
+            "the three options, over the plain fit",
+            run.against(tall, "options", "fit"),
+        ],
+        [
+            tall.describe(),
+            "the plain fit with 10% missing, over complete",
+            run.against(tall, "holes", "fit"),
+        ],
+        [
+            tall.describe(),
+            "the three options with 10% missing, over complete",
+            run.against(tall, "holes-options", "options"),
+        ],
+        [
+            long.describe(),
+            '`estimate` with `att(by="event")`',
+            cost(long),
+        ],
+        [
+            longer.describe(),
+            "the same",
+            cost(longer),
+        ],
+        [
+            long.describe(),
+            "pyfector's point estimate (`ife`, r = 3, no CV), over ours",
+            run.against(long, "pyfector", "estimate"),
+        ],
+    ]
+    yield table(["panel", "work", "time"], rows)
+
+    yield "## The paper's runtime table"
+    yield "The paper's times are from an Apple M2 Pro. `cast-panel` is its authors' package."
+    rows = [
+        [
+            s.describe(),
+            duration(run(s, "ours")),
+            run.against(s, "printed", "ours"),
+            run.against(s, "cast", "ours"),
+            f"{_PUBLISHED[s.n_units]} s" if s.n_units in _PUBLISHED else "",
+        ]
+        for s in (plan.small, *plan.runtime_table)
+    ]
+    yield table(["panel", "ours", "printed", "cast-panel", "in the paper"], rows)
+
+
+def _scaling(run: Run, plan: Plan, folder: Path) -> Iterator[str]:
+    sweeps = {_AXES[name]: (plan.sweeps[name], plan.sweep(name)) for name in plan.sweeps}
+    sweeps["N = T"] = (plan.sides, plan.runtime_table)
+    figure, exponents = Figure(figsize=(12, 3.2), layout="constrained"), {"printed": [], "ours": []}
+    for axes, (name, (sizes, shapes)) in zip(figure.subplots(1, 4), sweeps.items(), strict=True):
+        for job, found in exponents.items():
+            seconds = [run(shape, job) for shape in shapes]
+            found.append(f"{np.polyfit(np.log(sizes), np.log(seconds), 1)[0]:.2f}")
+            axes.loglog(sizes, seconds, "o-", label=f"{job}, slope {found[-1]}")
+        axes.set(xlabel=name, ylabel="seconds")
+        axes.set_xticks(sizes, map(str, sizes))
+        axes.set_xticks([], minor=True)
+        axes.legend(frameon=False)
+    (folder / "images").mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / "images" / "scaling.png", dpi=90)
+    yield "## Scaling"
+    yield (
+        f"Exponents fitted to log time. N, T and k each vary alone from {plan.base.describe()}; "
+        "N = T is the table above. The paper gives O(k^2 N T) for the printed algorithm."
+    )
+    yield table(["exponent in", *sweeps], [[job, *found] for job, found in exponents.items()])
+    yield "![Time against N, T, k and N = T on log-log axes](images/scaling.png)"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="tiny panels; the times mean little")
+    parser.add_argument("--backend", default="numpy", choices=["numpy", "cupy", "torch"])
+    parser.add_argument("--out", type=Path, default=Path("build"), help="gets speed.md")
+    args = parser.parse_args()
+    flags = ["--quick"] * args.quick + [f"--backend={args.backend}"] * (args.backend != "numpy")
+    with tempfile.TemporaryDirectory() as scratch:
+        results = Path(scratch) / "results.json"
+        suite = [sys.executable, "-m", "pytest", "-q", str(Path(__file__).parent), *flags]
+        subprocess.run([*suite, "--benchmark-quiet", f"--benchmark-json={results}"], check=True)
+        run, plan = Run(json.loads(results.read_text())), QUICK if args.quick else FULL
+    cpu, command = (
+        run.machine["cpu"],
+        " ".join(["python -m bench.report", *flags, f"--out {args.out}"]),
+    )
+    parts = [
+        "# Speed",
+        f"Written by `{command}` (the extra `bench`), from one run on {cpu['count']} cores of an "
+        f"{cpu.get('brand_raw', 'unknown processor')} with NumPy {np.__version__}; backend "
+        f"{args.backend}. Times are medians, but the slow rivals run once. Square panels with "
+        "k = 3 have the paper's design. The others have 30% never treated, and adoption spread "
+        "over the last 60% of periods.",
+        *_ratios(run, plan, args.backend),
+        *_scaling(run, plan, args.out),
+    ]
+    (args.out / "speed.md").write_text("\n\n".join(parts) + "\n")
+    print(f"Wrote {args.out / 'speed.md'}")
+
+
+if __name__ == "__main__":
+    main()

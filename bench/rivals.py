@@ -1,0 +1,43 @@
+"""What panelgpu is timed against."""
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.linalg import svds
+
+
+def printed(Y: np.ndarray, adoption: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """Algorithm 2 as printed, for sorted rows: two fresh partial SVDs a block.
+
+    Each runs on a contiguous copy, which is several times faster than on a view.
+    """
+    dates = np.unique(adoption)
+    counterfactual, error = np.full((2, *Y.shape), np.nan)
+    for position, n_pre in enumerate(dates[:-1]):
+        first, last = np.sum(adoption > n_pre), np.sum(adoption >= n_pre)
+        for start, stop in zip(dates[position:-1], dates[position + 1 :], strict=True):
+            n_controls = np.sum(adoption >= stop)
+            U = svds(np.ascontiguousarray(Y[:last, :n_pre]), rank)[0]
+            upper = np.ascontiguousarray(Y[:n_controls, :stop])
+            left, values, Vt = svds(upper, rank)
+            U1, U2, V1, V2 = U[:n_controls], U[first:], Vt.T[:n_pre], Vt.T[start:]
+            weights = U2 @ np.linalg.inv(U1.T @ U1)
+            block = np.s_[first:last, start:stop]
+            counterfactual[block] = weights @ (U1.T @ left * values) @ V2.T
+            noise = (np.vdot(upper, upper) - values @ values) / upper.size
+            by_period = np.sum(V2 @ np.linalg.inv(V1.T @ V1) * V2, axis=1)
+            error[block] = np.sqrt(noise * (np.sum(weights * U2, axis=1)[:, None] + by_period))
+    return counterfactual, error
+
+
+def cast(Y: np.ndarray, adoption: np.ndarray, rank: int) -> object:
+    """The authors' package, cast-panel: counterfactuals and their standard errors."""
+    import CAST_panel
+
+    return CAST_panel.method(Y, adoption, rank).get_std_errors()
+
+
+def fect(table: pd.DataFrame) -> object:
+    """pyfector's bare point estimate."""
+    import pyfector
+
+    return pyfector.fect(table, "y", "d", ("unit", "time"), method="ife", r=3, CV=False)

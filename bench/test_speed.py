@@ -1,0 +1,144 @@
+"""The pytest-benchmark suite. It checks the answers and records times, but judges no time."""
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panelgpu as pg
+from panelgpu._data.backend import to_host
+
+from . import rivals
+from .cases import Shape
+
+pytestmark = pytest.mark.filterwarnings("ignore")  # the rivals' warnings are not ours to mend
+_panel = lru_cache(maxsize=1)(Shape.panel)
+_OPTIONS: dict[str, Any] = {"rank": "auto", "fixed_effects": True, "se": "placebo"}
+
+
+class Backend:
+    """Moves a panel to where it is computed, and waits for the work there."""
+
+    def __init__(self, name: str) -> None:
+        self.move: Callable[[np.ndarray], Any] = pytest.importorskip(name).asarray
+        self.wait: Callable[[], None] = lambda: None
+        if name == "cupy":
+            import cupy
+
+            self.wait = cupy.cuda.Device().synchronize
+
+    def finished(self, work: Callable[[], Any]) -> Any:
+        result = work()
+        self.wait()
+        return result
+
+
+def _long(panel: pg.simulate.Panel) -> pd.DataFrame:
+    unit, period = np.indices(panel.Y.shape).reshape(2, -1)
+    treated = panel.treated.ravel().astype(int)
+    return pd.DataFrame({"unit": unit, "time": period, "y": panel.Y.ravel(), "d": treated})
+
+
+def _inputs(panel: pg.simulate.Panel, job: str) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    if job == "shuffled":
+        order = rng.permutation(len(panel.Y))
+        return panel.Y[order], panel.adoption[order]
+    if job.startswith("holes"):
+        holes = (rng.random(panel.Y.shape) < 0.1) & ~panel.treated
+        return np.where(holes, np.nan, panel.Y), panel.adoption
+    return panel.Y.astype("float32" if job == "float32" else "float64", copy=False), panel.adoption
+
+
+def _peak(work: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def _time_rival(benchmark: Any, panel: pg.simulate.Panel, rank: int, job: str) -> None:
+    if job == "pyfector":
+        pytest.importorskip("pyfector")
+        assert abs(benchmark.pedantic(rivals.fect, (_long(panel),)).att_avg) < 0.2
+        return
+    if job == "cast":
+        pytest.importorskip("CAST_panel")
+        assert (
+            benchmark.pedantic(rivals.cast, (panel.Y, panel.adoption, rank)).shape == panel.Y.shape
+        )
+        return
+    rounds = 3 if panel.Y.size < 2**21 else 1
+    expected, error = benchmark.pedantic(
+        rivals.printed, (panel.Y, panel.adoption, rank), rounds=rounds
+    )
+    fit, rows = pg.staggered(panel.Y, panel.adoption, rank), slice(None, None, 7)
+    shift = float(np.nanmax(np.abs(fit.counterfactual(rows) - expected[rows]) / error[rows]))
+    benchmark.extra_info["shift"] = shift
+    assert shift < 0.05
+    assert np.nanmax(np.abs(fit.std_error(rows) / error[rows] - 1)) < 0.01
+
+
+def test_speed(benchmark: Any, request: Any, shape: Shape, job: str) -> None:
+    panel = _panel(shape)
+    benchmark.extra_info.update(shape=str(shape), job=job)
+    if job in ("printed", "cast", "pyfector"):
+        _time_rival(benchmark, panel, shape.rank, job)
+        return
+    rounds = 2 if request.config.getoption("--quick") else int(np.clip(5e7 / panel.Y.size, 5, 200))
+    if job == "estimate":
+        table = _long(panel)
+
+        def tidy() -> pd.DataFrame:
+            return pg.estimate(table, "y", "unit", "time", treatment="d").att(by="event")
+
+        assert abs(benchmark.pedantic(tidy, rounds=min(rounds, 5))["estimate"].mean()) < 0.2
+        benchmark.extra_info["peak"] = _peak(tidy)
+        return
+
+    backend = Backend(request.config.getoption("--backend"))
+    host, adoption = _inputs(panel, job)
+    Y = backend.move(host)
+    options = _OPTIONS if job.endswith("options") else {"rank": shape.rank}
+
+    def fit() -> pg.Fit:
+        return pg.staggered(Y, adoption, **options, missing="fill")
+
+    def dense() -> Any:
+        fitted = fit()
+        return fitted.counterfactual(), fitted.std_error()
+
+    def by_event() -> Any:
+        return fit().att(by="event")
+
+    special = {
+        "sum": Y.sum,
+        "fit": fit,
+        "holes": fit,
+        "options": by_event,
+        "holes-options": by_event,
+    }
+    work = special.get(job, dense)
+    result = benchmark.pedantic(backend.finished, (work,), rounds=rounds, warmup_rounds=1)
+    if work is dense:
+        assert np.isfinite(to_host(result[0])).sum() == panel.treated.sum()
+    elif work is by_event:
+        assert abs(result.estimate.mean()) < 0.2
+    elif work is fit:
+        assert result.diagnostics.converged
+    else:
+        assert float(result) == pytest.approx(host.sum(), abs=1e-6 * host.size)
+    del result
+    if job in ("fit", "shuffled"):
+        benchmark.extra_info["peak"] = _peak(fit) / host.nbytes
+    if job == "ours" and backend.move is not np.asarray:
+        start = time.perf_counter()
+        backend.finished(lambda: backend.move(host))
+        benchmark.extra_info["transfer"] = time.perf_counter() - start

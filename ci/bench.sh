@@ -1,0 +1,8 @@
+#!/usr/bin/env bash
+# Run the benchmarks on tiny panels, to see that they work. No time is judged.
+source "$(dirname "$0")/environment.sh"
+pip_install --editable ".[test]"
+python -m bench.report --quick --out build/quick
+python -m bench.scale --quick
+python -m bench.coverage --simulations 2 >/dev/null
+python -m bench.paper --draws 1 --out build/quick/images >/dev/null
