@@ -6,6 +6,7 @@ import numpy as np
 
 from ._data.backend import Host
 from ._data.design import read_design
+from ._data.lanes import open_lanes
 from ._data.source import open_slabs, read_covariates, read_outcome
 from ._errors import Labels, PanelError, warn
 from ._fit import Fit
@@ -152,7 +153,8 @@ def fit_panel(
     shape = (int(Y.shape[0]), int(Y.shape[1]))
     design = read_design(adoption, shape, labels, clock, starts)
     slabs = open_slabs(Y, read_covariates(covariates, shape), design, options)
-    solution = solve_panel(slabs, design, options, labels)
+    with open_lanes(slabs.lanes):
+        solution = solve_panel(slabs, design, options, labels)
     notes = list(find_warnings(solution))
     for message, category in notes:
         warn(message, category)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._data.backend import Array, Host, float_name, is_lazy
+from ._data.lanes import open_lanes
 from ._data.selection import select
 from ._data.slab import OUTCOME, WEIGHTS, Slab
 from ._data.source import read_weights
@@ -178,7 +179,8 @@ class Fit:
         slabs = self._solution.slabs
         if weights is not None:
             slabs = slabs.with_arrays(**{WEIGHTS: read_weights(weights, self.shape)})
-        return average(slabs, self._variances, by, total, alpha)
+        with open_lanes(slabs.lanes):
+            return average(slabs, self._variances, by, total, alpha)
 
     def significant(self, alpha: float = 0.05) -> Significance:
         """Find the cells with an effect by the Benjamini-Hochberg procedure.
@@ -218,7 +220,8 @@ class Fit:
         check_alpha(alpha)
         self._check_unchanged()
         weights = None if weights is None else read_weights(weights, self.shape)
-        return check_pretrend(self._solution, periods, weights, alpha)
+        with open_lanes(self._solution.slabs.lanes):
+            return check_pretrend(self._solution, periods, weights, alpha)
 
     def _dense(
         self, compute: Callable[[Host, Slab], Array], rows: Any, cols: Any, out: Any, first: int = 1

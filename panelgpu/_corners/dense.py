@@ -6,6 +6,7 @@ import numpy as np
 
 from .._data.backend import Array, Backend, Host, to_host
 from .._data.design import Design
+from .._data.lanes import open_lanes
 from .._data.slabs import Slabs
 from .._errors import PanelError
 from .factors import Corners, NotFinite, origins, squared_floor
@@ -43,7 +44,7 @@ def _factor_each(
     backend, xp, (k, n_periods) = slabs.backend, slabs.backend.xp, (design.k, design.shape[1])
     scaled, values = np.zeros((k, rank, n_periods)), np.zeros((k, rank))
     sums, (energy, total, residual) = np.zeros((k, n_periods)), np.zeros((3, k))
-    with backend.scope():
+    with open_lanes(1), backend.scope():
         parts = [(slab.cohort, slab.pre) for slab in slabs.resident()]
         for c, n_pre in enumerate(design.n_pre.tolist()):
             corner = xp.concat([pre[:, :n_pre] for cohort, pre in parts if cohort <= c], axis=0)

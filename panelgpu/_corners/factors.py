@@ -31,9 +31,7 @@ class Corners:
     route: str
     converged: bool = True
     error: float = 0.0  # of an iteration, in standard errors
-    grams: Host | None = (
-        None  # k x (T + 1) x (T + 1): products of [values, 1], if the route has them
-    )
+    grams: list[Host] | None = None  # products of [1, values], if the route has them
 
     @property
     def rank(self) -> int:

@@ -13,7 +13,7 @@ from .factors import Corners, NotFinite, constants, origins, spare_cells, square
 
 EXTRA = 2  # vectors beyond the rank; they find a missed factor and measure the gap
 # The root mean square error allowed, in standard errors. The worst cell is a few times this.
-TOLERANCE = 0.002
+TOLERANCE = 0.004
 MOST_PASSES = 100
 _SURVEY_PASSES = 10
 _MOST_BLOCKS = 6  # in the Krylov basis before it restarts from its best half
@@ -29,7 +29,7 @@ def _multiply(block: Host, active: Host, measure: bool, slab: Slab, totals: Tota
         product = slab.wide(slab.xp.concat([scores, slab.zeros(1, slab.size) + 1.0]) @ values)
         totals["products"][first:, :n_pre] += product[:-1, :]
         totals["sums"][slab.cohort, :n_pre] += product[-1, :]
-        totals["squares"][slab.cohort, :n_pre] += slab.wide(slab.backend.sum_squares(values, 0))
+        totals["squares"][slab.cohort, :n_pre] += slab.wide(slab.backend.sum_squares(values, -2))
     else:
         totals["products"][first:, :n_pre] += slab.wide(scores @ values)
 
@@ -103,11 +103,21 @@ def _orthonormal(block: Host, basis: Host | None = None) -> Host:
     return block
 
 
-def leading_directions(sample: Host, rank: int) -> Host:
-    """A first guess at the vectors from a few rows."""
+def leading_directions(sample: Host, rank: int, fixed_effects: bool) -> Host | None:
+    """A first guess at the vectors, from some rows and a power step."""
+
+    def times(thin: Host, matrix: Host) -> Host:
+        thin = thin - thin.mean(axis=1, keepdims=True) * fixed_effects
+        product = (thin.astype(sample.dtype) @ matrix).astype(np.float64)
+        return product - product.mean(axis=1, keepdims=True) * fixed_effects
+
+    block = np.random.default_rng(0).standard_normal((min(rank + 5, *sample.shape), len(sample)))
     with np.errstate(all="ignore"):
-        sample = np.nan_to_num(sample / np.max(np.abs(sample)), posinf=0.0, neginf=0.0)
-    return np.linalg.eigh(sample @ sample.T)[1].T[::-1][:rank] @ sample
+        for matrix in (sample, sample.T, sample):
+            block = times(_orthonormal(block[None])[0], matrix)
+            if not np.isfinite(np.vdot(block, block)):
+                return None
+    return np.linalg.eigh(block @ block.T)[1].T[::-1][:rank] @ block
 
 
 def factor_randomized(
@@ -145,11 +155,10 @@ def factor_randomized(
         ritz, turn = np.maximum(ritz[:, ::-1], 0), np.ascontiguousarray(turn.mT[:, ::-1])
         best = turn[:, :width] @ images
         residual = best - ritz[:, :width, None] * (turn[:, :width] @ basis)
-        # The images are one power step ahead of the Ritz vectors, for free.
-        vectors[active], squares[active] = best[:, :rank], ritz[:, :rank]
-        errors[active] = _error(operator, active, ritz, residual[:, :rank], floor, survey)
-        # One step cannot see a factor that the start missed.
-        unsettled = (errors[active] > TOLERANCE) | (step == 1 and rank > 0)
+        found, directions = _nystrom(ritz[:, :width], best, floor[active])
+        vectors[active], squares[active] = directions[:, :rank], found[:, :rank]
+        errors[active] = _error(operator, active, ritz, found, residual[:, :rank], floor, survey)
+        unsettled = errors[active] > TOLERANCE
         if step == last or not unsettled.any():
             break
         if not unsettled.all():
@@ -180,6 +189,16 @@ def factor_randomized(
     )
 
 
+def _nystrom(ritz: Host, images: Host, floor: Host) -> tuple[Host, Host]:
+    """Eigenvalues and directions that are one power step ahead of the Ritz pairs, for free.
+
+    They also show a large factor that the start missed and only the extra vectors touch.
+    """
+    root = images / np.sqrt(np.where(ritz > floor[:, None] ** 2, ritz, np.inf))[:, :, None]
+    squares, turn = np.linalg.eigh(root @ root.mT)
+    return np.maximum(squares[:, ::-1], 0), np.ascontiguousarray(turn.mT[:, ::-1]) @ root
+
+
 def _in_order(vectors: Host) -> Host:
     """Gram-Schmidt, which keeps the leading vectors as they are."""
     for a in range(vectors.shape[1]):
@@ -191,25 +210,36 @@ def _in_order(vectors: Host) -> Host:
 
 
 def _error(
-    operator: _Operator, active: Host, ritz: Host, residual: Host, floor: Host, survey: bool
+    operator: _Operator,
+    active: Host,
+    ritz: Host,
+    found: Host,
+    residual: Host,
+    floor: Host,
+    survey: bool,
 ) -> Host:
     """Each corner's worst vector error, over the error that noise puts in that vector."""
     design, rank = operator.design, residual.shape[1]
     heights, n_pre = design.heights[active, None], design.n_pre[active, None]
     leading = ritz[:, :rank]
     spare = np.maximum(spare_cells(design, rank + operator.fixed_effects)[active, None], 1)
-    noise = np.maximum(operator.total[active, None] - leading.sum(axis=1, keepdims=True), 0) / spare
+    noise = (
+        np.maximum(operator.total[active, None] - found[:, :rank].sum(axis=1, keepdims=True), 0)
+        / spare
+    )
     edge = noise * (np.sqrt(heights) + np.sqrt(n_pre)) ** 2
-    # Early Ritz values understate the next eigenvalue, and the noise's edge bounds it better.
-    following = np.maximum(ritz[:, rank, None], np.minimum(edge, leading / 2))
+    # Early steps understate the next eigenvalue, and the noise's edge bounds it better.
+    following = np.maximum(found[:, rank, None], np.minimum(edge, leading / 2))
     lengths = np.sqrt(np.vecdot(residual, residual))
     with np.errstate(divide="ignore", invalid="ignore"):
-        angle = lengths / (leading - following) * following / leading
+        angle = lengths / np.maximum(leading - following, 0) * following / leading
         error = angle / np.minimum(1, np.sqrt(noise * n_pre / leading))
     # A residual at the rounding error of the products cannot be improved.
     eps = np.finfo(operator.slabs.reading.dtype).eps
     rounding = 10 * eps * np.sqrt(operator.energy[active, None] * leading) + 1e-15 * ritz[:, :1]
-    settled = (lengths <= rounding) | (leading <= floor[active, None] ** 2)
+    settled = (lengths <= rounding) | (found[:, :rank] <= floor[active, None] ** 2)
     if survey:
-        settled |= leading < 1.5 * np.maximum(edge, ritz[:, rank, None])
+        settled |= (found[:, :rank] < 1.5 * np.maximum(edge, found[:, rank, None])) & (
+            ritz.shape[1] > found.shape[1]
+        )
     return np.max(np.where(settled, 0.0, np.nan_to_num(error, nan=np.inf)), axis=1, initial=0.0)

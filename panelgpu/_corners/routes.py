@@ -19,7 +19,7 @@ from .randomized import EXTRA, factor_randomized, leading_directions
 
 # Rough speeds of two CPU cores. Only their ratios matter.
 _FLOP, _CELL = 2.5e-11, 1e-9  # seconds a multiply or add in a product, and to read a cell
-_TYPICAL_PASSES = 4
+_TYPICAL_PASSES = 3
 _NEGLIGIBLE = 1.5e-3  # seconds; below this the exact route's accuracy is free
 _FAINT = 3.0  # times a corner's floor
 _PATIENCE = 30.0  # seconds that the exact route may take to rescue another
@@ -42,7 +42,7 @@ def route_costs(design: Design, rank: int) -> dict[str, tuple[float, float]]:
         "exact": (np.sum(12 * _FLOP * cells * short + 4 * _CELL * cells) + 2 * _eigh(short),
                   48 * cells.max()),
         "gram": (np.sum(rows * n_pre * (_CELL + _FLOP * n_pre)) + _eigh(n_pre),
-                 8.0 * (k + 4) * n_periods**2),
+                 8.0 * (np.sum(n_pre**2) + 6 * n_periods**2)),
         "wide": (np.sum(cells * (4 * _CELL + _FLOP * heights)) + _eigh(heights),
                  16 * cells.max() + 8 * np.sum(rows * n_pre) + 32 * heights[-1] ** 2),
         "randomized": (_TYPICAL_PASSES * (krylov_pass + krylov_algebra),
@@ -108,9 +108,7 @@ def factor_corners(
             corners = factor(slabs, design, rank, fixed)
         else:
             if guess is None and not survey:
-                centred = sample - sample.mean(axis=0) if fixed else sample
-                centred = centred - centred.mean(axis=1, keepdims=True) if fixed else centred
-                guess = leading_directions(centred, rank)
+                guess = leading_directions(sample, rank, fixed)
             # The choice of rank must depend on neither the seed nor the order of rows.
             seed = 0 if options.rank == "auto" else options.seed
             corners = factor_randomized(

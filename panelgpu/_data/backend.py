@@ -77,6 +77,8 @@ class Backend:
         return None
 
     def full(self, shape: tuple[int, ...], value: float, dtype: str) -> Array:
+        if self.is_numpy:
+            return np.full(shape, value, dtype)
         with self.scope():
             return self.xp.full(shape, value, dtype=getattr(self.xp, dtype), device=self.device)
 
@@ -108,8 +110,11 @@ class Backend:
 
     def cut(self, x: Array, rows: Rows, start: int, stop: int) -> Array:
         """``x[rows, start:stop]``, which touches no other cell."""
-        if isinstance(rows, slice) or self.is_numpy:
+        if isinstance(rows, slice):
             return x[rows, start:stop]
+        if self.is_numpy:
+            part = x[:, start:stop]
+            return _records(part)[rows][:, None].view(x.dtype) if _has_records(part) else part[rows]
         with self.scope():
             if self._indexes_by_array:
                 return x[self.put(rows), start:stop]
@@ -120,6 +125,8 @@ class Backend:
         columns = slice(x.shape[1] - values.shape[1], x.shape[1])
         if isinstance(rows, slice):
             x[rows, columns] = values
+        elif self.is_numpy and _has_records(values):
+            _records(x[:, columns])[rows] = _records(values)
         elif self._indexes_by_array:
             x[self.put(rows), columns] = values
         else:
@@ -127,10 +134,19 @@ class Backend:
                 x[row, columns] = values[position, :]
 
     def sum_squares(self, x: Array, axis: int) -> Array:
-        """Sum of squares over the first or the last axis."""
+        """Sum of squares over the last axis or the one before."""
         if self.is_numpy:  # needs no temporary the size of x
-            return np.einsum("i...,i...->...", x, x) if axis == 0 else np.vecdot(x, x)
+            return np.einsum("...ij,...ij->...j", x, x) if axis == -2 else np.vecdot(x, x)
         return self.xp.sum(x * x, axis=axis)
+
+
+def _has_records(x: Host) -> bool:
+    return x.shape[1] > 0 and x.strides[1] == x.itemsize
+
+
+def _records(x: Host) -> Host:
+    """Each row as one opaque item, which NumPy gathers and scatters nearly twice as fast."""
+    return x.view(f"V{x.shape[1] * x.itemsize}")[:, 0]
 
 
 HOST = Backend(np.empty(0))

@@ -1,5 +1,7 @@
 """How much of a panel to hold at a time."""
 
+import os
+
 from .backend import Backend
 
 # On a CPU a slab is used twice while it is still in the last cache; on a GPU it is large, so
@@ -7,17 +9,26 @@ from .backend import Backend
 _CPU_CELLS, _FEWEST_CELLS, _GPU_CELLS = 2**21, 2**18, 2**26
 # The costliest pass holds about this many float64 temporaries the size of a slab.
 _TEMPORARIES = 24
+_MOST_LANES = 8  # memory bandwidth and the GIL leave little to gain from more
 _CHUNK_BYTES = 2**27
 
 
-def slab_cells(backend: Backend, shape: tuple[int, int], limit: int | None) -> int:
+def most_lanes(backend: Backend, shape: tuple[int, int], limit: int | None) -> int:
+    """Threads for NumPy, if there is enough work and memory for them. The others have their own."""
+    if not backend.is_numpy or shape[0] * shape[1] < _CPU_CELLS:
+        return 1
+    room = _MOST_LANES if limit is None else limit // (8 * _TEMPORARIES * _FEWEST_CELLS)
+    return max(1, min(room, os.cpu_count() or 1, _MOST_LANES))
+
+
+def slab_cells(backend: Backend, shape: tuple[int, int], limit: int | None, lanes: int = 1) -> int:
     """The most cells in a slab, given the panel, the memory limit and the device."""
     free = backend.free_bytes()
     small = min(_CPU_CELLS, max(_FEWEST_CELLS, shape[0] * shape[1] // 16))
     cells = _GPU_CELLS if backend.on_gpu else small
     for budget in (limit, None if free is None else free // 3):
         if budget is not None:
-            cells = min(cells, budget // (8 * _TEMPORARIES))
+            cells = min(cells, budget // (8 * _TEMPORARIES * lanes))
     return max(cells, shape[1])
 
 

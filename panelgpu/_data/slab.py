@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -41,6 +40,7 @@ class Piece:
     places: Rows  # in the output
     size: int
     kept: dict[Any, Any] = field(default_factory=dict)
+    note: tuple[object, Array] | None = None
 
 
 @dataclass(eq=False)
@@ -87,11 +87,21 @@ class Slab:
             return values[:, periods.start - start : periods.stop - start]
         return self.xp.take(values, self.backend.put(periods - start), axis=1)
 
+    def by_period(self, values: Array, periods: slice) -> Array:
+        """Some periods of ``values``, packed with units last."""
+        return self.xp.reshape(self.xp.reshape(values[:, periods].T, (-1,)), (-1, self.size))
+
     def once(self, key: str, make: Callable[[], Any]) -> Any:
         """``make()``, once in this pass."""
         if key not in self._made:
             self._made[key] = make()
         return self._made[key]
+
+    def note(self, owner: object, make: Callable[[], Array]) -> Array:
+        """A thin result of ``owner``. For a panel in memory it lasts between passes."""
+        if self.piece.note is None or self.piece.note[0] is not owner:
+            self.piece.note = (owner, make())
+        return self.piece.note[1]
 
     def remember(self, key: Any, make: Callable[[], Any]) -> Any:
         """``make()``, once a pass, or once for all passes if slabs are kept."""
@@ -116,7 +126,6 @@ class Slab:
             backend_of(source).cut(source, self.piece.rows, start, stop), dtype
         )
 
-    @cached_property
     def _clean(self) -> tuple[Array, Array | None]:
         adjustment = self.reading.adjustment
         if adjustment is None:
@@ -128,12 +137,12 @@ class Slab:
     @property
     def pre(self) -> Array:
         """The untreated cells, complete."""
-        return self._clean[0]
+        return self._clean()[0]
 
     @property
     def observed(self) -> Array | None:
         """1 where `pre` is data and 0 where it was filled; None if the panel has no holes."""
-        return self._clean[1]
+        return self._clean()[1]
 
     def offset(self, start: int, stop: int) -> Array | float:
         adjustment = self.reading.adjustment

@@ -1,18 +1,22 @@
 """Passes over a panel in memory or on disk. Every algorithm reads data through these."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from .backend import HOST, Array, Backend, Host, backend_of, to_host
+from .backend import HOST, Array, Backend, Host, backend_of, float_name, to_host
+from .lanes import open_lanes, run_in_lanes
 from .progress import progress_bar
-from .slab import OUTCOME, Piece, Reading, Slab, plan_pieces
+from .slab import OUTCOME, Piece, Reading, Slab, as_slice, plan_pieces
 from .storage import read_rows
 
 Totals = dict[str, Array]
 Visit = Callable[[Slab, Totals], None]
+Work = Callable[[int, Slab], object]
 Compute = Callable[[Slab], Array]
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -33,6 +37,7 @@ class Slabs:
     chunk_rows: int | None = None  # read at a time when streaming
     keep: bool = False  # whether slabs stay on the device between passes
     may_keep: bool = False  # whether there would be room for that
+    lanes: int = 1  # the most threads that may work on slabs at once
     progress: bool = False
     passes: list[str] = field(default_factory=list)
     _pieces: list[Piece] = field(default_factory=list)
@@ -60,27 +65,35 @@ class Slabs:
         return replace(self, keep=self.may_keep)
 
     def fetch(self, rows: Host, stop: int) -> Host:
-        """The first ``stop`` outcomes of a few rising rows, as stored, on the host."""
+        """The first ``stop`` outcomes of a few rising rows, on the host."""
         outcome = self.arrays[OUTCOME]
         if self.chunk_rows is not None:
             rows = rows[rows < rows[0] + self.chunk_rows]
             outcome, rows = read_rows(outcome, int(rows[0]), int(rows[-1]) + 1), rows - rows[0]
         home = backend_of(outcome)
         with home.scope():
-            values = home.cast(home.cut(outcome, rows, 0, stop), home.wide)
-        return np.asarray(to_host(values), np.float64)
+            values = home.cut(outcome, as_slice(rows), 0, stop)
+            return to_host(
+                home.cast(values, "float32" if float_name(values) == "float32" else home.wide)
+            )
 
     def accumulate(
         self, task: str, visit: Visit, shapes: Shapes, cohorts: range | None = None
     ) -> dict[str, Host]:
         """Let ``visit`` add each slab's share to totals, which wait for the device only once."""
-        backend = self.backend
-        with backend.scope():
-            totals = {name: backend.full(size, 0.0, backend.wide) for name, size in shapes.items()}
-            for _, slabs in self._chunks(task, cohorts, None):
-                for slab in slabs:
-                    visit(slab, totals)
-            return {name: np.asarray(to_host(x), np.float64) for name, x in totals.items()}
+        backend, size = self.backend, sum(math.prod(shape) for shape in shapes.values())
+        # Each lane has totals of its own, which together must stay small beside the slabs.
+        with open_lanes(min(self.lanes, 1 + self.cells // max(size, 1))) as lanes, backend.scope():
+            totals = [
+                {name: backend.full(shape, 0.0, backend.wide) for name, shape in shapes.items()}
+                for _ in range(lanes)
+            ]
+            for _, each_slab in self._chunks(task, cohorts, None):
+                each_slab(lambda lane, slab: visit(slab, totals[lane]), lanes)
+            for other in totals[1:]:
+                for name in shapes:
+                    totals[0][name] += other[name]
+            return {name: np.asarray(to_host(x), np.float64) for name, x in totals[0].items()}
 
     def collect(
         self,
@@ -101,17 +114,20 @@ class Slabs:
         home = HOST if on_host or out is not None else backend_of(self.arrays[OUTCOME])
         dtype = home.wide if dtype == "float64" else dtype
         shape = (self.shape[0] if rows is None else len(rows), width)
-        result = home.full(shape, np.nan, dtype) if out is None else out
-        with self.backend.scope():
-            for span, slabs in self._chunks(task, cohorts, rows):
+
+        def write(block: Array, _: int, slab: Slab) -> None:
+            values = compute(slab)
+            if not home.holds(values):
+                values = home.put(to_host(values))
+            home.paste(block, slab.piece.places, home.cast(values, dtype))
+
+        with open_lanes(self.lanes) as lanes, self.backend.scope():
+            result = _blank(home, shape, dtype, lanes) if out is None else out
+            for span, each_slab in self._chunks(task, cohorts, rows):
                 size = (span.stop - span.start, width)
                 whole = out is None and size == shape
-                block = result if whole else home.full(size, np.nan, dtype)
-                for slab in slabs:
-                    values = compute(slab)
-                    if not home.holds(values):
-                        values = home.put(to_host(values))
-                    home.paste(block, slab.piece.places, home.cast(values, dtype))
+                block = result if whole else _blank(home, size, dtype, lanes)
+                each_slab(partial(write, block), lanes)
                 if not whole:
                     result[span, :] = backend_of(result).adopt(block, dtype)
         return result
@@ -119,27 +135,53 @@ class Slabs:
     def resident(self) -> list[Slab]:
         """All slabs at once, cohort by cohort, for a panel that fits in memory."""
         whole = replace(self, chunk_rows=None, arrays=self._read(0, self.shape[0]))
-        return [slab for _, slabs in whole._chunks("Reading", None, None) for slab in slabs]
+        slabs: list[Slab] = []
+        for _, each_slab in whole._chunks("Reading", None, None):
+            each_slab(lambda _, slab: slabs.append(slab), 1)
+        return slabs
 
     def _read(self, start: int, stop: int) -> dict[str, Array]:
         return {name: read_rows(x, start, stop) for name, x in self.arrays.items()}
 
+    def _plan(self, start: int, stop: int, wanted: Host | None) -> list[Piece]:
+        most_rows = max(1, self.cells // self.shape[1])
+        if self.chunk_rows is not None or wanted is not None:
+            return plan_pieces(self.cohort_of[start:stop], most_rows, wanted)
+        if not self._pieces:
+            self._pieces.extend(plan_pieces(self.cohort_of, most_rows))
+        return self._pieces
+
     def _chunks(
         self, task: str, cohorts: range | None, rows: Host | None
-    ) -> Iterator[tuple[slice, Iterator[Slab]]]:
-        """Runs of consecutive rows: where each goes in the output, and its slabs."""
+    ) -> Iterator[tuple[slice, Callable[[Work, int], None]]]:
+        """Runs of consecutive rows: where each goes in the output, and a loop over its slabs."""
         self.passes.append(task)
-        n_units, n_periods = self.shape
-        most_rows = max(1, self.cells // n_periods)
+        n_units = self.shape[0]
         shared: dict[Any, Any] = {}
 
-        def slabs_of(pieces: list[Piece], arrays: dict[str, Array]) -> Iterator[Slab]:
-            for piece in pieces:
+        def each_slab(start: int, stop: int, pieces: list[Piece], work: Work, lanes: int) -> None:
+            streams = self.chunk_rows is not None and bool(pieces)
+            arrays = self._read(start, stop) if streams else self.arrays
+
+            def run(lane: int, piece: Piece) -> None:
                 n_pre, kept = int(self.n_pre[piece.cohort]), piece.kept if self.keep else {}
-                yield Slab(
-                    piece, arrays, n_pre, self.backend, self.reading, self.cells, kept, shared
-                )
+                with np.errstate(all="ignore"):  # each thread has its own
+                    work(
+                        lane,
+                        Slab(
+                            piece,
+                            arrays,
+                            n_pre,
+                            self.backend,
+                            self.reading,
+                            self.cells,
+                            kept,
+                            shared,
+                        ),
+                    )
                 advance(piece.size)
+
+            run_in_lanes(run, pieces, lanes)
 
         with progress_bar(task, n_units, self.progress) as advance:
             for start in range(0, n_units, self.chunk_rows or n_units):
@@ -150,13 +192,16 @@ class Slabs:
                     wanted = rows[span] - start
                     if not len(wanted):
                         continue
-                if self.chunk_rows is None and rows is None:
-                    if not self._pieces:
-                        self._pieces.extend(plan_pieces(self.cohort_of, most_rows))
-                    pieces = self._pieces
-                else:
-                    pieces = plan_pieces(self.cohort_of[start:stop], most_rows, wanted)
+                pieces = self._plan(start, stop, wanted)
                 pieces = [p for p in pieces if cohorts is None or p.cohort in cohorts]
                 advance(stop - start - sum(piece.size for piece in pieces))
-                streams = self.chunk_rows is not None and bool(pieces)
-                yield span, slabs_of(pieces, self._read(start, stop) if streams else self.arrays)
+                yield span, partial(each_slab, start, stop, pieces)
+
+
+def _blank(home: Backend, shape: tuple[int, int], dtype: str, lanes: int) -> Array:
+    """All NaN. Touching a large array's pages first costs as much as a fit, so lanes share it."""
+    if lanes == 1 or not home.is_numpy:
+        return home.full(shape, np.nan, dtype)
+    result = np.empty(shape, dtype)
+    run_in_lanes(lambda _, part: part.fill(np.nan), np.array_split(result, lanes), lanes)
+    return result

@@ -21,12 +21,12 @@ from .backend import (
 )
 from .cluster import DaskSlabs
 from .design import Design
-from .sizing import chunk_rows, slab_cells
+from .sizing import chunk_rows, most_lanes, slab_cells
 from .slab import OUTCOME, Reading
 from .slabs import Slabs
 from .storage import check_chunks
 
-_SAMPLE_ROWS = 128
+_SAMPLE_CELLS, _LEVEL_ROWS = 2**22, 16
 # Level over spread at which products would lose more digits than a subtraction costs.
 _HIGH_LEVEL = {"float32": 3.0, "float64": 100.0}
 
@@ -134,10 +134,12 @@ def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Optio
     copies = 3 if options.missing == "fill" or covariates else 1
     free = backend.free_bytes()
     room = rows is None and (free is None or copies * row_bytes * design.shape[0] < 0.6 * free)
+    lanes = most_lanes(backend, design.shape, limit)
     return Slabs(
         backend=backend,
         reading=Reading(dtype),
-        cells=slab_cells(backend, design.shape, limit),
+        cells=slab_cells(backend, design.shape, limit, lanes),
+        lanes=lanes,
         chunk_rows=rows,
         keep=room and (backend.on_gpu or not backend.multiplies_views),
         may_keep=room,
@@ -146,14 +148,16 @@ def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Optio
 
 
 def sample_controls(slabs: Slabs, design: Design) -> Host:
-    """A few never-treated rows, which give the level and a first guess at the factors."""
-    n_units, n_periods = design.shape
-    count = min(_SAMPLE_ROWS, max(8, n_units // 32), max(1, (slabs.cells or 2**21) // n_periods))
-    return slabs.fetch(np.flatnonzero(design.cohort_of == 0)[:count], n_periods)
+    """Some never-treated rows, which give the level and a first guess at the factors."""
+    n_periods = design.shape[1]
+    cells = min(_SAMPLE_CELLS, 8 * slabs.cells or _SAMPLE_CELLS)
+    count = min(n_periods, cells // n_periods)
+    return slabs.fetch(np.flatnonzero(design.cohort_of == 0)[: max(count, 2)], n_periods)
 
 
 def level_of(sample: Host, dtype: str) -> Host | None:
     """The periods' typical values, if they are high enough to be worth taking out."""
+    sample = sample[:_LEVEL_ROWS].astype(np.float64)
     seen = np.isfinite(sample)
     if not seen.any():
         return None

@@ -48,9 +48,6 @@ def windows(slab: Slab, model: Model, groups: Groups, fits: RowFits | None) -> I
     if not valid.any():
         return
 
-    def by_period(values: Array) -> Array:  # packed with units last, as the tables here are
-        return xp.reshape(xp.reshape(values[:, first:].T, (-1,)), (-1, slab.size))
-
     def pick(values: Array, cohorts: slice, columns: slice) -> Array:
         if groups.by != "event":
             return values[None, columns, :]
@@ -58,12 +55,23 @@ def windows(slab: Slab, model: Model, groups: Groups, fits: RowFits | None) -> I
         picked = xp.take(values, slab.backend.put(rows.ravel()), axis=0)
         return xp.reshape(picked, (*rows.shape, slab.size))
 
-    actual = by_period(slab.pre)
-    seen = None if slab.observed is None else by_period(slab.observed)
+    actual = slab.by_period(slab.pre, slice(first, slab.n_pre))
+    seen = (
+        None if slab.observed is None else slab.by_period(slab.observed, slice(first, slab.n_pre))
+    )
     depth = max(int(valid.sum(axis=1).max()), model.basis.shape[1] ** 2)
     step = max(1, slab.cells // (slab.size * depth))
+    # Features of several windows come from one product, as each product reads the whole slab.
+    stride = step * max(1, 2 * slab.n_periods // (step * model.basis.shape[1]))
     for start in range(slab.cohort + 1, model.k, step):
-        cohorts = slice(start, min(start + step, model.k))
+        cohorts, place = (
+            slice(start, min(start + step, model.k)),
+            (start - slab.cohort - 1) % stride,
+        )
+        if place == 0:
+            stack = features(
+                slab, slab.shared(model.basis)[start : min(start + stride, model.k), ...]
+            )
         used = np.flatnonzero(valid[cohorts].any(axis=0))
         if not used.size:
             continue
@@ -73,7 +81,7 @@ def windows(slab: Slab, model: Model, groups: Groups, fits: RowFits | None) -> I
             weight = pick(seen, cohorts, columns) * slab.put(valid[cohorts, columns, None])
             if fits is not None:
                 weight *= xp.sqrt(fits.trust(slab, cohorts))[:, None, :]
-        own = features(slab, slab.shared(model.basis)[cohorts, ...])
+        own = stack[place : place + len(valid[cohorts]), ...]
         given = pick(actual, cohorts, columns)
         yield Window(cohorts, columns, valid[cohorts, columns], own, given, weight)
 

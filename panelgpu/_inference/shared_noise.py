@@ -142,7 +142,9 @@ class Observed:
     def _gather(self, slab: Slab, window: Window, terms: Array, sums: Array) -> None:
         groups, xp = self.forecasts.groups, slab.xp
         if not groups.within_unit:
-            sums[window.columns, :] += xp.sum(terms, axis=0)
+            sums[window.columns, :] += (
+                xp.sum(terms, axis=0) if terms.shape[0] > 1 else terms[0, ...]
+            )
         elif groups.by == "cohort":
             sums[window.cohorts, :] += xp.sum(terms, axis=1)
         else:

@@ -101,7 +101,9 @@ class IndependentOwn:
         periods, spread = treated_periods(slab), self._spread(slab)
         carried = slab.put(self._carry(slab, periods).T) @ weights.T
         term = (
-            slab.backend.sum_squares(carried, 0) if spread is None else _form(slab, spread, carried)
+            slab.backend.sum_squares(carried, -2)
+            if spread is None
+            else _form(slab, spread, carried)
         )
         if self.second_order is None:
             return term
@@ -205,4 +207,5 @@ class CellVariance:
         unknown = self.dof[slab.cohort, periods] < 1
         if unknown.any():
             variance += slab.put(np.where(unknown, np.inf, 0.0))
-        return slab.xp.sqrt(slab.xp.abs(variance))
+        # Residuals that are all 0 can leave a rounding error of either sign.
+        return slab.xp.sqrt(variance if self.control.forms is None else slab.xp.abs(variance))

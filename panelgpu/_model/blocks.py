@@ -186,7 +186,7 @@ class Model:
     def features(self, slab: Slab) -> Array:
         """p x n: the features of a slab's units for their own cohort."""
         basis = self.basis[slab.cohort, None, :, : slab.n_pre]
-        return slab.once("features", lambda: features(slab, slab.put(basis))[0, ...])
+        return slab.note(self, lambda: features(slab, slab.put(basis))[0, ...])
 
     def forecast(self, slab: Slab, periods: Host | slice) -> Array:
         """Counterfactuals less the level and the covariates' part."""

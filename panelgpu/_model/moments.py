@@ -69,14 +69,13 @@ def measure_moments(slabs: Slabs, design: Design, corners: Corners) -> Moments:
         own = np.cumsum(totals["own"], axis=1)
         cross = totals["cross"].reshape(k, size, k, size).transpose(0, 2, 1, 3)
     else:
-        maps = np.pad(basis, ((0, 0), (0, 0), (0, 1)))
-        maps[:, -1, -1] = 1.0
+        maps = np.pad(basis, ((0, 0), (0, 0), (1, 0)))
+        maps[:, -1, 0] = 1.0
         own, cross = np.zeros((2, k, k, size, size))
-        for c in range(k - 1):
-            half = (maps[c:].reshape((k - c) * size, -1) @ corners.grams[c]).reshape(
-                k - c, size, -1
-            )
-            own[c:, c], cross[c:, c] = half @ maps[c:].mT, half @ maps[c].T
+        for c, gram in enumerate(corners.grams[:-1]):
+            later = maps[c:, :, : len(gram)]
+            half = (later.reshape(-1, len(gram)) @ gram).reshape(later.shape)
+            own[c:, c], cross[c:, c] = half @ later.mT, half @ later[0].T
     shift = to_scores(basis, corners.origin)
     left = shift[:, None]
     return Moments(left @ own @ left.mT, left @ cross @ shift.mT)

@@ -46,7 +46,7 @@ def solve_panel(slabs: Slabs, design: Design, options: Options, labels: Labels) 
     choose_route(slabs, design, _first_rank(design, observed, options), options)
     sample = sample_controls(slabs, design)
     slabs = slabs.with_reading(level=level_of(sample, slabs.reading.dtype))
-    if len(slabs.arrays) == 1 and np.isfinite(sample).all():
+    if len(slabs.arrays) == 1:
         try:
             return _Solver(design, options, labels, observed, sample, False).solve(slabs)
         except NotFinite:

@@ -50,7 +50,7 @@ class _Losses:
 
     def __call__(self, slab: Slab) -> Array:
         xp, count = slab.xp, len(self.columns)
-        losses = slab.zeros(slab.size, count)
+        losses = slab.zeros(count, slab.size)
         for j, cohort in enumerate(self.cohorts.tolist()):
             periods, one = slice(int(self.n_pre[cohort]), slab.n_pre), slice(cohort, cohort + 1)
             if periods.start >= periods.stop:
@@ -58,22 +58,21 @@ class _Losses:
             own = features(slab, slab.shared(self.basis)[one, ...])[0, ...]
             leverage = slab.shared(self.inverses)[j, slab.cohort, ...] @ outer_rows(xp, own)
             spare = xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE)
-            actual = slab.pre[:, periods] * slab.shared(self.root)[j, periods]
-            inputs, seen = [own] * count, None
+            actual = slab.by_period(slab.pre, periods) * slab.shared(self.root)[j, periods, None]
+            inputs, seen = xp.broadcast_to(own, (count, *own.shape)), None
             if self.fits is not None and slab.observed is not None:
                 nested = list(solve_nested(xp, *self.fits.normal_equations(slab, one)))
                 scores = [nested[columns - 1][:, :, 0, :] for columns in self.columns.tolist()]
-                inputs = [self.fits.as_features(slab, one, x)[0, ...] for x in scores]
-                seen = slab.observed[:, periods] * xp.sqrt(self.fits.trust(slab, one)).T
-            squares = []
-            for r, given in enumerate(inputs):
-                error = given.T @ slab.shared(self.coefficients)[j, r, periods, :].T
+                inputs = xp.concat([self.fits.as_features(slab, one, x) for x in scores])
+                seen = slab.by_period(slab.observed, periods) * xp.sqrt(self.fits.trust(slab, one))
+            step = max(1, slab.cells // (actual.shape[0] * slab.size))
+            for start in range(0, count, step):
+                some = slice(start, min(start + step, count))
+                error = slab.shared(self.coefficients)[j, some, periods, :] @ inputs[some, ...]
                 error -= actual
-                squares.append(
-                    slab.backend.sum_squares(error if seen is None else error * seen, -1)
-                )
-            losses += (xp.stack(squares) / spare**2).T
-        return losses
+                squares = slab.backend.sum_squares(error if seen is None else error * seen, -2)
+                losses[some, :] += squares / spare[some, :] ** 2
+        return losses.T
 
     def add(self, slab: Slab, totals: Totals) -> None:
         losses = slab.wide(self(slab))
