@@ -44,8 +44,8 @@ class Corners:
 
     def residuals(self) -> Host:
         """k x (rank + 1): the sum of squares left at each rank."""
-        tails = np.cumsum(self.values[:, ::-1] ** 2, axis=1)[:, ::-1]
-        return self.residual[:, None] + np.pad(tails, ((0, 0), (0, 1)))
+        parts = np.concatenate([self.residual[:, None], self.values[:, ::-1] ** 2], axis=1)
+        return parts.cumsum(axis=1)[:, ::-1]
 
     def truncated(self, rank: int) -> Self:
         return replace(

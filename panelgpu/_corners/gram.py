@@ -28,7 +28,7 @@ def _measure_grams(slabs: Slabs, design: Design) -> list[Host]:
     flat = slabs.accumulate(
         "Gram matrices", partial(_add_products, starts), {"grams": (starts[-1],)}
     )["grams"]
-    grams = [x.reshape(n, n) for x, n in zip(np.split(flat, starts[1:-1]), sides, strict=True)]
+    grams = [flat[a : a + n * n].reshape(n, n) for a, n in zip(starts, sides, strict=False)]
     for gram, size in zip(grams, design.sizes, strict=True):
         gram[1:, 0], gram[0, 0] = gram[0, 1:], size
     with np.errstate(all="ignore"):
@@ -44,7 +44,7 @@ def factor_gram(slabs: Slabs, design: Design, rank: int, fixed_effects: bool) ->
     k, n_periods = design.treated.shape
     grams, sums = _measure_grams(slabs, design), np.zeros((k, n_periods))
     sums[~design.treated] = np.concatenate([gram[0, 1:] for gram in grams])
-    energy = np.array([np.trace(gram[1:, 1:]) for gram in grams])
+    energy = np.array([gram[1:, 1:].trace() for gram in grams])
     origin = origins(design, sums, slabs.reading, fixed_effects)
 
     vectors, squares = np.zeros((k, rank, n_periods)), np.zeros((k, rank))
@@ -59,7 +59,7 @@ def factor_gram(slabs: Slabs, design: Design, rank: int, fixed_effects: bool) ->
         if fixed_effects:
             gram = gram - gram.mean(axis=0)
             gram -= gram.mean(axis=1, keepdims=True)
-        total[c] = np.trace(gram)
+        total[c] = gram.trace()
         if width := min(rank, n_pre):
             eigenvalues, eigenvectors = np.linalg.eigh(gram)
             squares[c, :width] = np.maximum(eigenvalues[::-1][:width], 0)

@@ -19,35 +19,41 @@ from .randomized import EXTRA, factor_randomized, leading_directions
 
 # Rough speeds of two CPU cores. Only their ratios matter.
 _FLOP, _CELL = 2.5e-11, 1e-9  # seconds a multiply or add in a product, and to read a cell
+_CALLS = 1e-4  # seconds of the Python around a corner
 _TYPICAL_PASSES = 3
-_NEGLIGIBLE = 1.5e-3  # seconds; below this the exact route's accuracy is free
 _FAINT = 3.0  # times a corner's floor
-_PATIENCE = 30.0  # seconds that the exact route may take to rescue another
+_PATIENCE = 30.0  # seconds that a direct route may take to rescue another
 _SMALL_BYTES = 2**25  # working memory that no limit or panel is too small for
 
 
 def _eigh(n: Host) -> float:
-    return float(np.sum(2e-5 + 9e-8 * n**2 + 6e-11 * n**3))
+    return float(2e-5 * len(n) + (9e-8 + 6e-11 * n) @ n**2)
 
 
 def route_costs(design: Design, rank: int) -> dict[str, tuple[float, float]]:
     """Modelled seconds and bytes of each route. "wide" is the Gram route on the units' side."""
     k, n_periods = design.k, design.shape[1]
     rows, heights, n_pre = (x.astype(float) for x in (design.sizes, design.heights, design.n_pre))
-    cells, short = heights * n_pre, np.minimum(heights, n_pre)
-    width = rank + EXTRA
-    krylov_pass = np.sum(rows * n_pre * (1.5 * _CELL + 4 * _FLOP * width * np.arange(k, 0, -1)))
-    krylov_algebra = 5e-4 + k * (5e-5 + 30 * _CELL * n_periods * width)
+    cells, short, untreated = heights * n_pre, np.minimum(heights, n_pre), rows * n_pre
+    width, largest = rank + EXTRA, cells.max()
+    gathering = k * _CALLS + 4 * _CELL * cells.sum()
+    krylov_pass = untreated @ (1.5 * _CELL + 4 * _FLOP * width * np.arange(k, 0, -1))
+    krylov_algebra = (5 + k) * _CALLS + 30 * _CELL * k * n_periods * width
     return {
-        "exact": (np.sum(12 * _FLOP * cells * short + 4 * _CELL * cells) + 2 * _eigh(short),
-                  48 * cells.max()),
-        "gram": (np.sum(rows * n_pre * (_CELL + _FLOP * n_pre)) + _eigh(n_pre),
-                 8.0 * (np.sum(n_pre**2) + 6 * n_periods**2)),
-        "wide": (np.sum(cells * (4 * _CELL + _FLOP * heights)) + _eigh(heights),
-                 16 * cells.max() + 8 * np.sum(rows * n_pre) + 32 * heights[-1] ** 2),
-        "randomized": (_TYPICAL_PASSES * (krylov_pass + krylov_algebra),
-                       8.0 * 24 * k * width * n_periods),
-    }  # fmt: skip
+        "exact": (gathering + 12 * _FLOP * cells @ short + 2 * _eigh(short), 48 * largest),
+        "gram": (
+            untreated @ (_CELL + _FLOP * n_pre) + _eigh(n_pre),
+            8 * (n_pre @ n_pre + 6 * n_periods**2),
+        ),
+        "wide": (
+            gathering + _FLOP * cells @ heights + _eigh(heights),
+            16 * largest + 8 * untreated.sum() + 32 * heights[-1] ** 2,
+        ),
+        "randomized": (
+            _TYPICAL_PASSES * (krylov_pass + krylov_algebra),
+            8 * 24 * k * width * n_periods,
+        ),
+    }
 
 
 def _feasible(slabs: Slabs, design: Design, rank: int, limit: int | None) -> dict[str, float]:
@@ -69,8 +75,6 @@ def choose_route(slabs: Slabs, design: Design, rank: int, options: Options) -> s
     if options.svd != "auto":
         names = ("gram", "wide") if options.svd == "gram" else (options.svd,)
         seconds = {name: seconds[name] for name in names if name in seconds}
-    elif seconds.get("exact", np.inf) < _NEGLIGIBLE:
-        return "exact"
     if seconds:
         return min(seconds, key=seconds.__getitem__)
     if options.svd == "exact":
@@ -118,15 +122,20 @@ def factor_corners(
         if not (can_widen and np.max(np.abs(sample), initial=0) > 1e12):
             raise
         corners = None  # float32 overflowed
-    if corners is not None and (route == "exact" or not _blurred(corners, design, slabs)):
-        return corners, slabs
     again = partial(factor_corners, design=design, rank=rank, sample=sample, survey=survey)
-    if corners is None or can_widen:
+    blurred = corners is None or (route != "exact" and _blurred(corners, design, slabs))
+    if corners is None or (blurred and can_widen):
         return again(slabs.with_reading(dtype=slabs.backend.wide), options=options)
-    exact = _feasible(slabs, design, rank, options.limit).get("exact", np.inf)
-    if _has_faint_factor(corners, design) and options.svd == "auto" and exact < _PATIENCE:
+
+    def can_afford(*names: str) -> bool:
+        seconds = _feasible(slabs, design, rank, options.limit)
+        return options.svd == "auto" and any(seconds.get(n, np.inf) < _PATIENCE for n in names)
+
+    if blurred and _has_faint_factor(corners, design) and can_afford("exact"):
         return again(slabs, options=replace(options, svd="exact"))
-    return _measure_residuals(corners, design, slabs), slabs
+    if not (corners.converged or survey) and can_afford("gram", "wide"):
+        return again(slabs, options=replace(options, svd="gram"))
+    return _measure_residuals(corners, design, slabs) if blurred else corners, slabs
 
 
 def _has_faint_factor(corners: Corners, design: Design) -> bool:

@@ -1,8 +1,7 @@
 """The one module that knows which array library and device are in use."""
 
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -25,7 +24,7 @@ class Backend:
     """The library and device of an array, and the few things the standard leaves open."""
 
     def __init__(self, like: Array) -> None:
-        self.xp = compat.array_namespace(like)
+        self.xp = np if isinstance(like, np.ndarray) else compat.array_namespace(like)
         self.device = compat.device(like)
         self.is_numpy = compat.is_numpy_namespace(self.xp)
         self._is_torch = compat.is_torch_namespace(self.xp)
@@ -57,14 +56,9 @@ class Backend:
             return False
         return True
 
-    @contextmanager
-    def scope(self) -> Iterator[None]:
+    def scope(self) -> AbstractContextManager[Any]:
         """Make the device current. Non-finite values are looked for, so NumPy keeps quiet."""
-        with ExitStack() as stack:
-            stack.enter_context(np.errstate(all="ignore"))
-            if self._is_cupy:
-                stack.enter_context(self.device)
-            yield
+        return self.device if self._is_cupy else np.errstate(all="ignore")
 
     def free_bytes(self) -> int | None:
         """Memory left on a GPU, with what the library's pool holds unused."""
@@ -83,7 +77,8 @@ class Backend:
             return self.xp.full(shape, value, dtype=getattr(self.xp, dtype), device=self.device)
 
     def cast(self, x: Array, dtype: str) -> Array:
-        return self.xp.astype(x, getattr(self.xp, dtype), copy=False)
+        wanted = getattr(self.xp, dtype)
+        return x if x.dtype == wanted else self.xp.astype(x, wanted)
 
     def put(self, x: Host, dtype: str | None = None) -> Array:
         """Move a host array here. It is cast first, so that no wider copy crosses."""
@@ -106,6 +101,8 @@ class Backend:
         return self.xp.astype(x, getattr(self.xp, dtype), copy=pack)
 
     def holds(self, x: Array) -> bool:
+        if type(x) is np.ndarray:
+            return self.is_numpy
         return compat.array_namespace(x) is self.xp and compat.device(x) == self.device
 
     def cut(self, x: Array, rows: Rows, start: int, stop: int) -> Array:
@@ -196,7 +193,7 @@ def as_array(x: Any, name: str) -> Array:
             x = x.astype(float) if x.dtype == object else x
         except (TypeError, ValueError) as error:
             raise PanelError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if not re.search(r"\b(u?int|b?float|bool|longdouble)", _dtype_name(x)):
+    if not re.search(r"\b(u?int|u?long|b?float|bool)", _dtype_name(x)):
         raise PanelError(f"{name} holds {x.dtype} values. Convert it to real numbers.")
     return x
 
@@ -207,7 +204,7 @@ def float_name(x: Array) -> str:
 
 
 def _dtype_name(x: Array) -> str:
-    return x.dtype.name if isinstance(x.dtype, np.dtype) else str(x.dtype)
+    return x.dtype.type.__name__ if isinstance(x.dtype, np.dtype) else str(x.dtype)
 
 
 def backend_of(x: Array) -> Backend:

@@ -49,6 +49,10 @@ def open_lanes(most: int) -> Iterator[int]:
 
 def run_in_lanes(work: Callable[[int, T], object], items: Sequence[T], lanes: int) -> None:
     """Call ``work(lane, item)``. Items are dealt out in turn, so that sums are reproducible."""
+    if lanes == 1 or len(items) < 2:
+        for item in items:
+            work(0, item)
+        return
     stop = threading.Event()
 
     def run(lane: int) -> None:
@@ -61,9 +65,6 @@ def run_in_lanes(work: Callable[[int, T], object], items: Sequence[T], lanes: in
             stop.set()
             raise
 
-    if lanes == 1 or len(items) < 2:
-        run(0)
-        return
     with ThreadPoolExecutor(lanes - 1) as pool:
         others = [pool.submit(run, lane) for lane in range(1, lanes)]
         run(0)

@@ -10,7 +10,7 @@ from .variances import two_sided_p
 
 
 def _treated(slab: Slab, columns: Host) -> Periods:
-    periods = columns[columns >= slab.n_pre]
+    periods = columns[columns.searchsorted(slab.n_pre) :]
     return as_slice(periods) if periods.size else slice(slab.n_pre, slab.n_pre)
 
 

@@ -65,7 +65,7 @@ class Blocks:
     @cached_property
     def regular(self) -> Host:
         """The largest rank at which both sub-blocks can be inverted."""
-        fine = (pivots(self.units, _SINGULAR) > 0) & (pivots(self.periods, _SINGULAR) > 0)
+        fine = pivots(np.array([self.units, self.periods]), _SINGULAR).all(axis=0)
         return np.cumprod(fine, axis=1).sum(axis=1) - self.corners.fixed_effects
 
     @cached_property

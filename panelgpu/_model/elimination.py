@@ -35,10 +35,9 @@ def pivots(gram: Host, tolerance: float | Host) -> Host:
     """What is left of each variable's sum of squares after the earlier ones; 0 if too little."""
     left = np.zeros(gram.shape[:-1])
     for a in range(gram.shape[-1]):
-        pivot = np.where(gram[..., 0, 0] > tolerance, gram[..., 0, 0], np.inf)
-        left[..., a] = np.where(np.isfinite(pivot), pivot, 0.0)
+        left[..., a] = pivot = np.where(gram[..., 0, 0] > tolerance, gram[..., 0, 0], np.inf)
         gram = gram[..., 1:, 1:] - gram[..., 1:, :1] * (gram[..., :1, 1:] / pivot[..., None, None])
-    return left
+    return np.where(np.isfinite(left), left, 0.0)
 
 
 def invert_leading(gram: Host, keep: Host) -> Host:

@@ -40,12 +40,12 @@ def features(slab: Slab, basis: Array) -> Array:
 
 def regressors_of(size: int, fixed_effects: bool) -> Host:
     """Which of ``size`` scores the controls are regressed on: any constant, then the factors."""
-    return np.r_[size - 1, 1 : size - 1] if fixed_effects else np.arange(size - 1)
+    return np.array([size - 1, *range(1, size - 1)]) if fixed_effects else np.arange(size - 1)
 
 
 def to_scores(basis: Host, origin: Host) -> Host:
     """For each cohort, the p x p matrix that turns features into scores."""
-    shift = np.tile(np.eye(basis.shape[1]), (len(basis), 1, 1))
+    shift = np.eye(basis.shape[1])[None].repeat(len(basis), axis=0)
     shift[:, :, -1] -= np.vecdot(basis, origin[:, None])
     return shift
 
@@ -69,7 +69,7 @@ def measure_moments(slabs: Slabs, design: Design, corners: Corners) -> Moments:
         own = np.cumsum(totals["own"], axis=1)
         cross = totals["cross"].reshape(k, size, k, size).transpose(0, 2, 1, 3)
     else:
-        maps = np.pad(basis, ((0, 0), (0, 0), (1, 0)))
+        maps = np.concatenate([np.zeros((k, size, 1)), basis], axis=2)
         maps[:, -1, 0] = 1.0
         own, cross = np.zeros((2, k, k, size, size))
         for c, gram in enumerate(corners.grams[:-1]):

@@ -43,7 +43,8 @@ def solve_panel(slabs: Slabs, design: Design, options: Options, labels: Labels) 
     """Fit the panel. A complete one is not read in advance to find out that it is complete."""
     observed = design.sizes[:, None] * ~design.treated
     check_design(design, observed, options, labels)
-    choose_route(slabs, design, _first_rank(design, observed, options), options)
+    if not slabs.may_keep:  # a route that cannot stream is refused before anything is read
+        choose_route(slabs, design, _first_rank(design, observed, options), options)
     sample = sample_controls(slabs, design)
     slabs = slabs.with_reading(level=level_of(sample, slabs.reading.dtype))
     if len(slabs.arrays) == 1:

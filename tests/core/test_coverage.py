@@ -63,7 +63,7 @@ def test_the_pretrend_check_has_its_size_and_power():
 @pytest.mark.parametrize("name", placebo.PUBLIC)
 def test_made_up_adoption_on_public_panels(name):
     Y, _ = placebo.never_treated(public_file(name), *placebo.PUBLIC[name])
-    outcome = placebo.study(Y, 40)
+    outcome = placebo.study(Y, 200)
     assert outcome.cells >= 0.91
-    assert outcome.att >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 40)
+    assert outcome.att >= 0.90
     assert outcome.rmse_ratio <= 1.05

@@ -139,20 +139,22 @@ def test_stopping_short_is_reported(monkeypatch):
         fit = pg.staggered(*_weak(), 3, svd="randomized")
     assert not fit.diagnostics.converged
     assert "did not converge" in fit.diagnostics.notes[0]
+    assert pg.staggered(*_weak(), 3).diagnostics.route == "gram"  # left to itself, it changes route
 
 
 @pytest.mark.parametrize(
     ("shape", "fastest"),
-    [((1_000_000, 120), "gram"), ((8192, 8192), "randomized"), ((2000, 2000), "randomized")],
+    [
+        ((1_000_000, 120), "gram"),
+        ((8192, 8192), "randomized"),
+        ((2000, 2000), "randomized"),
+        ((30, 5000), "wide"),
+    ],
 )
 def test_the_cost_model_suits_the_shape(shape, fastest):
-    starts = np.linspace(0.4 * shape[1], shape[1], 30).astype(int).repeat(shape[0] // 30)
+    starts = np.linspace(0.4 * shape[1], shape[1], 3).astype(int).repeat(shape[0] // 3)
     costs = route_costs(group_units(starts, np.arange(shape[1])), 5)
     assert min(costs, key=lambda name: costs[name][0]) == fastest
-
-
-def test_a_small_panel_is_factored_exactly():
-    assert pg.staggered(*shuffled(50, 30), 2).diagnostics.route == "exact"
 
 
 def test_diagnostics_describe_the_papers_design():
