@@ -10,6 +10,7 @@ from .._data.backend import Array, Host
 from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
 from .._errors import DroppedDataWarning, warn
+from .attenuation import attenuation
 from .groups import Groups, make_groups
 from .shared_noise import Observed, equal_noise
 from .terms import CellVariance, ControlTerm, Own, Serial, slope_variance, treated_periods
@@ -192,7 +193,8 @@ def average(
     ]
     own_term, alone = (groups.total(term) * (unit / weight) ** 2 for term in terms)
     control = np.where(units == 1, alone, control)
-    variance = own_term + control
+    bias = attenuation(solution, treated.features, variances.kind == "placebo")
+    variance = own_term + control + (units > 1) * (groups.total(bias) / weight) ** 2
     if slopes is not None:
         exposure = groups.total(treated.exposure) / weight[:, None]
         variance += np.vecdot(exposure @ slopes.covariance, exposure)

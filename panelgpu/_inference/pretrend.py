@@ -14,6 +14,7 @@ from .._errors import PanelError
 from .._model.holes import first_observed
 from .._model.pipeline import Solution, solve_panel
 from .._options import is_integer
+from .attenuation import attenuation
 from .averages import Average, fewest_dof, group_pull, make_average
 from .groups import make_groups
 from .shared_noise import Observed
@@ -107,6 +108,8 @@ def check_pretrend(
     covariance = np.sum(spreads * serial / size[:, :, None] / size[:, None, :], axis=0)
     covariance = covariance * np.outer(unit / weight, unit / weight)
     covariance += observed.variance(totals) * variances.optimism
+    bias = groups.total(attenuation(refit, treated.features, True)) / weight
+    covariance += np.outer(bias, bias) * (treated.units.sum() > 1)
     if variances.slopes is not None:
         exposure = groups.total(treated.exposure) / weight[:, None]
         covariance += exposure @ variances.slopes.covariance @ exposure.T

@@ -29,7 +29,7 @@ def axes(ax: Axes | None) -> Axes:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'panelgpu[plot]'") from error
+        raise ImportError("Plots need matplotlib, which the extra `plot` installs.") from error
     return pyplot.subplots(figsize=(7.5, 4.5), layout="constrained")[1]
 
 

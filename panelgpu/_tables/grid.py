@@ -95,6 +95,9 @@ def _keys(column: pd.Series, role: str, other: pd.Series) -> tuple[np.ndarray, p
 
 
 def _sort_units(units: pd.Index) -> np.ndarray:
+    if units.inferred_type == "string" and units.str.isdecimal().all():
+        order = units.argsort()  # by length first, so that "9" comes before "10"
+        return order[np.argsort(units.str.len().to_numpy()[order], kind="stable")]
     try:
         return units.argsort()
     except TypeError:

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
-from panelgpu._tables.labels import show, show_some
-from panelgpu._tables.moments import (
+from panelgpu._tables.instants import (
     COUNTER,
     DATE,
     NUMBER,
@@ -22,6 +21,7 @@ from panelgpu._tables.moments import (
     formatted,
     read_moments,
 )
+from panelgpu._tables.labels import show, show_some
 
 _REMEDY = (
     "Give time_format= (such as '%d/%m/%Y'), or write time as numbers, as dates like "

@@ -54,6 +54,18 @@ def test_placebo_intervals_follow_treated_units_that_are_noisier_or_quieter(rati
     np.testing.assert_allclose(np.mean(shares, axis=0), 0.95, atol=0.02)
 
 
+@pytest.mark.parametrize("se", ["homoskedastic", "placebo"])
+def test_many_treated_units_unlike_their_controls_are_still_covered(se):
+    rng, treated = np.random.default_rng(0), np.arange(100_000) >= 50_000
+    trend = np.linspace(-3, 3, 20) + 2 * rng.standard_normal(20)
+    mean = np.outer(rng.standard_normal(100_000) + 2 * treated, trend)
+    Y = mean + rng.standard_normal(mean.shape)
+    average = pg.four_block(Y, 50_000, 10, 1, fixed_effects=True, se=se).att()
+    # The true effect is 0, and sampling error alone would put it ten standard errors away.
+    assert average.estimate > 10 * np.sqrt(4 / 10 / 50_000)
+    assert average.std_error == pytest.approx(average.estimate, rel=0.25)
+
+
 def test_the_pretrend_check_has_its_size_and_power():
     assert 0.01 <= simulation.pretrend_rejections(200, "unequal, AR(1) 0.7", 0.0) <= 0.09
     assert simulation.pretrend_rejections(20, "unequal, AR(1) 0.7", 0.2) >= 0.9
