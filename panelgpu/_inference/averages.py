@@ -78,13 +78,13 @@ def _bins(groups: Groups, treated: Treated, has_holes: bool) -> tuple[Host, Host
 
 def _control_term(
     slabs: Slabs, variances: Variances, groups: Groups, treated: Treated
-) -> tuple[Host, Own, Host | None]:
+) -> tuple[Host, Own, Host | float]:
     """Each group's control term, the own term, and any limit to the degrees of freedom."""
     model, placebo = variances.model, variances.kind == "placebo"
     pull, share = group_pull(variances, groups, treated)
     if variances.kind == "homoskedastic" and not model.has_holes:
         pull = pull * np.sqrt(groups.arrange(model.noise))[:, :, None]
-        return equal_noise(slabs, model, groups, pull), variances.own(), None
+        return equal_noise(slabs, model, groups, pull), variances.own(), np.inf
     bins, spans = (
         _bins(groups, treated, model.has_holes) if placebo and groups.within_unit else (None, None)
     )
@@ -147,10 +147,71 @@ def _unit_rows(own: Own, cells: CellVariance, unit: float, total: bool, slab: Sl
     return xp.stack(columns, axis=1)
 
 
-def fewest_dof(groups: Groups, treated: Treated, table: Host) -> Host:
-    """The least of a k x T table over each group's weighted cells."""
-    return groups.reduce(
-        np.where(groups.arrange(treated.cells) > 0, groups.arrange(table), np.inf), np.min
+def group_dof(groups: Groups, treated: Treated, table: Host) -> Host:
+    """Each group's degrees of freedom, from a k x T table of its cells'."""
+    dof = np.where(groups.arrange(treated.cells) > 0, np.maximum(groups.arrange(table), 0), np.inf)
+    if groups.within_unit:  # a sum over periods rests on the controls that span them all
+        return groups.reduce(dof, np.min)
+    # Cohorts share their controls, so their variances are taken to err together.
+    weight = groups.arrange(treated.weight)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.round((groups.reduce(weight) / groups.reduce(weight / np.sqrt(dof))) ** 2, 6)
+
+
+def _by_unit(
+    slabs: Slabs, variances: Variances, treated: Treated, total: bool, alpha: float
+) -> Average:
+    if variances.kind == "placebo":
+        overall = make_groups(variances.solution.design, None)
+        _, own, _ = _control_term(slabs, variances, overall, treated)
+    else:
+        own = variances.own()
+    compute = partial(_unit_rows, own, variances.cells, treated.mean_weight, total)
+    cohorts = range(1, variances.model.k)
+    table = slabs.collect("Averaging", compute, 4, "float64", cohorts=cohorts, on_host=True)
+    rows = np.flatnonzero(table[:, 3] > 0)
+    estimate, variance, dof, count = (table[rows, j] for j in range(4))
+    del table
+    return make_average(estimate, variance, dof, count, rows, alpha)
+
+
+def _by_group(
+    slabs: Slabs, variances: Variances, treated: Treated, by: str | None, total: bool, alpha: float
+) -> Average:
+    model, groups = variances.model, make_groups(variances.solution.design, by)
+    count = groups.total(treated.cells)
+    units = groups.reduce(treated.units[:, None]) if groups.within_unit else count
+    weight = np.where(count > 0, groups.total(treated.weight), np.inf)
+    control, own, tail_dof = _control_term(slabs, variances, groups, treated)
+
+    # A group within one unit agrees with by="unit", and a group of one cell with that cell.
+    cells = variances.cells if np.any(units == 1) else None
+    visit = partial(_add_own, own, cells, groups.within_unit, treated.mean_weight)
+    shapes = {"terms": (2, *model.ranks.shape)}
+    terms = slabs.accumulate("Averaging", visit, shapes, range(1, model.k))["terms"]
+    own_term, alone = (groups.total(x) * (treated.mean_weight / weight) ** 2 for x in terms)
+    bias = attenuation(variances.solution, treated.features, variances.kind == "placebo")
+    variance = own_term + np.where(units > 1, control + (groups.total(bias) / weight) ** 2, alone)
+    if variances.slopes is not None:
+        exposure = groups.total(treated.exposure) / weight[:, None]
+        variance += np.vecdot(exposure @ variances.slopes.covariance, exposure)
+
+    of_groups = partial(group_dof, groups, treated)
+    dof = pooled = of_groups((cells or variances).dof)
+    if variances.kind == "placebo":
+        pooled = np.minimum(dof, tail_dof)
+    elif variances.kind == "heteroskedastic":
+        own_dof, control_dof = map(of_groups, variances.effective_dof)
+        pooled = satterthwaite(own_term, own_dof * np.maximum(units, 1), control, control_dof)
+    elif model.has_holes:  # the control term is then estimated from the controls' errors too
+        pooled = satterthwaite(own_term, np.inf, control, of_groups(variances.information.dof))
+    dof = np.where(units > 1, pooled, dof)
+
+    kept = np.flatnonzero(count)[:: -1 if by == "cohort" else 1]
+    estimate, scale = groups.total(treated.effect) / weight, weight[kept] if total else 1.0
+    labels = None if by is None else groups.labels[kept]
+    return make_average(
+        estimate[kept] * scale, variance[kept] * scale**2, dof[kept], count[kept], labels, alpha
     )
 
 
@@ -158,63 +219,10 @@ def average(
     slabs: Slabs, variances: Variances, by: str | None, total: bool, alpha: float
 ) -> Average:
     """Average the effects, with the weights that ``slabs`` carries."""
-    solution, model, slopes = variances.solution, variances.model, variances.slopes
-    groups, cohorts = make_groups(solution.design, None if by == "unit" else by), range(1, model.k)
-    treated = sum_treated(slabs, solution, slopes)
-    if treated.absent and solution.options.missing != "fill":
-        warn(
-            f"{treated.absent:,} treated cells have no outcome and are left out.",
-            DroppedDataWarning,
-        )
-    unit = float(treated.weight.sum() / treated.cells.sum())  # keeps float32 squares in range
-
+    treated = sum_treated(slabs, variances.solution, variances.slopes)
+    if treated.absent and variances.solution.options.missing != "fill":
+        cells = f"{treated.absent:,} treated cell{'s' * (treated.absent > 1)}"
+        warn(f"Left out of the average {cells} with no outcome.", DroppedDataWarning)
     if by == "unit":
-        own = (
-            _control_term(slabs, variances, groups, treated)[1]
-            if variances.kind == "placebo"
-            else variances.own()
-        )
-        compute = partial(_unit_rows, own, variances.cells, unit, total)
-        table = slabs.collect("Averaging", compute, 4, "float64", cohorts=cohorts, on_host=True)
-        rows = np.flatnonzero(table[:, 3] > 0)
-        estimate, variance, dof, count = (table[rows, j] for j in range(4))
-        del table
-        return make_average(estimate, variance, dof, count, rows, alpha)
-
-    count, weight = groups.total(treated.cells), groups.total(treated.weight)
-    units = groups.reduce(treated.units[:, None]) if groups.within_unit else count
-    weight = np.where(count > 0, weight, np.inf)
-    control, own, tail_dof = _control_term(slabs, variances, groups, treated)
-    # A group within one unit agrees with by="unit", and a group of one cell with that cell.
-    cells = variances.cells if np.any(units == 1) else None
-    visit = partial(_add_own, own, cells, groups.within_unit, unit)
-    terms = slabs.accumulate("Averaging", visit, {"terms": (2, *model.ranks.shape)}, cohorts)[
-        "terms"
-    ]
-    own_term, alone = (groups.total(term) * (unit / weight) ** 2 for term in terms)
-    control = np.where(units == 1, alone, control)
-    bias = attenuation(solution, treated.features, variances.kind == "placebo")
-    variance = own_term + control + (units > 1) * (groups.total(bias) / weight) ** 2
-    if slopes is not None:
-        exposure = groups.total(treated.exposure) / weight[:, None]
-        variance += np.vecdot(exposure @ slopes.covariance, exposure)
-
-    dof = fewest_dof(groups, treated, variances.dof)
-    if variances.kind == "placebo" and tail_dof is not None:
-        dof = np.where(units > 1, np.minimum(dof, tail_dof), dof)
-    elif variances.kind == "heteroskedastic":
-        own_dof, control_dof = (fewest_dof(groups, treated, x) for x in variances.effective_dof)
-        with np.errstate(all="ignore"):
-            dof = np.where(
-                units > 1, satterthwaite(own_term, own_dof * units, control, control_dof), dof
-            )
-    elif model.has_holes and variances.kind == "homoskedastic":  # its control term is estimated too
-        control_dof = fewest_dof(groups, treated, variances.information.dof)
-        with np.errstate(all="ignore"):
-            dof = np.where(units > 1, satterthwaite(own_term, dof, control, control_dof), dof)
-    kept = np.flatnonzero(count)[:: -1 if by == "cohort" else 1]
-    estimate, scale = groups.total(treated.effect) / weight, weight[kept] if total else 1.0
-    labels = None if by is None else groups.labels[kept]
-    return make_average(
-        estimate[kept] * scale, variance[kept] * scale**2, dof[kept], count[kept], labels, alpha
-    )
+        return _by_unit(slabs, variances, treated, total, alpha)
+    return _by_group(slabs, variances, treated, by, total, alpha)

@@ -15,7 +15,7 @@ from .._model.holes import first_observed
 from .._model.pipeline import Solution, solve_panel
 from .._options import is_integer
 from .attenuation import attenuation
-from .averages import Average, fewest_dof, group_pull, make_average
+from .averages import Average, group_dof, group_pull, make_average
 from .groups import make_groups
 from .shared_noise import Observed
 from .terms import Own
@@ -97,7 +97,7 @@ def check_pretrend(
     )
     serial = observed.covariance(totals)
     size = np.sqrt(np.maximum(np.einsum("kaa->ka", serial), 1e-300))
-    own, unit = variances.own(observed.forecasts.summarize(totals)), float(treated.weight.max())
+    own, unit = variances.own(observed.forecasts.summarize(totals)), treated.mean_weight
     visit = partial(_add_spreads, own, periods, unit)
     spreads = slabs.accumulate("Averaging", visit, {"spreads": serial.shape}, range(1, model.k))[
         "spreads"
@@ -118,7 +118,7 @@ def check_pretrend(
         (groups.total(treated.effect) / weight)[kept],
         covariance[np.ix_(kept, kept)],
     )
-    dof = fewest_dof(groups, treated, variances.dof)[kept]
+    dof = group_dof(groups, treated, variances.dof)[kept]
     effects = make_average(estimate, np.diag(covariance), dof, count[kept], kept - periods, alpha)
 
     spare = dof.min() - len(kept) + 1

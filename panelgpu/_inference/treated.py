@@ -43,6 +43,11 @@ class Treated:
     absent: int  # cells with a weight but no outcome
     uneven: bool  # whether a unit's weights may differ between periods
 
+    @property
+    def mean_weight(self) -> float:
+        """Weights are divided by it before they are squared, to stay in float32's range."""
+        return float(self.weight.sum() / self.cells.sum())
+
 
 def _add_treated(
     model: Model, slopes: Joint | None, horizon: int | None, slab: Slab, totals: Totals

@@ -37,10 +37,11 @@ def two_sided_p(estimate: Host, std_error: Host, dof: Host) -> Host:
     return 2 * special.stdtr(np.maximum(dof, 1), ratio)
 
 
-def satterthwaite(own: Host, own_dof: Host, control: Host, control_dof: Host) -> Host:
+def satterthwaite(own: Host, own_dof: Host | float, control: Host, control_dof: Host) -> Host:
     """Whole degrees of freedom of a sum of two estimated variances."""
     share = own / np.maximum(own + control, 1e-300)
-    dof = 1 / (share**2 / own_dof + (1 - share) ** 2 / np.maximum(control_dof, 1))
+    with np.errstate(divide="ignore"):
+        dof = 1 / (share**2 / own_dof + (1 - share) ** 2 / np.maximum(control_dof, 1))
     return np.where(control_dof > 0, np.maximum(np.round(dof), 1), 0)
 
 
