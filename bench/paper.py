@@ -1,6 +1,6 @@
 """Redraw the paper's statistical figures from the simulator, and print their numbers.
 
-python -m bench.paper [--draws 200] [--out FOLDER]
+python -m bench.paper [--draws 500] [--out FOLDER]
 """
 
 import argparse
@@ -90,7 +90,7 @@ def _sweep(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=200, help="for each point")
+    parser.add_argument("--draws", type=int, default=500, help="for each point")
     parser.add_argument("--out", type=Path, default=Path("build/images"))
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)

@@ -10,7 +10,6 @@ import shutil
 import statistics
 import tempfile
 import time
-import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -21,6 +20,7 @@ import numpy as np
 import panelgpu as pg
 
 from .markdown import duration, table
+from .memory import peak_bytes
 
 _PERIODS, _COHORTS, _RANK = 120, 30, 5
 _OPTIONS: dict[str, Any] = {"rank": "auto", "fixed_effects": True, "se": "placebo"}
@@ -66,10 +66,8 @@ def _streamed(path: Path, adoption: np.ndarray, limit: str) -> list[list[str]]:
     ]
     for name, average, options, rounds in jobs:
         stream = partial(_analyse, mapped, adoption, average, **options, memory_limit=limit)
-        tracemalloc.start()
         passes = len(stream()._solution.slabs.passes)  # this run also warms the cache
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        peak = peak_bytes(stream)
         seconds = _median(stream, rounds)
         in_memory = _median(partial(_analyse, loaded, adoption, average, **options), rounds)
         panel = f"{len(mapped):,} x {_PERIODS}, {mapped.dtype}, {limit}"

@@ -1,7 +1,6 @@
 """The pytest-benchmark suite. It checks the answers and records times, but judges no time."""
 
 import time
-import tracemalloc
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -15,6 +14,7 @@ from panelgpu._data.backend import to_host
 
 from . import rivals
 from .cases import Shape
+from .memory import peak_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the rivals' warnings are not ours to mend
 _panel = lru_cache(maxsize=1)(Shape.panel)
@@ -55,15 +55,6 @@ def _inputs(panel: pg.simulate.Panel, job: str) -> tuple[np.ndarray, np.ndarray]
     return panel.Y.astype("float32" if job == "float32" else "float64", copy=False), panel.adoption
 
 
-def _peak(work: Callable[[], Any]) -> int:
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 def _time_rival(benchmark: Any, panel: pg.simulate.Panel, rank: int, job: str) -> None:
     if job == "pyfector":
         pytest.importorskip("pyfector")
@@ -100,7 +91,7 @@ def test_speed(benchmark: Any, request: Any, shape: Shape, job: str) -> None:
             return pg.estimate(table, "y", "unit", "time", treatment="d").att(by="event")
 
         assert abs(benchmark.pedantic(tidy, rounds=min(rounds, 5))["estimate"].mean()) < 0.2
-        benchmark.extra_info["peak"] = _peak(tidy)
+        benchmark.extra_info["peak"] = peak_bytes(tidy)
         return
 
     backend = Backend(request.config.getoption("--backend"))
@@ -137,7 +128,7 @@ def test_speed(benchmark: Any, request: Any, shape: Shape, job: str) -> None:
         assert float(result) == pytest.approx(host.sum(), abs=1e-6 * host.size)
     del result
     if job in ("fit", "shuffled"):
-        benchmark.extra_info["peak"] = _peak(fit) / host.nbytes
+        benchmark.extra_info["peak"] = peak_bytes(fit) / host.nbytes
     if job == "ours" and backend.move is not np.asarray:
         start = time.perf_counter()
         backend.finished(lambda: backend.move(host))

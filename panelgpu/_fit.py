@@ -178,7 +178,7 @@ class Fit:
         self._check_unchanged()
         slabs = self._solution.slabs
         if weights is not None:
-            slabs = slabs.with_arrays(**{WEIGHTS: read_weights(weights, self.shape)})
+            slabs = slabs.with_arrays(**{WEIGHTS: read_weights(weights, slabs)})
         with open_lanes(slabs.lanes):
             return average(slabs, self._variances, by, total, alpha)
 
@@ -219,7 +219,7 @@ class Fit:
         """
         check_alpha(alpha)
         self._check_unchanged()
-        weights = None if weights is None else read_weights(weights, self.shape)
+        weights = None if weights is None else read_weights(weights, self._solution.slabs)
         with open_lanes(self._solution.slabs.lanes):
             return check_pretrend(self._solution, periods, weights, alpha)
 

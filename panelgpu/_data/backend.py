@@ -29,7 +29,7 @@ class Backend:
         self.is_numpy = compat.is_numpy_namespace(self.xp)
         self._is_torch = compat.is_torch_namespace(self.xp)
         # CuPy's devices are context managers, and allocation follows the current one.
-        self._is_cupy = hasattr(self.device, "mem_info")
+        self._is_cupy = hasattr(type(self.device), "mem_info")
         self.on_gpu = self._is_cupy or getattr(self.device, "type", "cpu") != "cpu"
         # The others copy a strided operand at each product, so their slabs are packed once.
         self.multiplies_views = self.is_numpy or self._is_torch

@@ -73,9 +73,11 @@ def read_covariates(covariates: Any, shape: tuple[int, int]) -> list[Array]:
     return layers
 
 
-def read_weights(weights: Any, shape: tuple[int, int]) -> Array:
+def read_weights(weights: Any, slabs: Slabs) -> Array:
     """Weights as an N x 1 or N x T array."""
-    weights = as_array(weights, "weights")
+    weights, shape = as_array(weights, "weights"), slabs.shape
+    if is_lazy(weights) and not isinstance(slabs, DaskSlabs):
+        weights = weights.compute()
     size = tuple(weights.shape)
     if size == shape[:1]:
         return to_host(weights[:])[:, None]

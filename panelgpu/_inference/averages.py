@@ -12,7 +12,7 @@ from .._data.slabs import Slabs, Totals
 from .._errors import DroppedDataWarning, warn
 from .attenuation import attenuation
 from .groups import Groups, make_groups
-from .shared_noise import Observed, equal_noise
+from .shared_noise import Observed, equal_noise, suits_equal_noise
 from .terms import CellVariance, ControlTerm, Own, Serial, slope_variance, treated_periods
 from .treated import Treated, cell_weights, effects, only_weighted, sum_treated
 from .variances import Variances, critical_value, satterthwaite, two_sided_p
@@ -82,7 +82,7 @@ def _control_term(
     """Each group's control term, the own term, and any limit to the degrees of freedom."""
     model, placebo = variances.model, variances.kind == "placebo"
     pull, share = group_pull(variances, groups, treated)
-    if variances.kind == "homoskedastic" and not model.has_holes:
+    if variances.kind == "homoskedastic" and suits_equal_noise(model, groups):
         pull = pull * np.sqrt(groups.arrange(model.noise))[:, :, None]
         return equal_noise(slabs, model, groups, pull), variances.own(), np.inf
     bins, spans = (
@@ -203,7 +203,7 @@ def _by_group(
     elif variances.kind == "heteroskedastic":
         own_dof, control_dof = map(of_groups, variances.effective_dof)
         pooled = satterthwaite(own_term, own_dof * np.maximum(units, 1), control, control_dof)
-    elif model.has_holes:  # the control term is then estimated from the controls' errors too
+    elif not suits_equal_noise(model, groups):  # its control term came from the controls' errors
         pooled = satterthwaite(own_term, np.inf, control, of_groups(variances.information.dof))
     dof = np.where(units > 1, pooled, dof)
 

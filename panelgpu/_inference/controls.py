@@ -55,19 +55,16 @@ def windows(slab: Slab, model: Model, groups: Groups, fits: RowFits | None) -> I
         picked = xp.take(values, slab.backend.put(rows.ravel()), axis=0)
         return xp.reshape(picked, (*rows.shape, slab.size))
 
-    actual = slab.by_period(slab.pre, slice(first, slab.n_pre))
-    seen = (
-        None if slab.observed is None else slab.by_period(slab.observed, slice(first, slab.n_pre))
-    )
+    periods = slice(first, slab.n_pre)
+    actual = slab.by_period(slab.pre, periods)
+    seen = None if slab.observed is None else slab.by_period(slab.observed, periods)
     depth = max(int(valid.sum(axis=1).max()), model.basis.shape[1] ** 2)
     step = max(1, slab.cells // (slab.size * depth))
     # Features of several windows come from one product, as each product reads the whole slab.
     stride = step * max(1, 2 * slab.n_periods // (step * model.basis.shape[1]))
     for start in range(slab.cohort + 1, model.k, step):
-        cohorts, place = (
-            slice(start, min(start + step, model.k)),
-            (start - slab.cohort - 1) % stride,
-        )
+        cohorts = slice(start, min(start + step, model.k))
+        place = (start - slab.cohort - 1) % stride
         if place == 0:
             stack = features(
                 slab, slab.shared(model.basis)[start : min(start + stride, model.k), ...]
@@ -174,7 +171,9 @@ class Forecasts:
                 root = xp.sqrt(xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE))
                 scale = slab.put(window.valid[:, :, None]) / root
                 error *= scale
-                gain = weight if not self.leave_out else scale if weight is None else scale * weight
+                gain = weight
+                if self.leave_out:
+                    gain = scale if weight is None else scale * weight
             if weight is None:
                 totals["weights"][where] += slab.wide(slab.put(window.valid)) * slab.size
             else:

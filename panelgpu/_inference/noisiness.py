@@ -71,7 +71,8 @@ def measure_noisiness(slabs: Slabs, model: Model) -> Noisiness:
 
     # A corner's other rows are earlier cohorts', whose ratios are known by then.
     columns = model.corner_ranks + model.fixed_effects
-    spare_in = np.maximum(~model.treated @ model.observed.T - np.outer(columns, model.sizes), 0)
+    seen = np.cumsum(model.observed, axis=1)[:, model.n_pre - 1].T
+    spare_in = np.maximum(seen - np.outer(columns, model.sizes), 0)
     reference, ratio = np.full(k, np.inf), np.ones(k)
     for i in range(k):
         others = model.corner_residual[i] / unit - squares[i] if i else squares[0]

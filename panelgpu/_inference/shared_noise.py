@@ -59,6 +59,12 @@ def _add_along(model: Model, pull: Host, slab: Slab, totals: Totals) -> None:
     totals["variance"][first:, first:] += slab.wide(xp.sum(terms, axis=(1, 3)))
 
 
+def suits_equal_noise(model: Model, groups: Groups) -> bool:
+    """Whether `equal_noise` applies. Its work grows with the cube of the number of cohorts."""
+    cells = model.k * groups.period.size * model.basis.shape[1]
+    return cells <= _PAIR_CELLS and not model.has_holes
+
+
 def equal_noise(slabs: Slabs, model: Model, groups: Groups, pull: Host) -> Host:
     """Each group's control term for independent noise of variance 1, in a complete panel."""
     k, controls = model.k, range(model.k - 1)
@@ -66,20 +72,16 @@ def equal_noise(slabs: Slabs, model: Model, groups: Groups, pull: Host) -> Host:
         visit = partial(_add_along, model, groups.restore(pull, model.basis.shape[2]))
         pairs = slabs.accumulate("Averaging", visit, {"variance": (k, k)}, controls)["variance"]
         return np.diag(pairs) if groups.by == "cohort" else np.array([pairs.sum()])
-    basis, carry, parts = model.basis[:, :-1], groups.arrange(model.carry), []
+    basis, carry, period = model.basis[:, :-1], groups.arrange(model.carry), groups.period
     flat = basis.reshape(-1, basis.shape[2])
-    products = flat @ flat.T
-    step = max(1, _PAIR_CELLS // (k * k * pull.shape[2]))
-    for start in range(0, pull.shape[1], step):
-        period, carried, live = (x[:, start : start + step] for x in (groups.period, carry, pull))
-        # overlap[i, w, j]: the inner product of two cells' forecast errors, as weights on periods.
-        reach = np.einsum("iwa,iajw->iwj", carried, basis[:, :, period])
-        overlap = (period[:, :, None] == period.T) + _pair_forms(np, carried, products)
-        overlap -= reach + reach.T
-        visit = partial(_add_across, model, period, live, overlap)
-        shapes = {"variance": period.shape[1:]}
-        parts.append(slabs.accumulate("Averaging", visit, shapes, controls)["variance"])
-    return np.concatenate(parts)
+    # overlap[i, w, j]: the inner product of two cells' forecast errors, as weights on periods.
+    reach = np.einsum("iwa,iajw->iwj", carry, basis[:, :, period])
+    overlap = (period[:, :, None] == period.T) + _pair_forms(np, carry, flat @ flat.T)
+    overlap -= reach + reach.T
+    visit = partial(_add_across, model, period, pull, overlap)
+    return slabs.accumulate("Averaging", visit, {"variance": period.shape[1:]}, controls)[
+        "variance"
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +117,8 @@ class Observed:
 
     def __call__(self, slab: Slab, totals: Totals) -> None:
         size = totals["bias"].shape[0]
-        effect, bias = (
-            slab.zeros(size, slab.size),
-            slab.zeros(size, slab.size if self.share is not None else 0),
-        )
+        effect = slab.zeros(size, slab.size)
+        bias = slab.zeros(size, 0 if self.share is None else slab.size)
         for window, error, influence in self.forecasts.errors(slab, totals):
             where = (window.cohorts, window.columns, ...)
             terms = slab.shared(self.pull)[where] @ window.features

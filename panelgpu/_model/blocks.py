@@ -71,8 +71,10 @@ class Blocks:
     @cached_property
     def cells(self) -> tuple[Host, Host]:
         """The block and the period of each (cohort, period) that the blocks cover."""
-        block, period = np.nonzero(self.corner[:, None] == self.design.corner_of)
-        return block, period
+        number = np.full(self.design.blocks.shape, -1)
+        number[self.cohort, self.corner] = np.arange(len(self.cohort))
+        by_period = number[:, self.design.corner_of]
+        return by_period[by_period >= 0], np.nonzero(by_period >= 0)[1]
 
     def keep(self, ranks: Host) -> Host:
         return np.arange(len(self.regressors)) < (ranks + self.corners.fixed_effects)[:, None]

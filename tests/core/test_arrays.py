@@ -3,7 +3,6 @@
 import pickle
 import subprocess
 import sys
-import tracemalloc
 
 import array_api_compat as compat
 import numpy as np
@@ -11,6 +10,7 @@ import pytest
 from scipy import stats
 
 import panelgpu as pg
+from bench.memory import peak_bytes
 from panelgpu._data.backend import to_host
 from tests.support.compare import (
     KINDS,
@@ -139,15 +139,6 @@ def test_a_part_equals_that_part_of_the_whole(move, rows, cols):
         np.testing.assert_allclose(to_host(method(rows=rows, cols=cols)), to_host(method())[index])
 
 
-def _peak(work):
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("svd", ["gram", "randomized"])
 def test_neither_a_fit_nor_a_part_builds_the_whole(svd):
     panel = pg.simulate.staggered_panel(40_000, 100)
@@ -156,7 +147,7 @@ def test_neither_a_fit_nor_a_part_builds_the_whole(svd):
         fit = pg.staggered(panel.Y, panel.adoption, svd=svd)
         fit.counterfactual(rows=[-1, 3]), fit.std_error(cols=-1)
 
-    assert _peak(work) < 0.25 * panel.Y.nbytes
+    assert peak_bytes(work) < 0.25 * panel.Y.nbytes
 
 
 def test_intervals_and_effects_follow_from_the_counterfactual():

@@ -55,11 +55,12 @@ def test_standard_errors_add_coefficients_before_squaring(by, weights, fixed_eff
     np.testing.assert_allclose(average.std_error, expected, rtol=0.01)
 
 
-def test_many_groups_are_taken_in_turns(monkeypatch):
-    fit = pg.staggered(Y, ADOPTION, 2)
-    at_once = fit.att("event").std_error
-    monkeypatch.setattr(shared_noise, "_PAIR_CELLS", 200)
-    np.testing.assert_allclose(fit.att("event").std_error, at_once)
+@pytest.mark.parametrize("by", GROUPINGS[:4])
+def test_the_controls_errors_can_stand_in_for_the_sum_over_pairs_of_cohorts(monkeypatch, by):
+    fit = pg.staggered(*shuffled(10_000, 30), 2, fixed_effects=True)
+    over_pairs = fit.att(by).std_error
+    monkeypatch.setattr(shared_noise, "_PAIR_CELLS", 0)
+    np.testing.assert_allclose(fit.att(by).std_error, over_pairs, rtol=0.05)
 
 
 def test_the_placebo_variance_of_a_difference_in_differences():

@@ -1,12 +1,12 @@
 """Panels on disk, within a memory limit."""
 
 import os
-import tracemalloc
 
 import numpy as np
 import pytest
 
 import panelgpu as pg
+from bench.memory import peak_bytes
 from panelgpu._data import progress
 from panelgpu._inference import cells
 from panelgpu._options import Options
@@ -89,16 +89,14 @@ def test_the_gram_route_reads_the_file_once_and_in_sequence():
 def test_allocations_stay_within_the_limit(tmp_path, se):
     values, adoption = shuffled(60_000, 100, cohorts=10)
     mapped, limit = as_map(tmp_path, values), values.nbytes // 4
-    tracemalloc.start()
-    try:
+
+    def work():
         fit = pg.staggered(mapped, adoption, "auto", fixed_effects=True, se=se, memory_limit=limit)
         for by in GROUPINGS:
             fit.att(by)
         fit.std_error(out=tmp_path / "se.npy")
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < limit
+
+    assert peak_bytes(work) < limit
 
 
 def test_dense_results_go_to_disk(tmp_path):

@@ -1,11 +1,9 @@
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from panelgpu._tables.panel import Layout, read_panel
+from tests.support.public import public_file
 
 
 @pytest.fixture(scope="session")
@@ -38,12 +36,4 @@ def read():
 
 @pytest.fixture(scope="session")
 def public_table():
-    default = Path(__file__).parents[3] / "shared" / "data"
-    folder = Path(os.environ.get("PANELGPU_DATA", default))
-
-    def load(name):
-        if not (folder / f"{name}.csv").exists():
-            pytest.skip(f"{name}.csv is absent; set PANELGPU_DATA to the folder of public panels")
-        return pd.read_csv(folder / f"{name}.csv")
-
-    return load
+    return lambda name: pd.read_csv(public_file(name))
