@@ -5,6 +5,8 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 venv=${PANELGPU_VENV:-$PWD/.venv}
 [ -x "$venv/bin/python" ] || "${PYTHON:-python3}" -m venv "$venv"
 export PATH="$venv/bin:$PATH"
+# pip is told not to compile, so modules must be able to cache their bytecode on first use.
+unset PYTHONDONTWRITEBYTECODE
 
 pip_install() {
   echo "Installing $*" >&2
