@@ -75,3 +75,10 @@ def test_gs2020_needs_the_option(public_table):
     with pytest.warns(DroppedDataWarning):
         result = pg.estimate(*columns, treatment="cand_A_all", reversals="absorb")
     assert result.att().lower[0] > 0
+
+
+def test_turnout_at_rank_two(public_table):
+    table = public_table("turnout")
+    att = pg.estimate(table, "turnout", "abb", "year", treatment="policy_edr", rank=2).att()
+    assert att.estimate[0] == pytest.approx(5.13, abs=0.5)
+    assert att.std_error[0] == pytest.approx(2.27, rel=0.25)
