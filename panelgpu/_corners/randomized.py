@@ -1,15 +1,14 @@
-"""The randomized route: block Krylov iteration, with all corners advanced in each pass."""
+"""The randomized route: block Krylov iteration, with many corners advanced in each pass."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._data.backend import Host
 from .._data.design import Design
-from .._data.slab import Slab
-from .._data.slabs import Shapes, Slabs, Totals
-from .factors import Corners, NotFinite, constants, origins, spare_cells, squared_floor
+from .._data.slabs import Slabs
+from .factors import Corners, spare_cells
+from .products import Products
 
 EXTRA = 2  # vectors beyond the rank; they find a missed factor and measure the gap
 # The root mean square error allowed, in standard errors. The worst cell is a few times this.
@@ -17,77 +16,7 @@ TOLERANCE = 0.004
 MOST_PASSES = 100
 _SURVEY_PASSES = 10
 _MOST_BLOCKS = 6  # in the Krylov basis before it restarts from its best half
-
-
-def _multiply(block: Host, active: Host, measure: bool, slab: Slab, totals: Totals) -> None:
-    """Add this slab's share of S'S x, for the vectors x of each corner that it is part of."""
-    values, n_pre = slab.pre, slab.n_pre
-    first = int(np.searchsorted(active, slab.cohort)) * (len(block) // len(active))
-    scores = slab.shared(block)[first:, :n_pre] @ values.T
-    if measure:
-        # A row of ones gets the column sums out of the same product.
-        product = slab.wide(slab.xp.concat([scores, slab.zeros(1, slab.size) + 1.0]) @ values)
-        totals["products"][first:, :n_pre] += product[:-1, :]
-        totals["sums"][slab.cohort, :n_pre] += product[-1, :]
-        totals["squares"][slab.cohort, :n_pre] += slab.wide(slab.backend.sum_squares(values, -2))
-    else:
-        totals["products"][first:, :n_pre] += slab.wide(scores @ values)
-
-
-@dataclass
-class _Operator:
-    """Multiplies by each centred corner's Gram matrix, which is never formed."""
-
-    slabs: Slabs
-    design: Design
-    fixed_effects: bool
-
-    def first(self, block: Host) -> Host:
-        """The first product. The same pass measures the corners' sums and sums of squares."""
-        design, inside = self.design, ~self.design.treated
-        everyone = np.arange(design.k)
-        if self.fixed_effects:
-            block = np.concatenate([block, constants(design)[:, None]], axis=1)
-        totals = self._pass(block, everyone, {"sums": inside.shape, "squares": inside.shape})
-        if not all(np.isfinite(total).all() for total in totals.values()):
-            raise NotFinite
-        self.sums = np.cumsum(totals["sums"], axis=0) * inside
-        self.energy = np.sum(np.cumsum(totals["squares"], axis=0) * inside, axis=1)
-        self.origin = origins(design, self.sums, self.slabs.reading, self.fixed_effects)
-        shift = design.heights[:, None] * self.origin - 2 * self.sums
-        self.total = self.energy + np.sum(self.origin * shift, axis=1)
-        product = self._shifted(totals["products"], block, everyone)
-        if self.fixed_effects:
-            self.total -= np.sum(product[:, -1] * block[:, -1], axis=1)
-            product = product[:, :-1]
-        return self.confine(product, everyone)
-
-    def __call__(self, block: Host, active: Host) -> Host:
-        product = self._pass(block, active, {})["products"]
-        return self.confine(self._shifted(product, block, active), active)
-
-    def confine(self, block: Host, active: Host) -> Host:
-        """Vectors within their corner's periods, and with fixed effects of mean 0."""
-        block = block * ~self.design.treated[active, None]
-        if self.fixed_effects:
-            constant = constants(self.design)[active, None]
-            block -= (block @ constant.mT) * constant
-        return block
-
-    def _pass(self, block: Host, active: Host, measures: Shapes) -> dict[str, Host]:
-        flat = block.reshape(-1, block.shape[2])
-        visit = partial(_multiply, flat, active, bool(measures))
-        shapes = {"products": flat.shape, **measures}
-        return self.slabs.accumulate("Krylov step", visit, shapes, range(active[-1] + 1))
-
-    def _shifted(self, product: Host, block: Host, active: Host) -> Host:
-        product = product.reshape(block.shape)
-        if not self.origin.any():
-            return product
-        origin, sums = self.origin[active, None], self.sums[active, None]
-        along = block @ origin.mT
-        heights = self.design.heights[active, None, None]
-        return product - along * sums + (heights * along - block @ sums.mT) * origin
+_FEWEST_VECTORS = 32  # in a pass whose time goes to multiplying, not to reading
 
 
 def _orthonormal(block: Host, basis: Host | None = None) -> Host:
@@ -136,57 +65,78 @@ def factor_randomized(
     of rank, to which one noise direction is as good as another.
     """
     k, n_periods, width = design.k, design.shape[1], rank + EXTRA
-    operator = _Operator(slabs, design, fixed_effects)
-    active = np.arange(k)
-    block = np.tile(np.random.default_rng(seed).standard_normal((width, n_periods)), (k, 1, 1))
-    if guess is not None:
-        # A trace of the random start stays, in case the guess is degenerate.
-        size = np.sqrt(np.vecdot(guess, guess))[..., None]
-        leading = block[:, : guess.shape[-2]]
-        leading *= 1e-4 / np.sqrt(n_periods)
-        leading += guess / np.where(size > 0, size, 1.0)
-    basis = _orthonormal(operator.confine(block, active))
-    images = operator.first(basis)
-    floor = squared_floor(operator.energy, operator.total, slabs.reading.dtype)
-
+    operator = Products(slabs, design, fixed_effects)
+    start = np.random.default_rng(seed).standard_normal((width, n_periods))
+    guess = None if guess is None else np.broadcast_to(guess, (k, *guess.shape[-2:]))
     vectors, squares, errors = np.zeros((k, rank, n_periods)), np.zeros((k, rank)), np.zeros(k)
-    for step in range(1, (last := _SURVEY_PASSES if survey else MOST_PASSES) + 1):
-        ritz, turn = np.linalg.eigh(basis @ images.mT)
-        ritz, turn = np.maximum(ritz[:, ::-1], 0), np.ascontiguousarray(turn.mT[:, ::-1])
-        best = turn[:, :width] @ images
-        residual = best - ritz[:, :width, None] * (turn[:, :width] @ basis)
-        found, directions = _nystrom(ritz[:, :width], best, floor[active])
-        vectors[active], squares[active] = directions[:, :rank], found[:, :rank]
-        errors[active] = _error(operator, active, ritz, found, residual[:, :rank], floor, survey)
-        unsettled = errors[active] > TOLERANCE
-        if step == last or not unsettled.any():
-            break
-        if not unsettled.all():
-            active, basis, images = active[unsettled], basis[unsettled], images[unsettled]
-            residual, turn = residual[unsettled], turn[unsettled]
-        if basis.shape[1] >= _MOST_BLOCKS * width:
-            kept = turn[:, : _MOST_BLOCKS // 2 * width]
-            basis, images = kept @ basis, kept @ images
-        block = _orthonormal(operator.confine(residual, active), basis)
-        basis = np.concatenate([basis, block], axis=1)
-        images = np.concatenate([images, operator(block, active)], axis=1)
+    for group in reversed(_groups(slabs, design, width)):
+        for active, *found in _iterate(operator, group, start, guess, survey):
+            vectors[active], squares[active], errors[active] = found
 
-    values = np.sqrt(squares)
-    vectors = _in_order(vectors * (values > floor[:, None])[:, :, None])
-    left = np.maximum(operator.total - squares.sum(axis=1), 0)
-    error = float(errors.max())
+    values, error = np.sqrt(squares), float(errors.max())
+    vectors *= (values > operator.floor[:, None])[:, :, None]
     return Corners(
         fixed_effects,
-        vectors,
+        _in_order(vectors),
         values,
-        left,
+        np.maximum(operator.total - squares.sum(axis=1), 0),
         operator.origin,
         operator.energy,
-        floor,
+        operator.floor,
         "randomized",
         converged=error <= TOLERANCE,
         error=error,
     )
+
+
+def _groups(slabs: Slabs, design: Design, width: int) -> list[Host]:
+    """Corners that share passes: all, unless passes are cheap and the bases rival the panel."""
+    n_vectors, count = design.k * width, 1
+    if slabs.may_keep and not slabs.keep:
+        # About ten blocks are alive at once, and they should stay below a fifth of the panel.
+        count = min(1 + 50 * n_vectors // design.shape[0], n_vectors // _FEWEST_VECTORS, design.k)
+    return np.array_split(np.arange(design.k), max(count, 1))
+
+
+def _first_block(start: Host, guess: Host | None, active: Host) -> Host:
+    block = np.tile(start, (len(active), 1, 1))
+    if guess is not None:
+        # A trace of the random start stays, in case the guess is degenerate.
+        guess = guess[active]
+        size = np.sqrt(np.vecdot(guess, guess))[..., None]
+        leading = block[:, : guess.shape[1]]
+        leading *= 1e-4 / np.sqrt(start.shape[1])
+        leading += guess / np.where(size > 0, size, 1.0)
+    return block
+
+
+def _iterate(
+    operator: Products, active: Host, start: Host, guess: Host | None, survey: bool
+) -> Iterator[tuple[Host, Host, Host, Host]]:
+    """After each pass: the corners still at work, and their vectors, eigenvalues and errors."""
+    width, rank = len(start), len(start) - EXTRA
+    basis = _orthonormal(operator.confine(_first_block(start, guess, active), active))
+    images = operator.first(basis, active)
+    for step in range(1, (last := _SURVEY_PASSES if survey else MOST_PASSES) + 1):
+        ritz, turn = np.linalg.eigh(basis @ images.mT)
+        ritz, turn = np.maximum(ritz[:, ::-1], 0), np.ascontiguousarray(turn.mT[:, ::-1])
+        block = turn[:, :width] @ images
+        found, directions = _nystrom(ritz[:, :width], block, operator.floor[active])
+        block -= ritz[:, :width, None] * (turn[:, :width] @ basis)  # now the residuals
+        errors = _error(operator, active, ritz, found, block[:, :rank], survey)
+        yield active, directions[:, :rank], found[:, :rank], errors
+        unsettled = errors > TOLERANCE
+        if step == last or not unsettled.any():
+            return
+        if not unsettled.all():
+            active, basis, images = active[unsettled], basis[unsettled], images[unsettled]
+            block, turn = block[unsettled], turn[unsettled]
+        if basis.shape[1] >= _MOST_BLOCKS * width:
+            kept = turn[:, : _MOST_BLOCKS // 2 * width]
+            basis, images = kept @ basis, kept @ images
+        block = _orthonormal(operator.confine(block, active), basis)
+        images = np.concatenate([images, operator(block, active)], axis=1)
+        basis = np.concatenate([basis, block], axis=1)
 
 
 def _nystrom(ritz: Host, images: Host, floor: Host) -> tuple[Host, Host]:
@@ -210,13 +160,7 @@ def _in_order(vectors: Host) -> Host:
 
 
 def _error(
-    operator: _Operator,
-    active: Host,
-    ritz: Host,
-    found: Host,
-    residual: Host,
-    floor: Host,
-    survey: bool,
+    operator: Products, active: Host, ritz: Host, found: Host, residual: Host, survey: bool
 ) -> Host:
     """Each corner's worst vector error, over the error that noise puts in that vector."""
     design, rank = operator.design, residual.shape[1]
@@ -237,7 +181,7 @@ def _error(
     # A residual at the rounding error of the products cannot be improved.
     eps = np.finfo(operator.slabs.reading.dtype).eps
     rounding = 10 * eps * np.sqrt(operator.energy[active, None] * leading) + 1e-15 * ritz[:, :1]
-    settled = (lengths <= rounding) | (found[:, :rank] <= floor[active, None] ** 2)
+    settled = (lengths <= rounding) | (found[:, :rank] <= operator.floor[active, None] ** 2)
     if survey:
         settled |= (found[:, :rank] < 1.5 * np.maximum(edge, found[:, rank, None])) & (
             ritz.shape[1] > found.shape[1]

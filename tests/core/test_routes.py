@@ -62,6 +62,17 @@ def test_fixed_effects_match_the_regression_written_out(move, svd, rank, dtype, 
     assert_near(fit.counterfactual(), fit.std_error(), *printed.staggered(Y, adoption, rank, True))
 
 
+@pytest.mark.parametrize("fixed_effects", [False, True])
+@pytest.mark.parametrize("level", [0.0, 1e6])
+def test_corners_in_groups_match_the_exact_route(fixed_effects, level):
+    Y, adoption = shuffled(300, 120, cohorts=24, rank=2, fixed_effects=fixed_effects)
+    options = {"rank": 2 + (level > 0 and not fixed_effects), "fixed_effects": fixed_effects}
+    fit = pg.staggered(Y + level, adoption, svd="randomized", **options)
+    exact = pg.staggered(Y + level, adoption, svd="exact", **options)
+    assert len(randomized._groups(fit._solution.slabs, fit._solution.design, 4)) > 1
+    assert_near(fit.counterfactual(), fit.std_error(), exact.counterfactual(), exact.std_error())
+
+
 def test_rank_zero_is_difference_in_differences():
     Y = np.random.default_rng(0).standard_normal((20, 12))
     change = Y[:, 8:].mean(axis=1) - Y[:, :8].mean(axis=1)

@@ -1,0 +1,93 @@
+"""Multiply vectors by the corners' Gram matrices, in passes that never form them."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._data.backend import Host
+from .._data.design import Design
+from .._data.slab import Slab
+from .._data.slabs import Shapes, Slabs, Totals
+from .factors import NotFinite, constants, origins, squared_floor
+
+
+def _multiply(block: Host, active: Host, stop: int, slab: Slab, totals: Totals) -> None:
+    """Add this slab's share of S'S x, for the vectors x of each corner that it is part of."""
+    stop = min(stop, slab.n_pre)
+    values = slab.pre[:, :stop]
+    first = int(np.searchsorted(active, slab.cohort)) * (len(block) // len(active))
+    scores = slab.shared(block)[first:, :stop] @ values.T
+    if "sums" in totals:
+        # A row of ones gets the column sums out of the same product.
+        product = slab.wide(slab.xp.concat([scores, slab.zeros(1, slab.size) + 1.0]) @ values)
+        totals["products"][first:, :stop] += product[:-1, :]
+        totals["sums"][slab.cohort, :stop] += product[-1, :]
+        totals["squares"][slab.cohort, :stop] += slab.wide(slab.backend.sum_squares(values, -2))
+    else:
+        totals["products"][first:, :stop] += slab.wide(scores @ values)
+
+
+@dataclass
+class Products:
+    """Blocks are corners x vectors x T, for the rising corners ``active``."""
+
+    slabs: Slabs
+    design: Design
+    fixed_effects: bool
+    measured: bool = False
+
+    def first(self, block: Host, active: Host) -> Host:
+        """These corners' first product, which also gives their `total` and `floor`.
+
+        The first call measures all corners' sums, so it must include the last corner.
+        """
+        if self.fixed_effects:
+            block = np.concatenate([block, constants(self.design)[active, None]], axis=1)
+        product = self._pass(block, active, {}) if self.measured else self._measure(block, active)
+        product = self._shifted(product["products"], block, active)
+        if self.fixed_effects:
+            self.total[active] -= np.sum(product[:, -1] * block[:, -1], axis=1)
+            product = product[:, :-1]
+        self.floor = squared_floor(self.energy, self.total, self.slabs.reading.dtype)
+        return self.confine(product, active)
+
+    def __call__(self, block: Host, active: Host) -> Host:
+        product = self._pass(block, active, {})["products"]
+        return self.confine(self._shifted(product, block, active), active)
+
+    def confine(self, block: Host, active: Host) -> Host:
+        """Vectors within their corner's periods, and with fixed effects of mean 0."""
+        block = block * ~self.design.treated[active, None]
+        if self.fixed_effects:
+            constant = constants(self.design)[active, None]
+            block -= (block @ constant.mT) * constant
+        return block
+
+    def _measure(self, block: Host, active: Host) -> dict[str, Host]:
+        design, inside = self.design, ~self.design.treated
+        totals = self._pass(block, active, {"sums": inside.shape, "squares": inside.shape})
+        if not all(np.isfinite(total).all() for total in totals.values()):
+            raise NotFinite
+        self.sums = np.cumsum(totals["sums"], axis=0) * inside
+        self.energy = np.sum(np.cumsum(totals["squares"], axis=0) * inside, axis=1)
+        self.origin = origins(design, self.sums, self.slabs.reading, self.fixed_effects)
+        shift = design.heights[:, None] * self.origin - 2 * self.sums
+        self.total = self.energy + np.sum(self.origin * shift, axis=1)
+        self.measured = True
+        return totals
+
+    def _pass(self, block: Host, active: Host, measures: Shapes) -> dict[str, Host]:
+        flat = block.reshape(-1, block.shape[2])
+        stop = int(self.design.n_pre[0 if measures else active[0]])
+        visit, shapes = partial(_multiply, flat, active, stop), {"products": flat.shape, **measures}
+        return self.slabs.accumulate("Krylov step", visit, shapes, range(active[-1] + 1))
+
+    def _shifted(self, product: Host, block: Host, active: Host) -> Host:
+        product = product.reshape(block.shape)
+        if not self.origin.any():
+            return product
+        origin, sums = self.origin[active, None], self.sums[active, None]
+        along = block @ origin.mT
+        heights = self.design.heights[active, None, None]
+        return product - along * sums + (heights * along - block @ sums.mT) * origin
