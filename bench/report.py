@@ -165,16 +165,16 @@ def _ratios(run: Run, plan: Plan, backend: str) -> Iterator[str]:
 def _scaling(run: Run, plan: Plan, folder: Path) -> Iterator[str]:
     sweeps = {_AXES[name]: (plan.sweeps[name], plan.sweep(name)) for name in plan.sweeps}
     sweeps["N = T"] = (plan.sides, plan.runtime_table)
-    figure, exponents = Figure(figsize=(12, 3.2), layout="constrained"), {"printed": [], "ours": []}
+    figure, exponents = Figure(figsize=(13, 3.6), layout="constrained"), {"printed": [], "ours": []}
     for axes, (name, (sizes, shapes)) in zip(figure.subplots(1, 4), sweeps.items(), strict=True):
         for job, found in exponents.items():
             seconds = [run(shape, job) for shape in shapes]
             found.append(f"{np.polyfit(np.log(sizes), np.log(seconds), 1)[0]:.2f}")
             axes.loglog(sizes, seconds, "o-", label=f"{job}, slope {found[-1]}")
         axes.set(xlabel=name, ylabel="seconds")
-        axes.set_xticks(sizes, map(str, sizes))
+        axes.set_xticks(sizes, map(str, sizes), fontsize="small")
         axes.set_xticks([], minor=True)
-        axes.legend(frameon=False)
+        axes.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     (folder / "images").mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "images" / "scaling.png", dpi=90)
     yield "## Scaling"

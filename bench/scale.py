@@ -2,12 +2,14 @@
 
 python -m bench.scale [--quick] [--scratch FOLDER]
 
-The full run writes 5.3 GB to the scratch folder, and deletes it afterwards.
+The full run takes about ten minutes and 12 GB of memory. It writes 5.3 GB to the scratch folder,
+and deletes it afterwards.
 """
 
 import argparse
 import shutil
 import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -65,6 +67,7 @@ def _streamed(path: Path, adoption: np.ndarray, limit: str) -> list[list[str]]:
         ("three options, `att()`", True, _OPTIONS, 1),
     ]
     for name, average, options, rounds in jobs:
+        print(f"{len(mapped):,} units: {name}", file=sys.stderr, flush=True)
         stream = partial(_analyse, mapped, adoption, average, **options, memory_limit=limit)
         passes = len(stream()._solution.slabs.passes)  # this run also warms the cache
         peak = peak_bytes(stream)

@@ -44,8 +44,8 @@ class Products:
         """
         if self.fixed_effects:
             block = np.concatenate([block, constants(self.design)[active, None]], axis=1)
-        product = self._pass(block, active, {}) if self.measured else self._measure(block, active)
-        product = self._shifted(product["products"], block, active)
+        totals = self._pass(block, active, {}) if self.measured else self._measure(block, active)
+        product = self._shifted(totals["products"], block, active)
         if self.fixed_effects:
             self.total[active] -= np.sum(product[:, -1] * block[:, -1], axis=1)
             product = product[:, :-1]

@@ -45,6 +45,12 @@ def describe(ax: Axes, title: str, x: str, y: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def legend(ax: Axes) -> None:
+    """One row between the title and the data, where it can hide no interval."""
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, borderaxespad=0)
+    ax.set_title(ax.get_title(), pad=24, **PLAIN)
+
+
 def period_ticks(ax: Axes, periods: pd.Index) -> None:
     """Label an x axis that counts ``periods`` from 0."""
     width = max(len(short(periods[i])) for i in (0, len(periods) // 2, -1)) + 2

@@ -16,6 +16,7 @@ from panelgpu._report.canvas import (
     ORANGE,
     axes,
     describe,
+    legend,
     period_ticks,
     short,
     whole_ticks,
@@ -57,7 +58,7 @@ def event_study(result: Result, panel: Panel, alpha: float, ax: Axes | None) -> 
         title += " (no pre-trend check possible)"
     describe(ax, title, _EVENT_AXIS, f"Effect on {short(panel.layout.outcome, 40)}")
     whole_ticks(ax)
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -77,6 +78,7 @@ def unit_path(fit: Fit, panel: Panel, unit: Any, alpha: float, ax: Axes | None) 
     _draw_paths(ax, np.arange(paths.shape[1]), paths, alpha)
     describe(ax, title, short(panel.layout.time, 40), short(panel.layout.outcome, 40))
     period_ticks(ax, panel.grid.periods)
+    legend(ax)
     return ax
 
 
@@ -105,6 +107,7 @@ def average_path(fit: Fit, panel: Panel, alpha: float, ax: Axes | None) -> Axes:
         x = f"{_EVENT_AXIS} (each point averages the units observed then)"
         describe(ax, title, x, short(panel.layout.outcome, 40))
         whole_ticks(ax)
+    legend(ax)
     return ax
 
 
@@ -173,7 +176,6 @@ def _draw_paths(ax: Axes, x: np.ndarray, paths: np.ndarray, alpha: float) -> Non
         padded = np.pad(banded, 1)
         alone = banded & ~padded[:-2] & ~padded[2:]
         ax.vlines(x[alone], low[alone], high[alone], color=BLUE, alpha=0.2, linewidth=8)
-    ax.legend(frameon=False)
 
 
 def _mark_adoption(ax: Axes, at: int, anticipation: int) -> None:
