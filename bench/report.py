@@ -1,6 +1,8 @@
 """Run the speed suite and write a Markdown report with scaling plots.
 
 python -m bench.report [--quick] [--backend numpy|cupy|torch] [--out FOLDER]
+
+The full report takes about a quarter of an hour.
 """
 
 import argparse
@@ -21,33 +23,40 @@ from .markdown import duration, table
 # Table 1 of the paper, on an Apple M2 Pro.
 _PUBLISHED = {512: 0.10, 1024: 0.14, 2048: 0.94, 4096: 5.3, 8192: 22.3, 16384: 97.0}
 _AXES = {"n_units": "N", "n_periods": "T", "cohorts": "k"}
+# A shared machine slows down for seconds at a time, which more rounds in a row do not outlast.
+_REPEATS = 3
+
+
+def _times(ratio: float) -> str:
+    return f"{ratio:.{0 if ratio >= 100 else 1 if ratio >= 3 else 2}f}x"
 
 
 class Run:
-    """The median seconds and the notes of each job."""
+    """Each job's median seconds in its fastest repeat of the suite, and its notes."""
 
-    def __init__(self, results: dict[str, Any]) -> None:
-        self.machine = results["machine_info"]
-        self._jobs = {
-            (b["extra_info"]["shape"], b["extra_info"]["job"]): b for b in results["benchmarks"]
-        }
+    def __init__(self, repeats: list[dict[str, Any]]) -> None:
+        self.machine, self._jobs = repeats[0]["machine_info"], {}
+        for found in (b for results in repeats for b in results["benchmarks"]):
+            key = found["extra_info"]["shape"], found["extra_info"]["job"]
+            self._jobs.setdefault(key, []).append(found)
 
-    def has(self, shape: Shape, job: str) -> bool:
-        return (str(shape), job) in self._jobs
+    def _medians(self, shape: Shape, job: str) -> np.ndarray:
+        return np.array([found["stats"]["median"] for found in self._jobs[str(shape), job]])
 
     def __call__(self, shape: Shape, job: str) -> float:
-        return self._jobs[str(shape), job]["stats"]["median"]
+        return self._medians(shape, job).min()
 
     def note(self, shape: Shape, job: str, name: str) -> Any:
-        return self._jobs[str(shape), job]["extra_info"].get(name)
+        return max(found["extra_info"][name] for found in self._jobs[str(shape), job])
 
     def against(self, shape: Shape, job: str, other: str) -> str:
         """A job's time, and its ratio to another's."""
-        if not self.has(shape, job):
+        if (str(shape), job) not in self._jobs:
             return "not run"
-        ratio = self(shape, job) / self(shape, other)
-        digits = 0 if ratio >= 100 else 1 if ratio >= 3 else 2
-        return f"{duration(self(shape, job))} ({ratio:.{digits}f}x)"
+        return f"{duration(self(shape, job))} ({_times(self(shape, job) / self(shape, other))})"
+
+    def in_each_repeat(self, shape: Shape, job: str, other: str) -> str:
+        return ", ".join(map(_times, self._medians(shape, job) / self._medians(shape, other)))
 
 
 def _ratios(run: Run, plan: Plan, backend: str) -> Iterator[str]:
@@ -63,11 +72,12 @@ def _ratios(run: Run, plan: Plan, backend: str) -> Iterator[str]:
             s.describe(),
             duration(run(s, "ours")),
             run.against(s, "printed", "ours"),
+            run.in_each_repeat(s, "printed", "ours"),
             f"{run.note(s, 'printed', 'shift'):.0e}",
         ]
         for s in shapes
     ]
-    yield table(["panel", "ours", "printed", "gap in standard errors"], rows)
+    yield table(["panel", "ours", "printed", "in each repeat", "gap in standard errors"], rows)
     if backend != "numpy":
         yield "Those times are compute alone. Moving the panel there first takes:"
         yield table(
@@ -193,11 +203,14 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("build"), help="gets speed.md")
     args = parser.parse_args()
     flags = ["--quick"] * args.quick + [f"--backend={args.backend}"] * (args.backend != "numpy")
+    repeats, plan = [], QUICK if args.quick else FULL
     with tempfile.TemporaryDirectory() as scratch:
         results = Path(scratch) / "results.json"
         suite = [sys.executable, "-m", "pytest", "-q", str(Path(__file__).parent), *flags]
-        subprocess.run([*suite, "--benchmark-quiet", f"--benchmark-json={results}"], check=True)
-        run, plan = Run(json.loads(results.read_text())), QUICK if args.quick else FULL
+        for _ in range(1 if args.quick else _REPEATS):
+            subprocess.run([*suite, "--benchmark-quiet", f"--benchmark-json={results}"], check=True)
+            repeats.append(json.loads(results.read_text()))
+    run = Run(repeats)
     cpu, command = (
         run.machine["cpu"],
         " ".join(["python -m bench.report", *flags, f"--out {args.out}"]),
@@ -206,9 +219,10 @@ def main() -> None:
         "# Speed",
         f"Written by `{command}` (the extra `bench`), from one run on {cpu['count']} cores of an "
         f"{cpu.get('brand_raw', 'unknown processor')} with NumPy {np.__version__}; backend "
-        f"{args.backend}. Times are medians, but the slow rivals run once. Square panels with "
-        "k = 3 have the paper's design. The others have 30% never treated, and adoption spread "
-        "over the last 60% of periods.",
+        f"{args.backend}. Repeats of the suite: {len(repeats)}. A job's time is its median in its "
+        "fastest repeat; the slow rivals run once a repeat. Square panels with k = 3 have the "
+        "paper's design. The others have 30% never treated, and adoption spread over the last 60% "
+        "of periods.",
         *_ratios(run, plan, args.backend),
         *_scaling(run, plan, args.out),
     ]
