@@ -83,7 +83,10 @@ def test_speed(benchmark: Any, request: Any, shape: Shape, job: str) -> None:
     if job in ("printed", "cast", "pyfector"):
         _time_rival(benchmark, panel, shape.rank, job)
         return
-    rounds = 2 if request.config.getoption("--quick") else int(np.clip(5e7 / panel.Y.size, 5, 200))
+    cells = 2e7 if job.startswith(("holes", "options")) else 2e8  # some seconds of work
+    rounds = (
+        2 if request.config.getoption("--quick") else int(np.clip(cells / panel.Y.size, 7, 200))
+    )
     if job == "estimate":
         table = _long(panel)
 

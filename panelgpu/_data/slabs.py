@@ -20,6 +20,9 @@ Work = Callable[[int, Slab], object]
 Compute = Callable[[Slab], Array]
 Shapes = Mapping[str, tuple[int, ...]]
 
+# Writing the rows of a smaller cohort is so brief that threads would mostly wait for the GIL.
+_LANE_CELLS = 2**17
+
 
 @dataclass(frozen=True, eq=False)
 class Slabs:
@@ -122,6 +125,7 @@ class Slabs:
             home.paste(block, slab.piece.places, home.cast(values, dtype))
 
         with open_lanes(self.lanes) as lanes, self.backend.scope():
+            lanes = lanes if math.prod(self.shape) >= _LANE_CELLS * len(self.n_pre) else 1
             result = _blank(home, shape, dtype, lanes) if out is None else out
             for span, each_slab in self._chunks(task, cohorts, rows):
                 size = (span.stop - span.start, width)

@@ -24,6 +24,7 @@ def three_lanes(monkeypatch):
     if not blas_threads():
         pytest.skip("this BLAS does not let its threads be counted")
     monkeypatch.setattr(source, "most_lanes", lambda *_: 3)
+    monkeypatch.setattr("panelgpu._data.slabs._LANE_CELLS", 0)
     with threadpool_limits(3, "blas"):
         yield
 
