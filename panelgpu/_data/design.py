@@ -68,7 +68,8 @@ def group_units(starts: Host, clock: Host) -> Design:
     """The design in which unit i adopts at ``starts[i]``; those at 0 or before are left out."""
     never = int(clock[-1]) + 1
     starts = np.clip(starts, 0, never)
-    counts = np.bincount(starts, minlength=never + 1)
+    counts = np.zeros(never + 1, np.int64)
+    np.add.at(counts, starts, 1)  # bincount would copy them all to 8 bytes each
     present = counts > 0
     present[: int(clock[0]) + 1], present[never] = False, True
     distinct = np.flatnonzero(present)[::-1]
@@ -139,12 +140,18 @@ def _whole_columns(values: Host, n_periods: int, labels: Labels) -> Host:
             f"adoption is not a column position for {labels.name_units(rows)} (the first is "
             f"{values[rows[0]]}). Use whole numbers from 1 up, and inf or {n_periods} for never."
         )
-    return np.minimum(values, np.int64(n_periods)).astype(np.int64, copy=False)
+    first = _per_unit(len(values), n_periods)
+    return np.minimum(values, np.int64(n_periods), out=first, casting="unsafe")
+
+
+def _per_unit(n_units: int, n_periods: int) -> Host:
+    """Room for a column position a unit. It is kept narrow, as no memory limit can split it."""
+    return np.empty(n_units, np.min_scalar_type(-n_periods - 1))
 
 
 def _first_treated(mask: Any, labels: Labels) -> Host:
     n_units, n_periods = mask.shape
-    first = np.empty(n_units, np.int64)
+    first = _per_unit(n_units, n_periods)
     odd, off = np.zeros(n_units, bool), np.zeros(n_units, bool)
     step = max(1, _MASK_CELLS // n_periods)
     for start in range(0, n_units, step):

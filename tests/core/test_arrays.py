@@ -187,3 +187,12 @@ def test_the_array_interface_imports_no_optional_library():
         "print({'pandas', 'matplotlib', 'cupy', 'dask', 'torch', 'zarr'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("n_periods", [127, 128, 256, 2**15 - 1, 2**15])
+def test_adoption_survives_at_the_limits_of_small_integers(n_periods):
+    adoption = np.array([np.inf, n_periods, n_periods + 2**16, n_periods - 1, 1])
+    Y = np.random.default_rng(0).standard_normal((5, n_periods))
+    for given in (adoption, np.arange(n_periods) >= adoption[:, None]):
+        fit = pg.staggered(Y, given, 0, fixed_effects=True)
+        assert fit.adoption.tolist() == [*[n_periods] * 3, n_periods - 1, 1]
