@@ -2,7 +2,7 @@
 
 python -m bench.report [--quick] [--backend numpy|cupy|torch] [--out FOLDER]
 
-The full report takes about twenty minutes.
+The full report takes about a quarter of an hour.
 """
 
 import argparse

@@ -17,7 +17,7 @@ def _multiply(block: Host, active: Host, stop: int, slab: Slab, totals: Totals) 
     stop = min(stop, slab.n_pre)
     values = slab.pre[:, :stop]
     first = int(np.searchsorted(active, slab.cohort)) * (len(block) // len(active))
-    scores = slab.shared(block)[first:, :stop] @ values.T
+    scores = slab.backend.project(slab.shared(block)[first:, :stop], values)
     if "sums" in totals:
         # A row of ones gets the column sums out of the same product.
         product = slab.wide(slab.xp.concat([scores, slab.zeros(1, slab.size) + 1.0]) @ values)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._data.backend import Host
+from .._data.blas import thin_product
 from .._data.design import Design
 from .._data.slabs import Slabs
 from .factors import Corners, spare_cells
@@ -37,7 +38,7 @@ def leading_directions(sample: Host, rank: int, fixed_effects: bool) -> Host | N
 
     def times(thin: Host, matrix: Host) -> Host:
         thin = thin - thin.mean(axis=1, keepdims=True) * fixed_effects
-        product = (thin.astype(sample.dtype) @ matrix).astype(np.float64)
+        product = thin_product(thin.astype(sample.dtype), matrix.T).astype(np.float64)
         return product - product.mean(axis=1, keepdims=True) * fixed_effects
 
     block = np.random.default_rng(0).standard_normal((min(rank + 5, *sample.shape), len(sample)))

@@ -9,6 +9,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .._errors import DeviceError, PanelError
+from .blas import thin_product
 
 Array: TypeAlias = Any  # an array of any library, on any device
 Host: TypeAlias = np.ndarray
@@ -129,6 +130,10 @@ class Backend:
         else:
             for position, row in enumerate(rows.tolist()):
                 x[row, columns] = values[position, :]
+
+    def project(self, vectors: Array, values: Array) -> Array:
+        """``vectors @ values.T``, for a few vectors."""
+        return thin_product(vectors, values) if self.is_numpy else vectors @ values.T
 
     def sum_squares(self, x: Array, axis: int) -> Array:
         """Sum of squares over the last axis or the one before."""

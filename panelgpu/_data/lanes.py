@@ -8,20 +8,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from .blas import controller
 
 T = TypeVar("T")
 
 _HELD = threading.local()
 _IN_USE = threading.Lock()  # the limit is process-wide, so only one caller may set and restore it
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
@@ -33,13 +27,15 @@ def open_lanes(most: int) -> Iterator[int]:
     """
     threads = getattr(_HELD, "threads", None)
     if threads is not None:
-        with _blas().limit(limits=threads if most < 2 else 1):
+        with controller().limit(limits=threads if most < 2 else 1):
             yield min(threads, most)
     elif most < 2 or not _IN_USE.acquire(blocking=False):
         yield 1
     else:
         try:
-            _HELD.threads = min((blas.num_threads for blas in _blas().lib_controllers), default=1)
+            _HELD.threads = min(
+                (blas.num_threads for blas in controller().lib_controllers), default=1
+            )
             with open_lanes(most) as lanes:
                 yield lanes
         finally:

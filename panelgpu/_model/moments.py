@@ -33,7 +33,7 @@ def features(slab: Slab, basis: Array) -> Array:
     """(b, p, n) features of a slab's units, from a (b, p, periods) stack of bases."""
     count, size, n_periods = basis.shape
     flat = slab.xp.reshape(basis, (count * size, n_periods))[:, : slab.n_pre]
-    result = slab.xp.reshape(flat @ slab.pre.T, (count, size, slab.size))
+    result = slab.xp.reshape(slab.backend.project(flat, slab.pre), (count, size, slab.size))
     result[:, -1, :] = 1.0
     return result
 
