@@ -2,22 +2,60 @@
 
 python -m bench.coverage                          # simulations
 python -m bench.coverage --data FOLDER            # and the public panels in FOLDER
-python -m bench.coverage my.csv --unit u --time t --outcome y [--treatment d]
+python -m bench.coverage my.csv --unit u --time t --outcome y [--treatment d] [--weights w]
 """
 
 import argparse
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 import panelgpu as pg
 
-from . import placebo, simulation
+from . import placebo, simulation, weighted
 from .markdown import percent, table
 
 _COLUMNS = ["cells", "ATT", "period", "event", "cohort", "unit"]
+_WEIGHTED = [*weighted.MODES, '"auto" added it']
+_WEIGHTED_DESIGNS = {
+    "are like the others": {"drift": 0.0},
+    "drift by 0.15": {"drift": 0.15},
+    "drift by 0.3": {"drift": 0.3},
+    "drift by 0.6": {"drift": 0.6},
+    "drift by 0.6; 10% missing": {"drift": 0.6, "holes": 0.1},
+    "are quieter, power -0.5": {"drift": 0.0, "power": -0.5},
+    "are noisier, power 0.5": {"drift": 0.0, "power": 0.5},
+    "are noisier; 10 periods": {"drift": 0.0, "power": 0.5, "n_periods": 10, "rank": 1},
+}
+
+
+def _weighted_row(draws: Iterable[weighted.Draw]) -> list[str]:
+    bias, coverage, added = weighted.study(draws)
+    cells = [f"{percent(c)} ({b:.3f})" for c, b in zip(coverage, bias, strict=True)]
+    return [*cells, percent(added)]
+
+
+def simulated_weights(draws: int) -> str:
+    rows = [
+        [name, *_weighted_row(weighted.simulated(draws, **design))]
+        for name, design in _WEIGHTED_DESIGNS.items()
+    ]
+    return table(["heavy units", *_WEIGHTED], rows)
+
+
+def real_weights(panels: dict[str, tuple[np.ndarray, np.ndarray]], draws: int) -> str:
+    rows = [
+        [
+            f"{name}, {len(Y):,} x {Y.shape[1]}",
+            who,
+            *_weighted_row(weighted.made_up(Y, w, draws, lean)),
+        ]
+        for name, (Y, w) in panels.items()
+        for who, lean in (("any", 0), ("heavy", 1), ("light", -1))
+    ]
+    return table(["panel", "adopters", *_WEIGHTED], rows)
 
 
 def simulated(draws: int) -> Iterator[str]:
@@ -53,6 +91,7 @@ def simulated(draws: int) -> Iterator[str]:
         for noise in ("equal", "unequal, AR(1) 0.7")
     ]
     yield table(["pre-trend check rejects, %", *(f"drift {slope}" for slope in slopes)], rows)
+    yield simulated_weights(draws)
 
 
 def real(panels: dict[str, tuple[np.ndarray, int]], draws: int) -> str:
@@ -82,9 +121,9 @@ def main() -> None:
     parser.add_argument(
         "--treatment", help="its 0/1 column; units that are ever treated are left out"
     )
-    parser.add_argument(
-        "--data", type=Path, help=f"a folder with {', '.join(placebo.PUBLIC)} as .csv"
-    )
+    parser.add_argument("--weights", help="its weights column; adds a study of the weighted ATT")
+    public = ", ".join(placebo.PUBLIC | weighted.PUBLIC)
+    parser.add_argument("--data", type=Path, help=f"a folder with {public} as .csv")
     parser.add_argument("--draws", type=int, default=200, help="for each real panel")
     parser.add_argument(
         "--simulations", type=int, default=1000, help="draws for each simulation; 0 skips them"
@@ -95,10 +134,11 @@ def main() -> None:
         if None in (args.unit, args.time, args.outcome):
             parser.error("a CSV needs --unit, --time and --outcome")
         try:
-            panel = placebo.never_treated(
-                args.csv, args.unit, args.time, args.outcome, args.treatment
-            )
-            print(real({args.csv.stem: panel}, args.draws))
+            source = args.csv, args.unit, args.time, args.outcome, args.treatment
+            print(real({args.csv.stem: placebo.never_treated(*source)}, args.draws))
+            if args.weights is not None:
+                panel = weighted.read(*source, args.weights)
+                print(f"\n{real_weights({args.csv.stem: panel}, args.draws)}")
         except (OSError, KeyError, ValueError) as error:
             parser.exit(1, f"Cannot study {args.csv}: {type(error).__name__}: {error}\n")
         return
@@ -108,6 +148,11 @@ def main() -> None:
             for name, columns in placebo.PUBLIC.items()
         }
         print(real(panels, args.draws), end="\n\n", flush=True)
+        with_weights = {
+            name: weighted.read(args.data / f"{name}.csv", *columns)
+            for name, columns in weighted.PUBLIC.items()
+        }
+        print(real_weights(with_weights, args.draws), end="\n\n", flush=True)
     for text in simulated(args.simulations) if args.simulations else ():
         print(text, end="\n\n", flush=True)
 

@@ -33,28 +33,43 @@ class Outcome:
     mean_rank: float
 
 
-def never_treated(
+def read_wide(
     path: Path, unit: str, time: str, outcome: str, treatment: str | None
-) -> tuple[np.ndarray, int]:
-    """The never-treated units that have every period, and how many others of them had not."""
+) -> pd.DataFrame:
+    """The never-treated units by the periods."""
     table = pd.read_csv(path, keep_default_na=False, na_values={outcome: ["", "NA", "."]})
     if not pd.api.types.is_numeric_dtype(table[time]):
         table[time] = pd.to_datetime(table[time], format="ISO8601")
     if treatment is not None:
         table = table[table[treatment].astype(float).groupby(table[unit]).transform("max") == 0]
-    wide = table.pivot(index=unit, columns=time, values=outcome)
+    return table.pivot(index=unit, columns=time, values=outcome)
+
+
+def never_treated(
+    path: Path, unit: str, time: str, outcome: str, treatment: str | None
+) -> tuple[np.ndarray, int]:
+    """The never-treated units that have every period, and how many others of them had not."""
+    wide = read_wide(path, unit, time, outcome, treatment)
     complete = wide.dropna()
     return complete.to_numpy(float), len(wide) - len(complete)
 
 
+def made_up_adoption(
+    rng: np.random.Generator, shape: tuple[int, ...], chances: np.ndarray | None = None
+) -> np.ndarray:
+    """A random quarter of the units each get one of the dates."""
+    n_units, n_periods = shape
+    adoption = np.full(n_units, n_periods)
+    chosen = rng.choice(n_units, round(n_units / 4), replace=False, p=chances)
+    adoption[chosen] = (n_periods * rng.choice(DATES, len(chosen))).astype(int)
+    return adoption
+
+
 def study(Y: np.ndarray, draws: int, seed: int = 0, fixed_effects: bool = True) -> Outcome:
-    """In each draw a random quarter of the units each get one of the dates."""
-    (n_units, n_periods), rng, rows = Y.shape, np.random.default_rng(seed), []
+    rng, rows = np.random.default_rng(seed), []
     for _ in range(draws):
-        adoption = np.full(n_units, n_periods)
-        chosen = rng.choice(n_units, round(n_units / 4), replace=False)
-        adoption[chosen] = (n_periods * rng.choice(DATES, len(chosen))).astype(int)
-        treated = np.arange(n_periods) >= adoption[:, None]
+        adoption = made_up_adoption(rng, Y.shape)
+        treated = np.arange(Y.shape[1]) >= adoption[:, None]
         ours, paper = (
             pg.staggered(Y, adoption, "auto", fixed_effects=fixed_effects, se=se)
             for se in ("placebo", "homoskedastic")

@@ -11,6 +11,7 @@ from ._errors import (
     PanelWarning,
     RankError,
     RankWarning,
+    WeightWarning,
 )
 from ._estimate import estimate
 from ._fit import Fit
@@ -29,6 +30,7 @@ __all__ = [
     "RankError",
     "RankWarning",
     "Result",
+    "WeightWarning",
     "estimate",
     "four_block",
     "simulate",

@@ -159,3 +159,10 @@ def fit_panel(
     for message, category in notes:
         warn(message, category)
     return Fit(solution, tuple(message for message, _ in notes))
+
+
+def apply_weight_trend(fit: Fit, weights: Any, weight_trend: bool | str) -> Fit:
+    """Do what `estimate`'s keyword of that name asks for."""
+    if weights is None or not weight_trend:
+        return fit
+    return fit.with_weight_trend(weights, if_needed=weight_trend == "auto")

@@ -38,6 +38,10 @@ class ConvergenceWarning(PanelWarning):
     """An iteration stopped before it reached its tolerance."""
 
 
+class WeightWarning(PanelWarning):
+    """Heavy units follow a path of their own, which a weighted average would take for an effect."""
+
+
 class DroppedDataWarning(PanelWarning):
     """Units, periods or cells were left out."""
 

@@ -3,8 +3,8 @@
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from panelgpu._arrays import fit_panel
-from panelgpu._options import Options
+from panelgpu._arrays import apply_weight_trend, fit_panel
+from panelgpu._options import Options, check_weight_trend
 from panelgpu._report.result import Result
 
 
@@ -22,6 +22,7 @@ def estimate(
     se: str = "placebo",
     covariates: Iterable[Hashable] | str | None = None,
     weights: Any = None,
+    weight_trend: bool | str = "auto",
     anticipation: int = 0,
     reversals: str = "error",
     time_format: str | None = None,
@@ -60,7 +61,10 @@ def estimate(
     covariates : list of column names, optional
         Their slopes are estimated jointly with the factors, from untreated cells.
     weights : column name, or Series or dict by unit, optional
-        Weights of the treated cells in averages. They do not enter the fit.
+        Weights of the treated cells in averages. Give the never-treated units theirs too.
+    weight_trend : "auto" or bool
+        Whether counterfactuals let heavy units follow a path of their own. "auto" does so, with
+        a warning, if the never treated show that the weighted average is biased without it.
     anticipation : int
         Number of periods before adoption that count as affected.
     reversals : {"error", "absorb"}
@@ -84,11 +88,12 @@ def estimate(
 
     Warns
     -----
-    AlwaysTreatedWarning, DroppedDataWarning, RankWarning, ConvergenceWarning
+    AlwaysTreatedWarning, DroppedDataWarning, RankWarning, ConvergenceWarning, WeightWarning
     """
     # Imported here so that `import panelgpu` does not load pandas.
     from panelgpu._tables.panel import Layout, column_names, read_panel
 
+    check_weight_trend(weight_trend, weights is not None)
     options = Options(
         rank=rank,
         fixed_effects=fixed_effects,
@@ -122,4 +127,4 @@ def estimate(
         labels=panel.labels,
         **panel.clock,
     )
-    return Result(fit, panel)
+    return Result(apply_weight_trend(fit, panel.weights, weight_trend), panel)

@@ -13,17 +13,23 @@ from ._data.selection import select
 from ._data.slab import OUTCOME, WEIGHTS, Slab
 from ._data.source import read_weights
 from ._data.storage import destination
-from ._errors import PanelError
+from ._errors import PanelError, WeightWarning, warn
 from ._inference import cells
-from ._inference.averages import Average, average
+from ._inference.averages import average, find_weight_bias
+from ._inference.estimates import Average
 from ._inference.pretrend import Pretrend, check_pretrend
 from ._inference.significance import Significance, find_significant
 from ._inference.variances import Variances, critical_value
+from ._inference.weight_trend import with_trend, without_trend
 from ._model.diagnostics import Diagnostics, diagnose
 from ._model.pipeline import Solution
 from ._options import check_alpha, check_choice
 
 _WATCHED = 8  # rows and columns of Y that are checked for later changes
+_UNCHECKED = (
+    "Too few never-treated units differ in weight to check whether heavy units follow a path of "
+    "their own, which would bias a weighted average."
+)
 
 
 class Fit:
@@ -37,6 +43,8 @@ class Fit:
     rank : int
         The number of factors, beyond any fixed effects.
     fixed_effects : bool
+    weight_trend : bool
+        Whether the counterfactuals follow a trend by weight; see `with_weight_trend`.
     se : str
         The kind of standard error.
     shape : tuple of int
@@ -45,13 +53,16 @@ class Fit:
         Each covariate's slope, and its standard error clustered by unit.
     """
 
-    def __init__(self, solution: Solution, notes: tuple[str, ...]) -> None:
-        self._solution, self._notes = solution, notes
+    def __init__(
+        self, solution: Solution, notes: tuple[str, ...], on_weights: str | None = None
+    ) -> None:
+        self._solution, self._notes, self._on_weights = solution, notes, on_weights
         self._passes = len(solution.slabs.passes)
         self._variances = Variances(solution, solution.options.se)
         self._witness = self._sample()
         self.rank, self.shape = solution.rank, solution.design.shape
         self.fixed_effects, self.se = solution.model.fixed_effects, solution.options.se
+        self.weight_trend = solution.model.trend is not None
         self.coefficients, self.coefficient_errors = np.empty(0), np.empty(0)
         if (joint := solution.joint) is not None and joint.covariance is not None:
             self.coefficients = joint.slopes.copy()
@@ -71,7 +82,8 @@ class Fit:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """The route, convergence, singular values, conditioning and choice of rank."""
-        return diagnose(self._solution, self._passes, self._notes)
+        notes = self._notes if self._on_weights is None else (*self._notes, self._on_weights)
+        return diagnose(self._solution, self._passes, notes)
 
     def counterfactual(self, rows: Any = None, cols: Any = None, *, out: Any = None) -> Array:
         """What each treated cell would have been without the treatment.
@@ -172,6 +184,12 @@ class Fit:
         -------
         Average
             Its standard errors allow for the noise that cells share.
+
+        Warns
+        -----
+        WeightWarning
+            If the never-treated units show that these weights bias the average. Placebo
+            intervals allow for such a bias, and `with_weight_trend` takes it out.
         """
         check_choice("by", by, (None, "period", "event", "cohort", "unit"))
         check_alpha(alpha)
@@ -181,6 +199,52 @@ class Fit:
             slabs = slabs.with_arrays(**{WEIGHTS: read_weights(weights, slabs)})
         with open_lanes(slabs.lanes):
             return average(slabs, self._variances, by, total, alpha)
+
+    def with_weight_trend(self, weights: Any, *, if_needed: bool = False) -> "Fit":
+        """A new fit whose counterfactuals let heavy units follow a path of their own.
+
+        The factors count all units alike, so a weighted average can take the difference between
+        heavy and light units for an effect. This measures the difference on the never treated,
+        period by period, and adds it to each forecast. It replaces any earlier such trend.
+
+        Parameters
+        ----------
+        weights : array
+            As in `att`, and for the never-treated units too. Pass them to `att` as well.
+        if_needed : bool
+            Add the trend only if the never treated show that the overall weighted average is
+            biased without it, and then warn.
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        PanelError
+            If too few never-treated units differ in weight, unless ``if_needed``.
+        """
+        self._check_unchanged()
+        plain = without_trend(self._solution)
+        weights, finding = read_weights(weights, plain.slabs), None
+        with open_lanes(plain.slabs.lanes):
+            if if_needed:
+                # Judged by the placebo variance, so that no estimate depends on the choice of se.
+                slabs = plain.slabs.with_arrays(**{WEIGHTS: weights})
+                checked, finding = find_weight_bias(slabs, Variances(plain, "placebo"))
+                if finding is None:
+                    return Fit(plain, self._notes, None if checked else _UNCHECKED)
+            solution = with_trend(plain, weights)
+        if solution is None:
+            raise PanelError(
+                "A trend by weight needs three never-treated units that weigh more than three "
+                "others. Give the never treated their weights too, or fit without the trend."
+            )
+        note = "The counterfactuals include a trend by weight."
+        if finding is not None:
+            note = f"{finding} To take that out, the counterfactuals include a trend by weight."
+            warn(note, WeightWarning)
+        return Fit(solution, self._notes, note)
 
     def significant(self, alpha: float = 0.05) -> Significance:
         """Find the cells with an effect by the Benjamini-Hochberg procedure.

@@ -80,3 +80,12 @@ def check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None
 def check_alpha(alpha: Any) -> None:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise PanelError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
+
+
+def check_weight_trend(value: Any, has_weights: bool) -> None:
+    if isinstance(value, str) and value == "auto":
+        return
+    if not isinstance(value, bool | np.bool_):
+        raise PanelError(f'weight_trend must be "auto", True or False, not {value!r}.')
+    if value and not has_weights:
+        raise PanelError("weight_trend=True needs weights=. Give them, or leave it out.")

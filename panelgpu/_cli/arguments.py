@@ -148,6 +148,12 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
         help="unit and period effects (default: with them)",
     )
     add(
+        "--weight-trend",
+        action=argparse.BooleanOptionalAction,
+        default="auto",
+        help="let heavy units follow a path of their own (default: if the controls show one)",
+    )
+    add(
         "--se",
         choices=("placebo", "heteroskedastic", "homoskedastic"),
         default="placebo",

@@ -27,6 +27,7 @@ def collect_facts(fit: Any, weights: np.ndarray | None, args: Namespace) -> dict
         "unit": "rows",
         "time": "columns",
         "weights": args.weights,
+        "weight_trend": fit.weight_trend,
         "design": _design(fit, args.anticipation),
         "rank": fit.rank,
         "rank_errors": diagnostics.rank_errors,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import panelgpu
+from panelgpu._arrays import apply_weight_trend
 from panelgpu._cli.arguments import DENSE, UsageError
 from panelgpu._cli.array_facts import collect_facts
 from panelgpu._cli.folder import GROUPINGS, Staging, writing
@@ -20,7 +21,7 @@ from panelgpu._data.storage import check_chunks
 from panelgpu._errors import Labels, PanelError, PanelWarning, warn
 from panelgpu._files.arrays import open_panel, read_vector
 from panelgpu._files.source import Source, open_source
-from panelgpu._options import Options
+from panelgpu._options import Options, check_weight_trend
 from panelgpu._report.frames import average_frame
 from panelgpu._report.summary import render
 
@@ -31,6 +32,7 @@ _BYTES_A_UNIT = 160
 def fit_array(source: Source, args: Namespace, staging: Staging | None) -> tuple[str, str]:
     """Return the summary as text and as JSON."""
     limit = Options(memory_limit=args.memory_limit).limit
+    check_weight_trend(args.weight_trend, args.weights is not None)
     outcome = open_panel(source)
     adoption = _adoption(args, outcome.shape)
     weights = None if args.weights is None else read_vector(Path(args.weights), outcome.shape[0])
@@ -54,6 +56,7 @@ def fit_array(source: Source, args: Namespace, staging: Staging | None) -> tuple
             seed=args.seed,
             progress=not args.no_progress,
         )
+        fit = apply_weight_trend(fit, weights, args.weight_trend)
         facts = collect_facts(fit, weights, args)
         if staging:
             with writing(args.out):

@@ -26,6 +26,7 @@ def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple
         never=args.never,
         covariates=list(columns.covariates) or None,
         weights=columns.weights,
+        weight_trend=args.weight_trend,
         anticipation=args.anticipation,
         reversals=args.reversals or "error",
         time_format=args.time_format,

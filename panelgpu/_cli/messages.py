@@ -9,7 +9,7 @@ from panelgpu._errors import PanelError
 
 _KEYWORDS = (
     "adoption|alpha|anticipation|covariates|device|fixed_effects|memory_limit|missing|never|"
-    "outcome|rank|reversals|se|seed|svd|time_format|time|treatment|unit|weights"
+    "outcome|rank|reversals|se|seed|svd|time_format|time|treatment|unit|weight_trend|weights"
 )
 _KEYWORD = re.compile(
     rf"""(?<![\w'"-])(`*)({_KEYWORDS})=(float\(.inf.\)|"[^"]*"|'[^']*'|\.\.\.|-?\w+(?:\.\d+)?)?\1"""
@@ -23,8 +23,8 @@ def as_flags(message: str) -> str:
 
     def flag(match: re.Match[str]) -> str:
         name, value = match[2].replace("_", "-"), match[3] or ""
-        if name == "fixed-effects":
-            return "--no-fixed-effects" if value == "False" else "--fixed-effects"
+        if name in ("fixed-effects", "weight-trend"):
+            return f"--no-{name}" if value == "False" else f"--{name}"
         if value == "None":
             return f"no --{name}"
         value = value.removeprefix("float(").removesuffix(")")

@@ -126,6 +126,10 @@ class Slab:
             backend_of(source).cut(source, self.piece.rows, start, stop), dtype
         )
 
+    def cut(self, name: str, start: int, stop: int) -> Array:
+        """Some columns of a named array as they are, in the widest float. They are not kept."""
+        return self._cut(name, start, stop, self.backend.wide)
+
     def _clean(self) -> tuple[Array, Array | None]:
         adjustment = self.reading.adjustment
         if adjustment is None:
@@ -157,12 +161,11 @@ class Slab:
 
     def weights(self) -> Array:
         """The weights of the treated cells, in the widest float; they broadcast to `post`."""
-        wide = self.backend.wide
         if WEIGHTS not in self.arrays:
-            return self.backend.full((1, 1), 1.0, wide)
+            return self.backend.full((1, 1), 1.0, self.backend.wide)
         if self.arrays[WEIGHTS].shape[1] == 1:
-            return self._cut(WEIGHTS, 0, 1, wide)
-        return self._cut(WEIGHTS, self.n_pre, self.n_periods, wide)
+            return self.cut(WEIGHTS, 0, 1)
+        return self.cut(WEIGHTS, self.n_pre, self.n_periods)
 
 
 def plan_pieces(cohort_of: Host, most_rows: int, wanted: Host | None = None) -> list[Piece]:

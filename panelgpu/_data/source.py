@@ -74,14 +74,14 @@ def read_covariates(covariates: Any, shape: tuple[int, int]) -> list[Array]:
 
 
 def read_weights(weights: Any, slabs: Slabs) -> Array:
-    """Weights as an N x 1 or N x T array."""
+    """Weights as an N x 1 array on the host, or an N x T array."""
     weights, shape = as_array(weights, "weights"), slabs.shape
     if is_lazy(weights) and not isinstance(slabs, DaskSlabs):
         weights = weights.compute()
     size = tuple(weights.shape)
-    if size == shape[:1]:
-        return to_host(weights[:])[:, None]
-    if size not in (shape, (shape[0], 1)):
+    if size in (shape[:1], (shape[0], 1)):
+        return to_host(weights[...]).reshape(-1, 1)
+    if size != shape:
         raise PanelError(
             f"weights has shape {size}. Pass one weight a unit, shape {shape[:1]}, or one a cell, "
             f"shape {shape}."

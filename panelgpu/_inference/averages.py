@@ -1,66 +1,35 @@
 """Average effects, with standard errors that allow for the noise that cells share."""
 
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from .._data.backend import Array, Host
 from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
-from .._errors import DroppedDataWarning, warn
+from .._errors import DroppedDataWarning, WeightWarning, warn
+from .._model.trend import Sizes
 from .attenuation import attenuation
+from .estimates import Average, make_average
 from .groups import Groups, make_groups
 from .shared_noise import Observed, equal_noise, suits_equal_noise
 from .terms import CellVariance, ControlTerm, Own, Serial, slope_variance, treated_periods
 from .treated import Treated, cell_weights, effects, only_weighted, sum_treated
-from .variances import Variances, critical_value, satterthwaite, two_sided_p
+from .variances import Variances, satterthwaite
+from .weight_bias import Finding, weight_bias
+from .weight_noise import with_noise_by_size
+from .weight_trend import read_sizes
 
 _MOST_BINS = 128  # of periods, in a cohort's table of serial covariance
-
-
-@dataclass(frozen=True)
-class Average:
-    """Average effects. Fields are scalars for the overall average, and otherwise NumPy arrays.
-
-    Attributes
-    ----------
-    estimate, std_error, lower, upper
-        The weighted mean (or total) of the effects, its standard error and its interval.
-    p_value
-        Two-sided, against no effect.
-    n_cells
-        The treated cells that have an outcome and a positive weight.
-    labels
-        Each group's column, event time (0 at adoption), adoption column or row; None overall.
-    """
-
-    estimate: Any
-    std_error: Any
-    lower: Any
-    upper: Any
-    p_value: Any
-    n_cells: Any
-    labels: Any
-
-
-def make_average(
-    estimate: Host, variance: Host, dof: Host, cells: Host, labels: Host | None, alpha: float
-) -> Average:
-    error = np.where(dof >= 1, np.sqrt(np.abs(variance)), np.inf)
-    half = critical_value(alpha, dof) * error
-    p_value = two_sided_p(estimate, error, dof)
-    fields = [estimate, error, estimate - half, estimate + half, p_value, cells.astype(np.int64)]
-    return Average(*(x.item() if labels is None else x for x in fields), labels)  # type: ignore[call-arg]
 
 
 def group_pull(variances: Variances, groups: Groups, treated: Treated) -> tuple[Host, Host | None]:
     """`Observed`'s ``pull`` and ``share``, for weights that add up to 1 in each group."""
     information, model = variances.information, variances.model
-    weight = groups.total(treated.weight)
-    scale = groups.spread(1 / np.where(weight > 0, weight, np.inf))
-    pull = groups.arrange(np.vecdot(information.inverse, treated.features[:, :, None]))
+    scale, sums = treated.shares(groups), treated.features
+    if model.trend is not None:
+        sums = np.concatenate([sums, treated.terms[model.trend.sizes.name]], axis=2)
+    pull = groups.arrange(np.vecdot(variances.bread.mT, sums[:, :, None]))
     share = None
     if variances.kind == "placebo" and not model.fixed_effects:  # with them the errors' mean is 0
         share = groups.arrange(treated.weight / np.maximum(information.count, 1)) * scale
@@ -159,11 +128,17 @@ def group_dof(groups: Groups, treated: Treated, table: Host) -> Host:
 
 
 def _by_unit(
-    slabs: Slabs, variances: Variances, treated: Treated, total: bool, alpha: float
+    slabs: Slabs,
+    variances: Variances,
+    treated: Treated,
+    sizes: Sizes | None,
+    total: bool,
+    alpha: float,
 ) -> Average:
     if variances.kind == "placebo":
         overall = make_groups(variances.solution.design, None)
         _, own, _ = _control_term(slabs, variances, overall, treated)
+        own = with_noise_by_size(own, slabs, sizes)
     else:
         own = variances.own()
     compute = partial(_unit_rows, own, variances.cells, treated.mean_weight, total)
@@ -176,13 +151,20 @@ def _by_unit(
 
 
 def _by_group(
-    slabs: Slabs, variances: Variances, treated: Treated, by: str | None, total: bool, alpha: float
-) -> Average:
+    slabs: Slabs,
+    variances: Variances,
+    treated: Treated,
+    sizes: Sizes | None,
+    by: str | None,
+    total: bool,
+    alpha: float,
+) -> tuple[Average, Finding | None]:
     model, groups = variances.model, make_groups(variances.solution.design, by)
     count = groups.total(treated.cells)
     units = groups.reduce(treated.units[:, None]) if groups.within_unit else count
     weight = np.where(count > 0, groups.total(treated.weight), np.inf)
     control, own, tail_dof = _control_term(slabs, variances, groups, treated)
+    own = with_noise_by_size(own, slabs, sizes)
 
     # A group within one unit agrees with by="unit", and a group of one cell with that cell.
     cells = variances.cells if np.any(units == 1) else None
@@ -195,6 +177,11 @@ def _by_group(
     if variances.slopes is not None:
         exposure = groups.total(treated.exposure) / weight[:, None]
         variance += np.vecdot(exposure @ variances.slopes.covariance, exposure)
+    scale, finding = weight if total else np.ones_like(weight), None
+    if sizes is not None and np.any(units > 1):
+        judged = np.where(units > 1, variance, np.inf)
+        excess, finding = weight_bias(slabs, variances, groups, treated, sizes, judged, scale)
+        variance += excess * (variances.kind == "placebo")
 
     of_groups = partial(group_dof, groups, treated)
     dof = pooled = of_groups((cells or variances).dof)
@@ -205,24 +192,45 @@ def _by_group(
         pooled = satterthwaite(own_term, own_dof * np.maximum(units, 1), control, control_dof)
     elif not suits_equal_noise(model, groups):  # its control term came from the controls' errors
         pooled = satterthwaite(own_term, np.inf, control, of_groups(variances.information.dof))
+    if model.trend is not None and variances.kind != "placebo":  # it rests on the heavy controls
+        pooled = np.minimum(pooled, satterthwaite(own_term, np.inf, control, np.asarray(tail_dof)))
     dof = np.where(units > 1, pooled, dof)
 
     kept = np.flatnonzero(count)[:: -1 if by == "cohort" else 1]
-    estimate, scale = groups.total(treated.effect) / weight, weight[kept] if total else 1.0
+    estimate, scale = groups.total(treated.effect) / weight, scale[kept]
     labels = None if by is None else groups.labels[kept]
     return make_average(
         estimate[kept] * scale, variance[kept] * scale**2, dof[kept], count[kept], labels, alpha
-    )
+    ), finding
+
+
+def find_weight_bias(slabs: Slabs, variances: Variances) -> tuple[bool, Finding | None]:
+    """Whether the never treated can show a bias in the overall mean, and what they show."""
+    slabs, sizes = read_sizes(slabs)
+    if sizes is None:
+        return False, None
+    treated = sum_treated(slabs, variances.solution, variances.slopes, sizes=sizes)
+    return True, _by_group(slabs, variances, treated, sizes, None, False, 0.05)[1]
 
 
 def average(
     slabs: Slabs, variances: Variances, by: str | None, total: bool, alpha: float
 ) -> Average:
     """Average the effects, with the weights that ``slabs`` carries."""
-    treated = sum_treated(slabs, variances.solution, variances.slopes)
+    slabs, sizes = read_sizes(slabs)
+    treated = sum_treated(slabs, variances.solution, variances.slopes, sizes=sizes)
     if treated.absent and variances.solution.options.missing != "fill":
         cells = f"{treated.absent:,} treated cell{'s' * (treated.absent > 1)}"
         warn(f"Left out of the average {cells} with no outcome.", DroppedDataWarning)
     if by == "unit":
-        return _by_unit(slabs, variances, treated, total, alpha)
-    return _by_group(slabs, variances, treated, by, total, alpha)
+        return _by_unit(slabs, variances, treated, sizes, total, alpha)
+    result, finding = _by_group(slabs, variances, treated, sizes, by, total, alpha)
+    if finding is not None:
+        interval = "allows" if variances.kind == "placebo" else "does not allow"
+        warn(
+            f"{finding} That bias is in the estimate, and the interval {interval} for it. To take "
+            "it out, fit with these weights and weight_trend=True, or for an array use "
+            "fit.with_weight_trend(weights).",
+            WeightWarning,
+        )
+    return result

@@ -14,6 +14,7 @@ from .._model.elimination import invert_leading, outer_rows, pivots
 from .._model.holes import RowFits
 from .._model.moments import features, regressors_of, to_scores
 from .._model.rank import LEAST_SPARE
+from .._model.trend import Trend
 from .groups import Groups
 
 # With this many controls for each regressor, every control gets the mean leverage.
@@ -119,6 +120,13 @@ def measure_information(
     return Information(inverse, count, np.where(np.all(keep == wanted, axis=2), count - columns, 0))
 
 
+def _shrinkage(slab: Slab, window: Window, leverage: Array) -> Array:
+    """The deviation of a residual over that of the noise."""
+    if window.weight is not None:
+        leverage = leverage * window.weight * window.weight
+    return slab.xp.sqrt(slab.xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE))
+
+
 @dataclass(frozen=True, eq=False)
 class Forecasts:
     """Forecast errors of controls, scaled so that their mean square is unbiased."""
@@ -128,6 +136,15 @@ class Forecasts:
     information: Information
     fits: RowFits | None
     leave_out: bool  # whether a control's influence is taken from the fit without it
+    trends: tuple[Trend, ...]  # by weight; the last one's uncertainty is counted
+
+    @cached_property
+    def _lines(self) -> list[Host]:
+        return [self.groups.arrange(trend.coefficients) for trend in self.trends]
+
+    @cached_property
+    def _trend_leverage(self) -> Host:
+        return self.groups.arrange(self.trends[-1].leverage)
 
     @cached_property
     def _coefficients(self) -> Host:
@@ -150,30 +167,53 @@ class Forecasts:
         cells = self.groups.period.shape
         return {"squares": cells, "weights": cells, "spread": (self.model.k, size, size + 1)}
 
+    def raw_errors(self, slab: Slab, totals: Totals) -> Iterator[tuple[Window, Array]]:
+        """For each window: the forecasts less the outcomes."""
+        terms = [trend.sizes.terms(slab) for trend in self.trends]
+        for window in windows(slab, self.model, self.groups, self.fits):
+            where = (window.cohorts, window.columns, ...)
+            inputs = (
+                window.features if window.weight is None else self._honest(slab, window, totals)
+            )
+            error = slab.shared(self._coefficients)[where] @ inputs
+            error -= window.actual
+            for line, values in zip(self._lines, terms, strict=True):
+                error += slab.shared(line)[where] @ values
+            yield window, error
+
+    def instruments(self, slab: Slab, window: Window) -> Array:
+        """What a control's weight in a forecast is linear in: its features, then a trend's."""
+        if not self.trends:
+            return window.features
+        extra = self.trends[-1].sizes.instruments(slab)
+        extra = slab.xp.broadcast_to(extra, (window.features.shape[0], *extra.shape))
+        return slab.xp.concat([window.features, extra], axis=1)
+
     def errors(self, slab: Slab, totals: Totals) -> Iterator[tuple[Window, Array, Array]]:
         """For each window: the errors, and the errors as they enter the regression's sandwich.
 
         On the way it adds to the totals that `shapes` names.
         """
         xp = slab.xp
-        for window in windows(slab, self.model, self.groups, self.fits):
+        for window, error in self.raw_errors(slab, totals):
             where, weight = (window.cohorts, window.columns, ...), window.weight
-            inputs = window.features if weight is None else self._honest(slab, window, totals)
-            error = slab.shared(self._coefficients)[where] @ inputs
-            error -= window.actual
             if self._inverse is None:
                 scale = window.valid / np.sqrt(1 - self._mean_leverage[where])
                 error *= slab.put(scale[:, :, None])
                 gain = weight
             else:
                 leverage = slab.shared(self._inverse)[where] @ outer_rows(xp, window.features)
-                leverage = leverage if weight is None else leverage * weight * weight
-                root = xp.sqrt(xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE))
-                scale = slab.put(window.valid[:, :, None]) / root
+                scale = slab.put(window.valid[:, :, None]) / _shrinkage(slab, window, leverage)
                 error *= scale
                 gain = weight
                 if self.leave_out:
                     gain = scale if weight is None else scale * weight
+            if self.trends and slab.cohort == 0:  # heavy units have leverage in any large panel
+                products = self.trends[-1].sizes.products(slab)
+                root = _shrinkage(slab, window, slab.shared(self._trend_leverage)[where] @ products)
+                error /= root
+                if self.leave_out:
+                    gain = (1.0 if gain is None else gain) / root
             if weight is None:
                 totals["weights"][where] += slab.wide(slab.put(window.valid)) * slab.size
             else:
@@ -203,5 +243,6 @@ class Forecasts:
 
     def add_sandwich(self, slab: Slab, totals: Totals) -> None:
         for window, _, influence in self.errors(slab, totals):
-            squares = (influence * influence) @ outer_rows(slab.xp, window.features).mT
+            pairs = outer_rows(slab.xp, self.instruments(slab, window))
+            squares = (influence * influence) @ pairs.mT
             totals["meat"][window.cohorts, window.columns, ...] += slab.wide(squares)

@@ -1,5 +1,6 @@
 """How noisy each treated unit is next to the never treated, judged from its pre-periods."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,7 +16,7 @@ _FEWEST_SPARE = 4  # with fewer residuals, a row's two halves are the same resid
 SIGNIFICANT = 4.0  # squared standard errors, below which a difference is put down to chance
 
 
-def _spare(model: Model, slab: Slab) -> Array:
+def spare_cells(model: Model, slab: Slab) -> Array:
     """Each row's observed pre-periods beyond the scores fitted to them."""
     seen = (
         slab.zeros(slab.size) + slab.n_pre
@@ -36,20 +37,24 @@ class Noisiness:
     level: float  # of the treated as a whole
     prior_cells: float  # residuals at which a unit's own ratio gets half the weight
     of_controls: Host  # k: the mean over each corner's units
+    by_size: Callable[[Slab], Array] | None = None  # it replaces the level where it is higher
 
     def __call__(self, slab: Slab) -> Array:
         reference = float(self.reference[slab.cohort])
+        prior = slab.zeros(slab.size) + self.level
+        if self.by_size is not None:
+            prior = slab.xp.maximum(prior, self.by_size(slab))
         if not np.isfinite(reference + self.prior_cells):
-            return slab.zeros(slab.size) + self.level
+            return prior
         squares = slab.backend.sum_squares(self.model.residuals(slab), -1) / reference
-        return (squares + self.prior_cells * self.level) / (
-            _spare(self.model, slab) + self.prior_cells
+        return (squares + self.prior_cells * prior) / (
+            spare_cells(self.model, slab) + self.prior_cells
         )
 
 
 def _add_halves(model: Model, unit: float, slab: Slab, totals: Totals) -> None:
     xp, middle = slab.xp, slab.n_pre // 2
-    residuals, spare = model.residuals(slab), slab.wide(_spare(model, slab))
+    residuals, spare = model.residuals(slab), slab.wide(spare_cells(model, slab))
     usable, halves, squares = spare >= _FEWEST_SPARE, [], 0.0
     for part in (slice(0, middle), slice(middle, slab.n_pre)):
         half = slab.wide(slab.backend.sum_squares(residuals[:, part], -1)) / unit

@@ -15,12 +15,15 @@ from .._model.holes import first_observed
 from .._model.pipeline import Solution, solve_panel
 from .._options import is_integer
 from .attenuation import attenuation
-from .averages import Average, group_dof, group_pull, make_average
+from .averages import group_dof, group_pull
+from .estimates import Average, make_average
 from .groups import make_groups
 from .shared_noise import Observed
 from .terms import Own
 from .treated import cell_weights, sum_treated
 from .variances import Variances
+from .weight_noise import with_noise_by_size
+from .weight_trend import fitted_sizes, read_sizes, with_trend, without_trend
 
 _USUAL_PERIODS = 3
 
@@ -79,10 +82,13 @@ def check_pretrend(
         periods = max(1, min(_USUAL_PERIODS, int(design.n_pre[1]) // 3, int(design.sizes[0]) // 3))
     if not is_integer(periods) or periods < 1:
         raise PanelError(f"periods must be an integer from 1 up, not {periods!r}.")
+    sizes, solution = fitted_sizes(solution), without_trend(solution)
     design = _earlier(solution, periods)
     options = replace(solution.options, rank=solution.rank, cap_rank=True)
     slabs = solution.slabs.with_design(design.cohort_of, design.n_pre)
     refit = replace(solve_panel(slabs, design, options, solution.labels), choice=solution.choice)
+    if sizes is not None:
+        refit = with_trend(refit, sizes) or refit
     # The held-out outcomes have noise of their own, which only the placebo variance counts.
     variances, model = Variances(refit, "placebo"), refit.model
     slabs = refit.slabs if weights is None else refit.slabs.with_arrays(**{WEIGHTS: weights})
@@ -98,6 +104,8 @@ def check_pretrend(
     serial = observed.covariance(totals)
     size = np.sqrt(np.maximum(np.einsum("kaa->ka", serial), 1e-300))
     own, unit = variances.own(observed.forecasts.summarize(totals)), treated.mean_weight
+    slabs, averaged = read_sizes(slabs)
+    own = with_noise_by_size(own, slabs, averaged)
     visit = partial(_add_spreads, own, periods, unit)
     spreads = slabs.accumulate("Averaging", visit, {"spreads": serial.shape}, range(1, model.k))[
         "spreads"

@@ -62,7 +62,7 @@ def _add_along(model: Model, pull: Host, slab: Slab, totals: Totals) -> None:
 def suits_equal_noise(model: Model, groups: Groups) -> bool:
     """Whether `equal_noise` applies. Its work grows with the cube of the number of cohorts."""
     cells = model.k * groups.period.size * model.basis.shape[1]
-    return cells <= _PAIR_CELLS and not model.has_holes
+    return cells <= _PAIR_CELLS and not model.has_holes and model.trend is None
 
 
 def equal_noise(slabs: Slabs, model: Model, groups: Groups, pull: Host) -> Host:
@@ -121,7 +121,7 @@ class Observed:
         bias = slab.zeros(size, 0 if self.share is None else slab.size)
         for window, error, influence in self.forecasts.errors(slab, totals):
             where = (window.cohorts, window.columns, ...)
-            terms = slab.shared(self.pull)[where] @ window.features
+            terms = slab.shared(self.pull)[where] @ self.forecasts.instruments(slab, window)
             terms *= influence
             self._gather(slab, window, terms, effect)
             if self.share is not None:

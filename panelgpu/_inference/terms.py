@@ -164,7 +164,7 @@ class PlaceboOwn:
 
 @dataclass(frozen=True, eq=False)
 class ControlTerm:
-    """``sum_j wu_j^2 var(e_jt)``, a quadratic form of the unit's features."""
+    """``sum_j wu_j^2 var(e_jt)``, a quadratic form of the unit's features and trend terms."""
 
     model: Model
     forms: Host | None  # k x T x p x p; None for the paper's, which changes only between blocks
@@ -178,7 +178,10 @@ class ControlTerm:
             )
         else:
             forms = self.forms[cohort, periods]
-        pairs = outer_rows(slab.xp, model.features(slab))
+        features = model.features(slab)
+        if model.trend is not None:
+            features = slab.xp.concat([features, model.trend.sizes.terms(slab)])
+        pairs = outer_rows(slab.xp, features)
         return pairs.T @ slab.put(forms.reshape(len(forms), pairs.shape[0]).T)
 
 

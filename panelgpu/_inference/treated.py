@@ -12,6 +12,8 @@ from .._errors import PanelError
 from .._model.blocks import Model
 from .._model.joint import Joint
 from .._model.pipeline import Solution
+from .._model.trend import Sizes
+from .groups import Groups
 from .terms import treated_periods
 
 
@@ -39,6 +41,7 @@ class Treated:
     cells: Host  # with a positive weight
     features: Host  # k x T x p
     exposure: Host  # k x T x m
+    terms: dict[str, Host]  # k x T x 2, for each kind of sizes
     units: Host  # k: with a positive weight in some period
     absent: int  # cells with a weight but no outcome
     uneven: bool  # whether a unit's weights may differ between periods
@@ -48,9 +51,19 @@ class Treated:
         """Weights are divided by it before they are squared, to stay in float32's range."""
         return float(self.weight.sum() / self.cells.sum())
 
+    def shares(self, groups: Groups) -> Host:
+        """What makes the weights add up to 1 in each group; it broadcasts to k x W."""
+        weight = groups.total(self.weight)
+        return groups.spread(1 / np.where(weight > 0, weight, np.inf))
+
 
 def _add_treated(
-    model: Model, slopes: Joint | None, horizon: int | None, slab: Slab, totals: Totals
+    model: Model,
+    slopes: Joint | None,
+    horizon: int | None,
+    sizes: list[Sizes],
+    slab: Slab,
+    totals: Totals,
 ) -> None:
     xp, where = slab.xp, (slab.cohort, treated_periods(slab), ...)
     weights, post = cell_weights(slab), slab.post()
@@ -66,6 +79,8 @@ def _add_treated(
     totals["effect"][where] += xp.sum(
         weights * only_weighted(slab, effects(model, slab), weights), axis=0
     )
+    for kind in sizes:
+        totals[kind.name][where] += weights.T @ slab.wide(kind.terms(slab)).T
     if slopes is not None:
         totals["exposure"][where] += xp.sum(
             weights * only_weighted(slab, slopes.exposure(slab), weights), axis=1
@@ -73,12 +88,19 @@ def _add_treated(
 
 
 def sum_treated(
-    slabs: Slabs, solution: Solution, slopes: Joint | None, horizon: int | None = None
+    slabs: Slabs,
+    solution: Solution,
+    slopes: Joint | None,
+    horizon: int | None = None,
+    sizes: Sizes | None = None,
 ) -> Treated:
     """Sum over all treated cells, or over each unit's first ``horizon``."""
     model, labels = solution.model, solution.labels
     k, size, n_periods = model.basis.shape
-    shapes = {
+    fitted = None if model.trend is None else model.trend.sizes
+    kinds = [kind for kind in (fitted, sizes) if kind is not None]
+    shapes: dict[str, tuple[int, ...]] = {
+        **{kind.name: (k, n_periods, 2) for kind in kinds},
         "faults": (k, n_periods, 2),
         "absent": (1,),
         "units": (k,),
@@ -88,7 +110,7 @@ def sum_treated(
         "exposure": (k, n_periods, 0 if slopes is None else len(slopes.slopes)),
     }
     totals = slabs.accumulate(
-        "Adding effects", partial(_add_treated, model, slopes, horizon), shapes, range(1, k)
+        "Adding effects", partial(_add_treated, model, slopes, horizon, kinds), shapes, range(1, k)
     )
     bad_weights, infinite = map(np.flatnonzero, totals["faults"].sum(axis=0).T)
     if bad_weights.size:
@@ -114,6 +136,7 @@ def sum_treated(
         totals["cells"],
         totals["features"],
         totals["exposure"],
+        {kind.name: totals[kind.name] for kind in kinds},
         totals["units"],
         absent,
         by_cell or absent > 0,

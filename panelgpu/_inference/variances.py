@@ -68,7 +68,7 @@ class Variances:
         return row_fits(design, model.basis, model.origin, model.values, model.corner_noise, dtype)
 
     @cached_property
-    def _periods(self) -> Groups:
+    def periods(self) -> Groups:
         return make_groups(self.solution.design, "period")
 
     @cached_property
@@ -77,7 +77,7 @@ class Variances:
         return self._measure_information(self.fits)
 
     def _measure_information(self, fits: RowFits | None) -> Information:
-        information = measure_information(self.slabs, self.model, self._periods, fits)
+        information = measure_information(self.slabs, self.model, self.periods, fits)
         cohorts, periods = np.nonzero(self.model.treated & (information.dof < 1))
         if cohorts.size:
             labels, design = self.solution.labels, self.solution.design
@@ -95,7 +95,15 @@ class Variances:
         return measure_noisiness(self.slabs, self.model)
 
     def forecasts(self, groups: Groups) -> Forecasts:
-        return Forecasts(self.model, groups, self.information, self.fits, self.kind == "placebo")
+        model, leave_out = self.model, self.kind == "placebo"
+        trends = () if model.trend is None else (model.trend,)
+        return Forecasts(model, groups, self.information, self.fits, leave_out, trends)
+
+    @cached_property
+    def bread(self) -> Host:
+        """k x T matrices from a unit's features and terms to weights on a control's instruments."""
+        inverse, trend = self.information.inverse, self.model.trend
+        return inverse if trend is None else trend.widen(inverse)
 
     def own(self, errors: tuple[Host, Host] | None = None, serial: Serial | None = None) -> Own:
         """The own term. The placebo's is made of `Forecasts.summarize`'s ``errors``."""
@@ -136,18 +144,19 @@ class Variances:
     @cached_property
     def cells(self) -> CellVariance:
         model, dof = self.model, self.dof
-        if self.kind == "homoskedastic":
+        if self.kind == "homoskedastic" and model.trend is None:
             forms = None
             if model.has_holes:
                 information = self._measure_information(None)
                 forms = information.inverse * model.noise[:, :, None, None]
                 dof = np.where(information.dof > 0, dof, 0)
             return CellVariance(ControlTerm(model, forms), self.own(), self.slopes, dof)
-        forecasts, bread = self.forecasts(self._periods), self.information.inverse
-        shapes = forecasts.shapes() | {"meat": (*self._periods.period.shape, bread[0, 0].size)}
+        forecasts, bread = self.forecasts(self.periods), self.bread
+        shapes = forecasts.shapes() | {"meat": (*self.periods.period.shape, bread[0, 0].size)}
         totals = self.slabs.accumulate(
             "Forecasting controls", forecasts.add_sandwich, shapes, range(model.k - 1)
         )
-        meat = self._periods.restore(totals["meat"], bread.shape[1]).reshape(bread.shape)
-        control = ControlTerm(model, bread @ meat @ bread * self.optimism)
+        meat = self.periods.restore(totals["meat"], bread.shape[1]).reshape(bread.shape)
+        control = ControlTerm(model, bread @ meat @ bread.mT * self.optimism)
+        dof = np.where(self.information.dof > 0, dof, 0)
         return CellVariance(control, self.own(forecasts.summarize(totals)), self.slopes, dof)

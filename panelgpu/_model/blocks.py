@@ -11,6 +11,7 @@ from .._data.design import Design
 from .._data.slab import Slab
 from .elimination import invert_leading, pivots
 from .moments import Moments, features, regressors_of, to_scores
+from .trend import Trend
 
 # A factor with less than this share of its usual weight in a sub-block is absent from it.
 _SINGULAR = 1e-11
@@ -142,6 +143,7 @@ class Model:
     inverses: Host  # k x k x p x p: |wu|^2 is this quadratic form of the features
     period_leverage: Host  # k x T: |wv|^2
     noise: Host  # k x T: the variance of the noise in the block's upper matrix
+    trend: Trend | None = None
 
     @property
     def k(self) -> int:
@@ -192,7 +194,8 @@ class Model:
 
     def forecast(self, slab: Slab, periods: Host | slice) -> Array:
         """Counterfactuals less the level and the covariates' part."""
-        return self.features(slab).T @ slab.put(self.coefficients[slab.cohort, periods].T)
+        values = self.features(slab).T @ slab.put(self.coefficients[slab.cohort, periods].T)
+        return values if self.trend is None else values + self.trend.forecast(slab, periods)
 
     def residuals(self, slab: Slab) -> Array:
         """What the slab's own corner leaves of its untreated cells; 0 in holes."""

@@ -25,6 +25,7 @@ def collect(result: Result, panel: Panel, alpha: float) -> dict[str, Any]:
         "unit": layout.unit,
         "time": layout.time,
         "weights": weights,
+        "weight_trend": fit.weight_trend,
         "design": _design(panel),
         "rank": fit.rank,
         "rank_errors": diagnostics.rank_errors,

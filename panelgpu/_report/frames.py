@@ -64,7 +64,9 @@ def _by_cohort(
         firsts, taken = np.unique(columns, return_index=True)
         part = weights
         if shared:
-            part = _only(np.isin(cohort, waiting[taken]), weights)
+            part = _only(
+                np.isin(cohort, waiting[taken]) | (adoption == len(panel.columns)), weights
+            )
         if part is None or not shared or _has_weight(panel, adoption, part):
             average = fit.att(by="cohort", weights=part, alpha=alpha, total=total)
             positions = waiting[taken][np.searchsorted(firsts, average.labels)]

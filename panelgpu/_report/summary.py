@@ -97,7 +97,8 @@ def _setting(facts: dict[str, Any]) -> list[tuple[str, str]]:
         ("Standard errors", _ERRORS[facts["se"]]),
     ]
     if facts["weights"] is not None:
-        entries.append(("Weights", str(facts["weights"])))
+        trend = ", with a trend by weight" if facts["weight_trend"] else ""
+        entries.append(("Weights", f"{facts['weights']}{trend}"))
     if facts["iterations"] or not facts["converged"]:
         state = "converged" if facts["converged"] else "DID NOT CONVERGE"
         steps = f" in {count(facts['iterations'], 'iteration')}" if facts["iterations"] else ""

@@ -153,14 +153,16 @@ class Panel:
                 )
         if not (needed & (values > 0)).any():
             raise PanelError(f"{source} is 0 in every treated cell. Give some a positive weight.")
+        # In a trend by weight, a control without a weight must not pass for a light one.
+        unknown = missing.all(axis=1) & (self.start > self.columns[-1])
         largest = np.fmax.reduce(values, axis=1, initial=0.0)
         if (missing | (values == largest[:, None])).all():
-            return largest
+            return np.where(unknown, np.nan, largest)
         if not missing.any():
             return values
-        # Only the pre-trend check and the plots can meet these cells.
+        # No average meets these cells.
         mean = np.nansum(values, axis=1) / np.maximum(np.count_nonzero(~missing, axis=1), 1)
-        return np.where(missing, mean[:, None], values)
+        return np.where(missing & ~unknown[:, None], mean[:, None], values)
 
     def _weights_by_unit(self, weights: Any) -> np.ndarray:
         series = pd.Series(weights).rename("weights")

@@ -117,3 +117,19 @@ def test_faults_in_the_files_are_named(run, fit):
     Path("y.npy").write_bytes(Path("y.npy").read_bytes()[:-8])
     assert run(f"{FIT} --out out").failed("y.npy is cut off")
     assert not Path("out").exists()
+
+
+def test_a_trend_by_weight_is_found_and_can_be_refused(run):
+    rng = np.random.default_rng(0)
+    weights = rng.lognormal(size=400)
+    outcome = rng.normal(size=(400, 12)) + np.outer(np.log(weights), np.arange(12) / 8)
+    for name, values in {"y": outcome, "g": np.tile([12, 8], 200), "w": weights}.items():
+        np.save(f"{name}.npy", values)
+    command = f"{FIT} --rank 0 --weights w.npy"
+    found, refused = run(command), run(f"{command} --no-weight-trend")
+    assert "include a trend by weight" in found.err
+    assert "these weights and --weight-trend" in refused.err
+    with_it, without = (json.loads(done.out) for done in (found, refused))
+    assert (with_it["weight_trend"], without["weight_trend"]) == (True, False)
+    assert abs(with_it["att"]["estimate"]) < 0.25 < 0.5 < without["att"]["estimate"]
+    assert run(f"{FIT} --weight-trend").failed("--weight-trend needs --weights")

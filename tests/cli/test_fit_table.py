@@ -34,6 +34,7 @@ def test_the_summary_is_that_of_estimate(run, table):
         ("--rank 1 --se homoskedastic", {"rank": 1, "se": "homoskedastic"}),
         ("--rank 3 --no-fixed-effects", {"rank": 3, "fixed_effects": False}),
         ("--weights w --anticipation 1", {"weights": "w", "anticipation": 1}),
+        ("--weights w --weight-trend", {"weights": "w", "weight_trend": True}),
     ],
 )
 def test_flags_reach_the_estimator(run, table, flags, options):

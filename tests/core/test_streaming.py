@@ -47,6 +47,7 @@ def test_streaming_gives_the_numbers_of_memory(tmp_path, source, svd):
     np.testing.assert_allclose(fit.effect(**part), expected.effect(**part), atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::panelgpu.WeightWarning")  # these weights give a false alarm
 @pytest.mark.parametrize("se", KINDS)
 @pytest.mark.parametrize("awkward", [False, True])
 def test_every_option_streams(tmp_path, se, awkward):

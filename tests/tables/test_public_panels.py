@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import panelgpu as pg
+from bench import weighted
 from panelgpu._errors import AlwaysTreatedWarning, DroppedDataWarning, PanelError
+from tests.support.public import public_file
 
 
 def test_prop99_difference_in_differences(public_table):
@@ -55,7 +57,7 @@ def test_hh2019_sets_aside_the_always_treated(public_table):
 @pytest.mark.filterwarnings("ignore::panelgpu.RankWarning")
 def test_aca_county_with_population_weights(public_table):
     table = public_table("aca_county")
-    with pytest.warns(DroppedDataWarning):
+    with pytest.warns(DroppedDataWarning), pytest.warns(pg.WeightWarning):
         result = pg.estimate(
             table, "mortality", "county", "year", adoption="yaca", weights="population"
         )
@@ -65,6 +67,29 @@ def test_aca_county_with_population_weights(public_table):
     assert result.att().estimate[0] == pytest.approx(expected)
     assert result.dropped.filled_cells > 0
     assert "Pre-trend check  p " in result.summary()
+
+    # The 2014 cohort's weighted difference-in-differences, on the complete counties.
+    wide = table.pivot(index=["county", "yaca"], columns="year", values="mortality").dropna()
+    change = wide.loc[:, 2014:].mean(axis=1) - wide.loc[:, :2013].mean(axis=1)
+    county, adoption = (wide.index.get_level_values(level) for level in (0, 1))
+    sizes = table.groupby("county").population.mean()[county].to_numpy()
+    treated, controls = (
+        np.average(change[side], weights=sizes[side])
+        for side in (adoption == 2014, ~(adoption <= 2019))
+    )
+    first = result.att("cohort").iloc[0]
+    assert first.lower < treated - controls < first.upper
+    assert first.std_error < 5
+
+
+@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning")
+@pytest.mark.parametrize("lean", [0, 1])
+def test_population_weights_find_no_effect_among_aca_controls(lean):
+    panel = weighted.read(public_file("aca_county"), *weighted.PUBLIC["aca_county"])
+    (without, auto, _), coverage, _ = weighted.study(weighted.made_up(*panel, 20, lean))
+    assert without < -10
+    assert abs(auto) < 2
+    assert np.all(coverage >= 0.9)
 
 
 @pytest.mark.filterwarnings("ignore::panelgpu.RankWarning")

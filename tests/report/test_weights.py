@@ -1,0 +1,50 @@
+"""A table whose heavy units drift away from the light ones."""
+
+import numpy as np
+import pytest
+
+import panelgpu as pg
+
+
+@pytest.fixture
+def table(simulate):
+    table = simulate((6,) * 300 + (9,) * 300 + (99,) * 900, noise=0.3)
+    table["w"] = np.repeat(np.random.default_rng(1).lognormal(size=1500), 12)
+    return table.assign(y=table.y + 0.04 * np.log(table.w) * (table.t - 2000))
+
+
+def test_the_trend_is_taken_out_and_reported(table, fit):
+    with pytest.warns(pg.WeightWarning):
+        result = fit(table, weights="w")
+    assert result.att().estimate[0] == pytest.approx(2, abs=0.08)
+    assert "w, with a trend by weight" in result.summary()
+    assert "depart from their forecasts" in result.to_dict()["notes"][-1]
+    assert result.pretrend().p_value > 0.05
+    assert result.att().equals(fit(table, weights="w", weight_trend=True).att())
+
+
+def test_without_the_trend_every_route_to_the_average_warns(table, fit):
+    with pytest.warns(pg.WeightWarning, match="weight_trend=True"):
+        refused = fit(table, weights="w", weight_trend=False).att()
+    with pytest.warns(pg.WeightWarning, match="weight_trend=True"):
+        assert refused.equals(fit(table).att(weights="w"))
+    assert refused.lower[0] < 2 < 2.15 < refused.estimate[0]
+
+
+def test_controls_without_a_weight_do_not_pass_for_light_ones(table, fit):
+    blank = table.g.isna() & (table.index // 12 % 2 == 0)
+    result = fit(table.assign(w=table.w.mask(blank)), weights="w", weight_trend=True)
+    assert result.att().estimate[0] == pytest.approx(2, abs=0.08)
+    light = fit(table.assign(w=table.w.mask(blank, 0)), weights="w", weight_trend=True)
+    assert result.att().estimate[0] != light.att().estimate[0]
+    unchecked = fit(table.assign(w=table.w.mask(table.g.isna())), weights="w")
+    assert "Too few never-treated units differ in weight" in unchecked.summary()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"weight_trend": True}, "needs weights="), ({"weights": "w", "weight_trend": "no"}, "auto")],
+)
+def test_a_senseless_choice_is_refused(table, fit, options, message):
+    with pytest.raises(pg.PanelError, match=message):
+        fit(table, **options)
