@@ -19,21 +19,22 @@ from .markdown import percent, table
 
 _COLUMNS = ["cells", "ATT", "period", "event", "cohort", "unit"]
 _WEIGHTED = [*weighted.MODES, '"auto" added it']
-_WEIGHTED_DESIGNS = {
-    "are like the others": {"drift": 0.0},
+_WEIGHTED_DESIGNS: dict[str, dict[str, float]] = {
+    "are like the others": {},
     "drift by 0.15": {"drift": 0.15},
     "drift by 0.3": {"drift": 0.3},
     "drift by 0.6": {"drift": 0.6},
     "drift by 0.6; 10% missing": {"drift": 0.6, "holes": 0.1},
-    "are quieter, power -0.5": {"drift": 0.0, "power": -0.5},
-    "are noisier, power 0.5": {"drift": 0.0, "power": 0.5},
-    "are noisier; 10 periods": {"drift": 0.0, "power": 0.5, "n_periods": 10, "rank": 1},
+    "are quieter, power -0.5": {"power": -0.5},
+    "are noisier, power 0.5": {"power": 0.5},
+    "power 0.5; 10 periods": {"power": 0.5, "n_periods": 10, "rank": 1},
+    "power 1; 100 x 8": {"power": 1.0, "n_units": 100, "n_periods": 8, "rank": 1},
 }
 
 
 def _weighted_row(draws: Iterable[weighted.Draw]) -> list[str]:
     bias, coverage, added = weighted.study(draws)
-    cells = [f"{percent(c)} ({b:.3f})" for c, b in zip(coverage, bias, strict=True)]
+    cells = [f"{percent(c)} ({b:z.2f})" for c, b in zip(coverage, bias, strict=True)]
     return [*cells, percent(added)]
 
 

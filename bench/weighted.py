@@ -35,7 +35,7 @@ def study(draws: Iterable[Draw]) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def simulated(
-    draws: int, drift: float, power: float = 0.0, holes: float = 0.0, **design: int
+    draws: int, drift: float = 0.0, power: float = 0.0, holes: float = 0.0, **design: int
 ) -> Iterator[Draw]:
     """Weights are log-normal. Over the panel a unit drifts by ``drift`` times its log weight.
 
