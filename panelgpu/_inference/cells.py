@@ -41,7 +41,7 @@ def fitted(model: Model, columns: Host, slab: Slab) -> Array:
     coefficients[-1] = origin[before] - (basis @ origin) @ basis[:, before]
     values = _restored(slab, model.features(slab).T @ slab.put(coefficients), before, 0, slab.n_pre)
     if model.trend is not None:
-        values += model.trend.fitted(slab, before)
+        values += model.trend.forecast(slab, before)
     return slab.xp.concat([values, counterfactual(model, columns, slab)], axis=1)
 
 

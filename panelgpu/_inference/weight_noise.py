@@ -43,8 +43,8 @@ def with_noise_by_size(own: Own, slabs: Slabs, sizes: Sizes | None) -> Own:
     if not spread[0, 2] > np.sqrt(SIGNIFICANT * abs(spread[0, 0] * spread[2, 2]) / count):
         return own
     # Poisson regression: the power at which expected and actual noise have the same mean log size.
-    by_size, plain = totals["curves"]
-    power = float(np.interp(sums[0, 2] / sums[1, 2], by_size / plain, _POWERS))
+    sized, plain = totals["curves"]
+    power = float(np.interp(sums[0, 2] / sums[1, 2], sized / plain, _POWERS))
     log_mean = float(np.interp(power, _POWERS, np.log(plain / count)))
     by_size = partial(_expected, sizes, power, log_mean)
     return replace(own, noisiness=replace(own.noisiness, by_size=by_size))

@@ -23,10 +23,14 @@ class Sizes:
 
     def _read(self, slab: Slab) -> tuple[Array, Array]:
         """Size over the mean less 1, and 1. Both are 0 for a unit without a size."""
-        xp, size = slab.xp, slab.cut(self.name, 0, 1)[:, 0]
-        zero, known = xp.zeros_like(size), xp.isfinite(size) & (size >= 0)
-        held = xp.minimum(xp.maximum(size, zero + self.low), zero + self.high)
-        return slab.real(xp.where(known, held / self.mean - 1, zero)), slab.real(known)
+
+        def make() -> tuple[Array, Array]:
+            xp, size = slab.xp, slab.cut(self.name, 0, 1)[:, 0]
+            zero, known = xp.zeros_like(size), xp.isfinite(size) & (size >= 0)
+            held = xp.minimum(xp.maximum(size, zero + self.low), zero + self.high)
+            return slab.real(xp.where(known, held / self.mean - 1, zero)), slab.real(known)
+
+        return slab.once(self.name, make)
 
     def terms(self, slab: Slab) -> Array:
         """2 x n: what the trend is linear in, log((size + mean) / (2 mean)) and 1."""
@@ -59,12 +63,9 @@ class Trend:
         return self.slope[:, :, None] * self.contrast
 
     def forecast(self, slab: Slab, periods: Host | slice) -> Array:
-        line = self.slope[slab.cohort, periods, None] * self.contrast[periods]
-        return self.sizes.terms(slab).T @ slab.put(line.T)
-
-    def fitted(self, slab: Slab, periods: Host) -> Array:
-        """In untreated periods, whose residuals are centred on the whole corner."""
-        line = self.slope[slab.cohort, periods, None] * self.contrast[slab.n_pre - 1]
+        # Residuals before adoption are centred on the whole corner: its last period's controls.
+        centres = np.maximum(np.arange(slab.n_periods)[periods], slab.n_pre - 1)
+        line = self.slope[slab.cohort, periods, None] * self.contrast[centres]
         return self.sizes.terms(slab).T @ slab.put(line.T)
 
     def reach(self, terms: Host) -> Host:

@@ -47,7 +47,8 @@ def test_streaming_gives_the_numbers_of_memory(tmp_path, source, svd):
     np.testing.assert_allclose(fit.effect(**part), expected.effect(**part), atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore::panelgpu.WeightWarning")  # these weights give a false alarm
+# These random weights give a false alarm in one period.
+@pytest.mark.filterwarnings("ignore:.* 1 of 24 weighted averages:panelgpu.WeightWarning")
 @pytest.mark.parametrize("se", KINDS)
 @pytest.mark.parametrize("awkward", [False, True])
 def test_every_option_streams(tmp_path, se, awkward):
