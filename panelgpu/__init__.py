@@ -1,38 +1,55 @@
 """Counterfactuals and confidence intervals for panels with staggered adoption."""
 
-from . import simulate
-from ._arrays import four_block, staggered
-from ._errors import (
-    AlwaysTreatedWarning,
-    ConvergenceWarning,
-    DeviceError,
-    DroppedDataWarning,
-    PanelError,
-    PanelWarning,
-    RankError,
-    RankWarning,
-    WeightWarning,
-)
-from ._estimate import estimate
-from ._fit import Fit
-from ._report.result import Result
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "AlwaysTreatedWarning",
-    "ConvergenceWarning",
-    "DeviceError",
-    "DroppedDataWarning",
-    "Fit",
-    "PanelError",
-    "PanelWarning",
-    "RankError",
-    "RankWarning",
-    "Result",
-    "WeightWarning",
-    "estimate",
-    "four_block",
-    "simulate",
-    "staggered",
-]
+# Each public name and its module. Names load on first use, so that the command line can catch
+# Ctrl-C before NumPy and SciPy start. A new name goes here and among the imports below.
+_HOMES = {
+    "AlwaysTreatedWarning": "_errors",
+    "ConvergenceWarning": "_errors",
+    "DeviceError": "_errors",
+    "DroppedDataWarning": "_errors",
+    "Fit": "_fit",
+    "PanelError": "_errors",
+    "PanelWarning": "_errors",
+    "RankError": "_errors",
+    "RankWarning": "_errors",
+    "Result": "_report.result",
+    "WeightWarning": "_errors",
+    "estimate": "_estimate",
+    "four_block": "_arrays",
+    "simulate": "simulate",
+    "staggered": "_arrays",
+}
+
+if TYPE_CHECKING:
+    from . import simulate as simulate
+    from ._arrays import four_block as four_block
+    from ._arrays import staggered as staggered
+    from ._errors import AlwaysTreatedWarning as AlwaysTreatedWarning
+    from ._errors import ConvergenceWarning as ConvergenceWarning
+    from ._errors import DeviceError as DeviceError
+    from ._errors import DroppedDataWarning as DroppedDataWarning
+    from ._errors import PanelError as PanelError
+    from ._errors import PanelWarning as PanelWarning
+    from ._errors import RankError as RankError
+    from ._errors import RankWarning as RankWarning
+    from ._errors import WeightWarning as WeightWarning
+    from ._estimate import estimate as estimate
+    from ._fit import Fit as Fit
+    from ._report.result import Result as Result
+else:
+    __all__ = list(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = _import_module(f"{__name__}.{_HOMES[name]}")
+        globals()[name] = module if _HOMES[name] == name else getattr(module, name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__} - {"TYPE_CHECKING"})

@@ -1,91 +1,29 @@
-"""The entry point: run a command, and turn whatever goes wrong into a line and an exit code."""
+"""The entry point. It imports next to nothing until it can answer Ctrl-C with one line."""
 
-import io
-import os
 import signal
 import sys
-import warnings
-from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import redirect_stdout, suppress
+from contextlib import suppress
 
-from panelgpu._cli import messages
-from panelgpu._cli.arguments import UsageError, parse
-from panelgpu._cli.signals import Stopped, stops_raised
-from panelgpu._errors import PanelWarning
-
-# Shells report a command that a signal ended as 128 plus the signal's number.
-_SIGNALLED = 128
-_SIGPIPE = 13
+from panelgpu._cli.signals import SIGNALLED, Stopped, stops_deferred, stops_raised
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit code."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A name that the terminal cannot show is no reason to lose the result.
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with stops_raised(), warnings.catch_warnings():
-            warnings.simplefilter("always", PanelWarning)
-            warnings.showwarning = messages.warning_printer()
-            return _run(argv)
-    except UsageError as error:
-        messages.say(f"error: {error}")
-        return 2
-    except BrokenPipeError:
-        _abandon_stdout()
-        return _SIGNALLED + _SIGPIPE
+        with stops_raised():
+            # A compiled module that is interrupted as it loads raises ImportError instead.
+            with stops_deferred():
+                from panelgpu._cli.command import run_command
+
+            return run_command(argv)
     except KeyboardInterrupt:
-        messages.say("interrupted")
-        return _SIGNALLED + signal.SIGINT
+        return _stopped("interrupted", signal.SIGINT)
     except Stopped as stop:
-        messages.say("terminated")
-        return _SIGNALLED + stop.number
-    except Exception as error:
-        if os.environ.get("PANELGPU_TRACEBACK"):
-            raise
-        messages.say(f"error: {messages.describe(error)}")
-        return 1
+        return _stopped("terminated", stop.number)
 
 
-def _run(argv: Sequence[str] | None) -> int:
-    try:
-        args = parse(argv)
-    except SystemExit:
-        # argparse has printed the help or the version.
-        _print("")
-        return 0
-    if args.command == "check":
-        from panelgpu._check import run_check
-
-        code = run_check()
-        _print("")
-        return code
-    # Nothing that a library prints may end up among the JSON.
-    with redirect_stdout(sys.stderr):
-        text = _fit(args)
-    _print(text + "\n")
-    return 0
-
-
-def _fit(args: Namespace) -> str:
-    # Imported late, so that help and usage errors do not wait for pandas.
-    from panelgpu._cli.fit import run_fit
-
-    return run_fit(args)
-
-
-def _print(text: str) -> None:
-    """Flush here, where a full disk or a closed pipe can still be reported."""
-    try:
-        print(text, end="", flush=True)
-    except OSError as error:
-        _abandon_stdout()
-        error.filename = "standard output"
-        raise
-
-
-def _abandon_stdout() -> None:
-    """Python flushes once more on exit, and would complain of the same fault."""
-    with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
-        os.dup2(nowhere.fileno(), sys.stdout.fileno())
+def _stopped(word: str, number: int) -> int:
+    with suppress(OSError):
+        print(f"panelgpu: {word}", file=sys.stderr)
+    return SIGNALLED + number
