@@ -15,7 +15,7 @@ def estimate(
     time: Hashable,
     *,
     treatment: Hashable = None,
-    adoption: Hashable = None,
+    adoption: Any = None,
     never: Any = None,
     rank: int | str = "auto",
     fixed_effects: bool = True,
@@ -25,6 +25,7 @@ def estimate(
     weight_trend: bool | str = "auto",
     anticipation: int = 0,
     reversals: str = "error",
+    absent: str = "missing",
     time_format: str | None = None,
     svd: str = "auto",
     device: str | None = None,
@@ -45,9 +46,9 @@ def estimate(
         such as "2019Q1" or "Mar 2019".
     treatment : column name, optional
         0/1, true/false or yes/no for each row. Give either this or ``adoption``.
-    adoption : column name, optional
+    adoption : column name, or dict or Series by unit, optional
         Each unit's first treated period. Never treated is blank, inf, "never", a date after the
-        panel, or 0 where 0 cannot be a period.
+        panel, or 0 where 0 cannot be a period. Units that a dict or Series omits are never treated.
     never : value or list of values, optional
         What else means never treated in ``adoption``. When given, 0 does only if listed.
     rank : int or "auto"
@@ -69,6 +70,9 @@ def estimate(
         Number of periods before adoption that count as affected.
     reversals : {"error", "absorb"}
         Refuse treatment that switches off, or count a unit as exposed from its first treatment.
+    absent : {"missing", "zero"}
+        Whether the outcome of a unit and period with no row is unknown or 0. Counts and sums
+        grouped from records of sales or events need "zero".
     time_format : str, optional
         ``strptime`` format of time or adoption text whose order is otherwise unclear.
     svd, device, seed
@@ -117,6 +121,7 @@ def estimate(
         anticipation=anticipation,
         reversals=reversals,
         time_format=time_format,
+        absent=absent,
     )
     panel = read_panel(data, layout)
     fit = fit_panel(

@@ -42,7 +42,7 @@ def collect(result: Result, panel: Panel, alpha: float) -> dict[str, Any]:
         "capped": _capped(panel, diagnostics),
         "iterations": diagnostics.iterations,
         "converged": diagnostics.converged,
-        "notes": [*panel.dropped.notes, *panel.adopted.notes, *diagnostics.notes],
+        "notes": [*panel.notes, *diagnostics.notes],
     }
     return jsonable(facts)
 

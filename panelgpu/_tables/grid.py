@@ -48,11 +48,13 @@ class Grid:
         return self.name_cell(*divmod(int(self.cell[table_row]), len(self.periods)))
 
 
-def build_grid(unit: pd.Series, time: pd.Series, time_format: str | None, n_grids: int) -> Grid:
+def build_grid(
+    unit: pd.Series, time: pd.Series, time_format: str | None, n_grids: int, absent: str
+) -> Grid:
     """Index the rows, having checked that ``n_grids`` float arrays of that shape would fit."""
     unit_codes, units = _keys(unit, "unit", time)
     time_codes, times = _keys(time, "time", unit)
-    _check_size(len(unit), len(units), len(times), n_grids, unit.name, time.name)
+    _check_size(len(unit), len(units), len(times), n_grids, unit.name, time.name, absent)
     ordered = isinstance(time.dtype, pd.CategoricalDtype) and time.dtype.ordered
     declared = time.dtype.categories if ordered else None
     timeline, columns = order_periods(times, time.name, time_format, declared)
@@ -122,7 +124,13 @@ def _check_spellings(grid: Grid, name: Hashable) -> None:
 
 
 def _check_size(
-    n_rows: int, n_units: int, n_periods: int, n_grids: int, unit: Hashable, time: Hashable
+    n_rows: int,
+    n_units: int,
+    n_periods: int,
+    n_grids: int,
+    unit: Hashable,
+    time: Hashable,
+    absent: str,
 ) -> None:
     n_cells = n_units * n_periods
     shape = (
@@ -140,9 +148,13 @@ def _check_size(
             f"{memory / 1e9:,.1f} GB. {remedy} If they do, pass a memory map to "
             "panelgpu.staggered."
         )
-    if n_rows < _LEAST_FILLED * n_cells:
+    # Zeros need no filling, but periods that hardly any units share are still a wrong column.
+    shared = n_rows >= 2 * n_periods
+    if n_rows < _LEAST_FILLED * n_cells and not (shared and absent == "zero"):
+        zeros = " If a row is absent because its outcome is 0, pass absent='zero'." * shared
         raise PanelError(
-            f"{shape}, which is almost all empty: the table has only {n_rows:,} rows. {remedy}"
+            f"{shape}, which is almost all empty: the table has only {n_rows:,} rows. "
+            f"{remedy}{zeros}"
         )
 
 

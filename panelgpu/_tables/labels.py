@@ -44,6 +44,15 @@ def show(label: Any) -> str:
     return str(label)
 
 
+def token(label: Any) -> float | str:
+    """One form for a value however it is typed: 0, 0.0 and " 0" agree, as do NaN and ""."""
+    try:
+        number = float(label)
+    except (TypeError, ValueError):
+        return show(label).strip().lower()
+    return "" if np.isnan(number) else number
+
+
 def show_some(labels: Sequence[Any] | pd.Index) -> str:
     """Join the first few labels and count the rest."""
     return listing([show(label) for label in labels[:10]], len(labels))

@@ -1,6 +1,6 @@
 """A long table as the arrays that the estimator takes, with the labels to read them by."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from panelgpu._errors import Labels, PanelError
+from panelgpu._tables.absent import describe_absent, extend_to_absent
+from panelgpu._tables.adoption import Adoption, from_adoption
 from panelgpu._tables.columns import Table, numbers
 from panelgpu._tables.grid import Grid, build_grid
 from panelgpu._tables.labels import Shown, count, show
 from panelgpu._tables.repairs import Dropped, crop, repair
-from panelgpu._tables.treatment import Adoption, from_adoption, from_treatment
+from panelgpu._tables.treatment import from_treatment
+from panelgpu._tables.units import is_by_unit, read_entries
 
 
 @dataclass(frozen=True)
@@ -24,19 +27,20 @@ class Layout:
     unit: Hashable
     time: Hashable
     treatment: Hashable = None
-    adoption: Hashable = None
+    adoption: Any = None
     covariates: tuple[Hashable, ...] = ()
     weights: Any = None
     never: Any = None
     anticipation: int = 0
     reversals: str = "error"
     time_format: str | None = None
+    absent: str = "missing"
 
     def __post_init__(self) -> None:
         if (self.treatment is None) == (self.adoption is None):
             raise PanelError(
-                "Give exactly one of treatment= (a 0/1 column) and adoption= (a column with each "
-                "unit's first treated period)."
+                "Give exactly one of treatment= (a 0/1 column) and adoption= (each unit's first "
+                "treated period, as a column or a dict)."
             )
         if self.never is not None and self.adoption is None:
             raise PanelError("never= describes an adoption column. Leave it out with treatment=.")
@@ -47,6 +51,8 @@ class Layout:
             )
         if self.reversals not in ("error", "absorb"):
             raise PanelError(f"reversals= is 'error' or 'absorb', not {self.reversals!r}.")
+        if self.absent not in ("missing", "zero"):
+            raise PanelError(f"absent= is 'missing' or 'zero', not {self.absent!r}.")
         if self.time_format is not None and "%" not in str(self.time_format):
             raise PanelError(
                 f"time_format= is a strptime format such as '%d/%m/%Y', not {self.time_format!r}."
@@ -55,11 +61,12 @@ class Layout:
     def roles(self) -> list[tuple[str, Hashable]]:
         """The columns in use, each with the argument that names it."""
         roles = [("outcome", self.outcome), ("unit", self.unit), ("time", self.time)]
-        for role in ("treatment", "adoption"):
-            if getattr(self, role) is not None:
-                roles.append((role, getattr(self, role)))
+        if self.treatment is not None:
+            roles.append(("treatment", self.treatment))
+        if self.adoption is not None and not is_by_unit(self.adoption):
+            roles.append(("adoption", self.adoption))
         roles += [("covariates", name) for name in self.covariates]
-        if self.weights is not None and not isinstance(self.weights, Mapping | pd.Series):
+        if self.weights is not None and not is_by_unit(self.weights):
             roles.append(("weights", self.weights))
         return roles
 
@@ -78,6 +85,7 @@ class Panel:
     outcome: np.ndarray
     covariates: list[np.ndarray]
     dropped: Dropped
+    notes: tuple[str, ...]  # all that was dropped, filled or assumed in reading the table
     weights: np.ndarray | None = None
 
     @property
@@ -133,12 +141,14 @@ class Panel:
         """Turn a column name, or a mapping from unit to weight, into N or N x T weights."""
         if weights is None:
             return None
-        if isinstance(weights, Mapping | pd.Series):
+        if is_by_unit(weights):
             source, values = "weights=", self._weights_by_unit(weights)
         else:
             column = self.table.column("weights", weights)
             source = f"The weights column {weights!r}"
             values = self.grid.spread(numbers(column, "weights", self.grid.name_row), np.nan)
+            if self.layout.absent == "zero":
+                values = extend_to_absent(values, self.grid, source)
             values = crop(values, self.rows, self.columns)
         needed = crop(self.usable, self.rows, self.columns) & (self.columns >= self.start[:, None])
         missing = np.isnan(values)
@@ -195,6 +205,7 @@ def read_panel(data: Any, layout: Layout) -> Panel:
         table.column("time", layout.time),
         layout.time_format,
         n_grids=1 + len(layout.covariates) + (layout.weights is not None),
+        absent=layout.absent,
     )
     if layout.anticipation >= len(grid.periods):
         raise PanelError(
@@ -204,22 +215,44 @@ def read_panel(data: Any, layout: Layout) -> Panel:
 
     outcome = _numeric_grid(table, grid, "outcome", layout.outcome)
     covariates = [_numeric_grid(table, grid, "covariate", name) for name in layout.covariates]
+    notes = describe_absent(grid, outcome, layout.outcome, layout.absent)
+    if layout.absent == "zero":
+        outcome[~grid.present] = 0.0
+        covariates = [
+            extend_to_absent(values, grid, f"The covariate column {name!r}")
+            for name, values in zip(layout.covariates, covariates, strict=True)
+        ]
     usable = has_outcome = ~np.isnan(outcome)
     for values in covariates:
         usable = usable & ~np.isnan(values)
 
     if layout.treatment is not None:
         column = table.column("treatment", layout.treatment)
-        adopted = from_treatment(column, grid, has_outcome, layout.reversals, layout.anticipation)
+        adopted = from_treatment(
+            column, grid, has_outcome, layout.reversals, layout.anticipation, layout.absent
+        )
     else:
-        column = table.column("adoption", layout.adoption)
-        adopted = from_adoption(column, grid, layout.never, layout.anticipation)
+        dates = read_entries(layout.adoption, "adoption", table, grid)
+        adopted = from_adoption(dates, layout.never, layout.anticipation)
     start = adopted.position - layout.anticipation
     rows, columns, dropped = repair(grid, start, has_outcome, usable, layout.anticipation)
 
     outcome = crop(outcome, rows, columns)
     covariates = [crop(values, rows, columns) for values in covariates]
-    panel = Panel(layout, table, grid, usable, adopted, rows, columns, outcome, covariates, dropped)
+    notes = [*dropped.notes, *notes, *adopted.notes]
+    panel = Panel(
+        layout,
+        table,
+        grid,
+        usable,
+        adopted,
+        rows,
+        columns,
+        outcome,
+        covariates,
+        dropped,
+        tuple(notes),
+    )
     return replace(panel, weights=panel.read_weights(layout.weights))
 
 

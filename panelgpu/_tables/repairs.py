@@ -67,7 +67,7 @@ def repair(
     # round is already stable.
     kept_periods = np.count_nonzero(untreated, axis=0) >= _FEWEST_CONTROLS
     kept_units = (untreated & kept_periods).any(axis=1)
-    always = start <= grid.present.argmax(axis=1)
+    always = start <= (grid.present | has_outcome).argmax(axis=1)
     rows, columns = np.flatnonzero(kept_units), np.flatnonzero(kept_periods)
 
     observed_treated = np.count_nonzero(crop(usable & treated, rows, None), axis=0)

@@ -52,8 +52,18 @@ class Timeline:
             return any(show(label) == "0" for label in style.order)
         return bool(periods.scale[0] != DATE and periods.start[0] <= 0 <= periods.start[-1])
 
-    def place(self, dates: pd.Index, name: Hashable, horizon: int = 0) -> Placement:
-        """Place the dates of column ``name``, counting ``horizon`` periods past the last."""
+    @property
+    def gaps(self) -> np.ndarray:
+        """The positions of the periods after which, at the usual spacing, some are skipped."""
+        periods = self.readings[0][1]
+        if periods.scale[0] == NUMBER and (dates := as_dates(periods)).scale.all():
+            periods = dates
+        steps = np.diff(periods.instant)
+        # Months differ in length, but not by half.
+        return np.flatnonzero(steps > 1.5 * _usual(steps)) if steps.size else np.arange(0)
+
+    def place(self, dates: pd.Index, source: str, horizon: int = 0) -> Placement:
+        """Place the dates from ``source``, counting ``horizon`` periods past the last."""
         rounding = max(_rounding(self.labels), _rounding(dates))
         placements = [
             _place(periods, read_moments(dates, style), horizon, rounding)
@@ -65,7 +75,7 @@ class Timeline:
         differ = whole[0].position != whole[-1].position
         if differ.any():
             raise PanelError(
-                f"Column {name!r} holds dates ({show_some(dates[differ])}) that fall in another "
+                f"{source} holds dates ({show_some(dates[differ])}) that fall in another "
                 f"period when dates are read day first than month first. {_REMEDY}"
             )
         return whole[0]

@@ -1,0 +1,52 @@
+"""Cells for which the table has no row: unknown, or left out because the outcome is 0."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from panelgpu._errors import DroppedDataWarning, PanelError, warn
+from panelgpu._tables.grid import Grid
+from panelgpu._tables.labels import count, show
+
+
+def describe_absent(grid: Grid, outcome: np.ndarray, name: Hashable, absent: str) -> list[str]:
+    """Say what became of the absent rows, with a warning if they look like unrecorded zeros."""
+    n_absent = grid.present.size - len(grid.cell)
+    rows = f"{count(n_absent, 'absent row')} ({100 * n_absent / grid.present.size:.3g}% of cells)"
+    notes = []
+    if absent == "zero":
+        if n_absent:
+            notes.append(f"Read {rows} as an outcome of 0.")
+        if (gaps := grid.timeline.gaps).size:
+            before, after = (show(grid.periods[gaps[0] + step]) for step in (0, 1))
+            notes.append(
+                f"No unit has a row between {before} and {after} ({count(gaps.size, 'such gap')} "
+                "in all). No period is added there: to count one, give it a row with a 0."
+            )
+    elif n_absent and not (outcome <= 0).any():
+        notes.append(
+            f"The table has {rows}, and {name!r} is never 0. An absent row counts as unknown. "
+            "If rows are absent because the outcome was 0, the estimate is biased: pass "
+            "absent='zero'."
+        )
+        warn(notes[0], DroppedDataWarning)
+    return notes
+
+
+def extend_to_absent(values: np.ndarray, grid: Grid, source: str) -> np.ndarray:
+    """Give absent cells their unit's or their period's value, and refuse if it depends on both.
+
+    To count such a cell as missing would leave out just the zeros.
+    """
+    present = grid.present
+    if present.all():
+        return values
+    for axis in (1, 0):
+        first = np.take_along_axis(values, present.argmax(axis=axis, keepdims=True), axis=axis)
+        if ((values == first) | (np.isnan(values) & np.isnan(first)) | ~present).all():
+            return np.where(present, values, first)
+    raise PanelError(
+        f"{source} varies over both units and periods, so absent='zero' cannot tell its value "
+        f"for {grid.name_cell(*np.argwhere(~present)[0])}, which has no row. Add the absent rows "
+        "to the table, with that value and an outcome of 0, or do without it."
+    )

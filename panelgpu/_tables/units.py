@@ -1,0 +1,149 @@
+"""Values that belong to units: in a column, or in a dict or Series under the units' names."""
+
+import difflib
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgpu._errors import PanelError
+from panelgpu._tables.columns import Table
+from panelgpu._tables.grid import Grid
+from panelgpu._tables.labels import count, distinct, show, show_some
+
+_WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0*)?")
+
+
+def is_by_unit(argument: Any) -> bool:
+    """Whether an argument holds values under the units' names, in place of a column's name."""
+    return isinstance(argument, Mapping | pd.Series)
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Values of which each unit should have one, though it may be written many times."""
+
+    values: pd.Series
+    unit: np.ndarray  # each entry's row in the grid
+    grid: Grid
+    source: str  # what a message calls them
+    in_table: bool
+
+    def where(self, entry: int) -> str:
+        if self.in_table:
+            return self.grid.name_row(entry)
+        return f"unit {show(self.grid.units[self.unit[entry]])}"
+
+    def one_per_unit(
+        self, codes: np.ndarray, remedy: str, meaning: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return each unit's code, or -1, having checked that all its entries agree.
+
+        Two codes agree if they are equal, or have the same entry in ``meaning``.
+        """
+        unit = self.unit
+        of_unit = np.full(len(self.grid.units), -1, dtype=codes.dtype)
+        of_unit[unit] = codes
+        differ = np.flatnonzero(codes != of_unit[unit])
+        if meaning is not None:
+            differ = differ[meaning[codes[differ]] != meaning[of_unit[unit[differ]]]]
+        if not differ.size:
+            return of_unit
+        varying = np.unique(unit[differ])
+        own = np.flatnonzero(unit == varying[0])
+        if self.in_table:
+            own = own[np.argsort(self.grid.cell[own])]
+        said = codes[own] if meaning is None else meaning[codes[own]]
+        first, second = (
+            f"{'blank' if codes[entry] < 0 else repr(show(self.values.iloc[entry]))} for "
+            f"{self.where(entry)}"
+            for entry in (own[0], own[np.argmax(said != said[0])])
+        )
+        if not self.in_table:
+            remedy = "Keep one entry a unit."
+        raise PanelError(
+            f"{self.source} varies within {count(varying.size, 'unit')}: it is {first} but "
+            f"{second}. {remedy}"
+        )
+
+
+def read_entries(given: Any, role: str, table: Table, grid: Grid) -> Entries:
+    """Read the argument ``role``, which is a column's name, or a dict or Series by unit."""
+    if is_by_unit(given):
+        return Entries(*_keyed(given, role, grid), grid, f"{role}=", in_table=False)
+    unit = grid.cell // len(grid.periods)
+    source = f"The {role} column {given!r}"
+    return Entries(table.column(role, given), unit, grid, source, in_table=True)
+
+
+def _keyed(given: Any, role: str, grid: Grid) -> tuple[pd.Series, np.ndarray]:
+    """Return the values of a dict or Series, and the grid row of the unit that each is under."""
+    if isinstance(given, pd.Series):
+        keys, values = pd.Series(given.index.to_flat_index()), given.reset_index(drop=True)
+    else:
+        keys = pd.Series(list(given), dtype=object)
+        values = pd.Series(list(given.values()), dtype=object).infer_objects()
+    if keys.empty:
+        raise PanelError(f"{role}= is empty. Give its values under the names of the units.")
+    codes, names = distinct(keys.rename(role))
+    if codes.min() < 0:
+        raise PanelError(
+            f"{role}= holds {show(values.iloc[codes.argmin()])} under a blank name. "
+            "Name the unit, or remove that entry."
+        )
+    rows = _find(names, grid.units)
+    if rows.min() < 0:
+        if len(keys) == len(grid.cell) and keys.dtype.kind == "i":
+            raise PanelError(f"{role}= has one entry a row. Pass the name of its column instead.")
+        raise _unknown(names[rows < 0], role, grid.units)
+    return values.rename(role), rows[codes]
+
+
+def _find(names: pd.Index, units: pd.Index) -> np.ndarray:
+    """Each name's position among the units, or -1. A file gives 6 as "6", "06" or "6.0"."""
+    rows = _plain(units).get_indexer(_plain(names))
+    for spell in (_as_text, _as_number):
+        if (lost := np.flatnonzero(rows < 0)).size:
+            rows[lost] = _find_spelt(names.take(lost), units, spell)
+    return rows
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    """Keep pandas from parsing text to compare it with dates, or rounding long ids to floats."""
+    return labels.astype(object)
+
+
+def _find_spelt(names: pd.Index, units: pd.Index, spell: Callable[[Any], str]) -> list[int]:
+    rows: dict[str, int] = {}
+    for row, text in enumerate(map(spell, units.tolist())):
+        rows[text] = -1 if text in rows else row  # a spelling that two units share names neither
+    return [rows.get(spell(name), -1) for name in names.tolist()]
+
+
+def _as_text(label: Any) -> str:
+    return show(label).strip()
+
+
+def _as_number(label: Any) -> str:
+    text = _as_text(label)
+    return match[1] if (match := _WHOLE_NUMBER.fullmatch(text)) else text
+
+
+def _unknown(names: pd.Index, role: str, units: pd.Index) -> PanelError:
+    name = _as_text(names[0])
+    folded = {_as_text(unit).casefold(): show(unit) for unit in units.tolist()}
+    # "Korea" is nearer to "Korea, Rep." than its share of the letters suggests.
+    longer = [text for text in folded if len(name) > 2 and name.casefold() in text]
+    near = difflib.get_close_matches(name.casefold(), longer or folded, n=1, cutoff=0)
+    others = (
+        f" No unit matches {count(len(names) - 1, 'other name')} either ({show_some(names[1:])})."
+        if len(names) > 1
+        else ""
+    )
+    return PanelError(
+        f"{role}= names {name!r}, which is not a unit of the table. The nearest is "
+        f"{folded[near[0]]!r}.{others} Write each name as the unit column does, or remove it."
+    )
