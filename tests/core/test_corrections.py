@@ -1,0 +1,205 @@
+"""Each correction to a variance, on a panel where it matters.
+
+The fit must match the reference, and must clearly miss the reference with that correction taken
+out. So none can be lost unnoticed, and no test here can pass because its panel does not need it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.support.pinned import draw, gaps
+from tests.support.reference import biases, controls, dof, forecasts, intervals, noise_ratio, own
+from tests.support.reference import pretrend as check
+from tests.support.reference import sizes as by_size
+from tests.support.reference.corners import corner
+
+CLEARLY = 0.01  # standard errors
+
+PLACEBO, ROBUST = {"se": "placebo"}, {"se": "heteroskedastic"}
+FIXED, HOLES, WEIGHTS = {"fixed_effects": True}, {"holes": True}, {"weights": "unit"}
+TREND, SLOPES = WEIGHTS | {"trend": True}, {"covariates": True}
+SHORT_RANK = PLACEBO | {"rank": 1, "offset": 0.5}
+LONG = PLACEBO | {"cohorts": ((200, 12), (40, 2)), "weights": "odd periods"}
+
+
+def constant(value):
+    return lambda *args, **keywords: value
+
+
+def raw_errors(panel, date, t, horizon=None):
+    return forecasts.forecast(panel, date, t).errors
+
+
+def no_trend_leverage(*args, trend=by_size.trend):
+    return replace(trend(*args), leverage=0.0)
+
+
+def no_trend_error(*args, trend=by_size.trend):
+    return replace(trend(*args), wu=0.0)
+
+
+def uncorrelated(*args, covariance=own.serial_covariance, **keywords):
+    return np.diag(np.diag(covariance(*args, **keywords)))
+
+
+def equal_ratios(panel, sizes=None, ratios=noise_ratio.noise_ratios):
+    return np.ones(panel.N), ratios(panel, sizes)[1]
+
+
+def equal_controls(panel, sizes=None, ratios=noise_ratio.noise_ratios):
+    s, of_controls = ratios(panel, sizes)
+    return s, dict.fromkeys(of_controls, 1.0)
+
+
+def ratios_without_sizes(panel, sizes=None, ratios=noise_ratio.noise_ratios):
+    return ratios(panel)
+
+
+def no_slopes(panel, Ws):
+    return np.zeros((len(Ws), len(Ws)))
+
+
+def filled_scores(panel, date):
+    return corner(panel, date).scores
+
+
+def as_if_complete(panel, i, coordinates):
+    return coordinates @ coordinates
+
+
+def equal_precision(panel, date, precision=forecasts.control_precision):
+    return 1.0 * (precision(panel, date) > 0)
+
+
+# name: the panel, the results that it must move, and how to take it out of the reference
+CORRECTIONS = {
+    "leverage": (ROBUST, ["cells", None], forecasts, "hc2_errors", raw_errors),
+    "leave_one_out": (
+        PLACEBO | FIXED,
+        ["cells", None, "pretrend"],
+        forecasts,
+        "hc3_errors",
+        forecasts.hc2_errors,
+    ),
+    "period_leverage": (
+        ROBUST,
+        ["cells", "unit"],
+        own,
+        "period_leverage",
+        lambda panel, i: np.zeros(panel.adoption[i]),
+    ),
+    "unit_leverage": (ROBUST, ["cells", "unit"], own, "mean_unit_leverage", constant(0.0)),
+    "second_order": ({"second_order": True}, ["cells"], own, "second_order", constant(0)),
+    "pre_period_noise": ({}, [None, "event"], controls, "pre_period_noise", constant(0.0)),
+    "common_error": (
+        SHORT_RANK,
+        [None, "period", "pretrend"],
+        controls,
+        "common_error",
+        constant(0.0),
+    ),
+    "attenuation": (
+        FIXED | {"noisier": 6.0},
+        [None, "period"],
+        biases,
+        "attenuation",
+        constant(0.0),
+    ),
+    "attenuation_in_placebos": (
+        PLACEBO | {"noisier": 4.0},
+        [None, "pretrend"],
+        biases,
+        "attenuation",
+        constant(0.0),
+    ),
+    "noise_shared_with_target": (
+        {"noisier": 6.0},
+        [None],
+        biases,
+        "shared_with_target",
+        constant(0.0),
+    ),
+    "slope_uncertainty": (
+        PLACEBO | SLOPES,
+        ["cells", None, "unit"],
+        biases,
+        "slope_covariance",
+        no_slopes,
+    ),
+    "noise_ratio": (
+        PLACEBO,
+        ["cells", None, "pretrend"],
+        noise_ratio,
+        "noise_ratios",
+        equal_ratios,
+    ),
+    "controls_noise_ratio": (PLACEBO, ["cells"], noise_ratio, "noise_ratios", equal_controls),
+    "noise_by_size": (
+        PLACEBO | WEIGHTS,
+        [None, "unit", "pretrend"],
+        noise_ratio,
+        "noise_ratios",
+        ratios_without_sizes,
+    ),
+    "serial_covariance": (PLACEBO, [None, "unit"], own, "serial_covariance", uncorrelated),
+    "serial_control_term": (PLACEBO, ["unit"], intervals, "persistence", constant(1.0)),
+    "serial_pretrend": (PLACEBO, ["pretrend"], check, "serial_correlation", constant(np.eye(3))),
+    "weights_within_bins": (LONG, ["unit"], own, "within_bin", constant(0.0)),
+    "tail_dof": (PLACEBO | FIXED, ["period", "event"], dof, "of_tails", constant(np.inf)),
+    "tail_dof_of_a_trend": (TREND, [None], dof, "of_tails", constant(np.inf)),
+    "satterthwaite": (ROBUST, ["cells", None], dof, "satterthwaite", constant(np.inf)),
+    "kurtosis": (ROBUST, ["cells", None], dof, "kurtosis", constant(1)),
+    "weight_bias": (PLACEBO | WEIGHTS, [None, "event"], biases, "weight_bias", constant(0.0)),
+    "trend_error": (PLACEBO | TREND, ["cells", None], by_size, "trend", no_trend_error),
+    "trend_leverage": (PLACEBO | TREND, ["cells", None], by_size, "trend", no_trend_leverage),
+    "own_holes": (HOLES, ["cells", "unit"], own, "squared_wv", as_if_complete),
+    "own_holes_prior": (ROBUST | HOLES, ["cells"], own, "prior_variance", constant(0.0)),
+    "own_holes_in_placebos": (PLACEBO | HOLES, ["cells", "unit"], own, "hole_factor", constant(1)),
+    "controls_with_holes": (
+        HOLES,
+        ["cells"],
+        controls,
+        "observed_wu",
+        lambda panel, f, t: forecasts.hat_matrix(f.U, 1.0 * f.controls),
+    ),
+    "controls_precision": (
+        PLACEBO | HOLES,
+        ["cells"],
+        forecasts,
+        "control_precision",
+        equal_precision,
+    ),
+    "controls_observed_scores": (
+        PLACEBO | HOLES,
+        ["cells", "event"],
+        forecasts,
+        "observed_scores",
+        filled_scores,
+    ),
+}
+
+
+def misses(case, what):
+    return max(gaps(case.actual(what), case.expected(what)).values())
+
+
+@pytest.mark.parametrize("name", CORRECTIONS)
+def test_correction(name, monkeypatch):
+    options, results, module, function, without = CORRECTIONS[name]
+    case = draw(**options)
+    for what in results:
+        case.assert_matches(what)
+    monkeypatch.setattr(module, function, without)
+    case = draw(**options)  # the reference remembers its results for a panel
+    moved = {what: misses(case, what) for what in results}
+    assert min(moved.values()) > CLEARLY, moved
+
+
+@pytest.mark.parametrize("what", ["cells", None, "event", "unit", "pretrend"])
+@pytest.mark.parametrize(("fixed_effects", "seed"), [(False, 13), (True, 1)])
+def test_rank_optimism(fixed_effects, seed, what):
+    case = draw(**PLACEBO, rank="auto", fixed_effects=fixed_effects, seed=seed)
+    assert case.fit.diagnostics.rank_optimism > 1.03
+    case.assert_matches(what)

@@ -1,0 +1,172 @@
+"""Small panels on which a fit's public results are compared with the dense reference."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+import panelgpu as pg
+from tests.support.reference import intervals, joint, pretrend
+from tests.support.reference.corners import Panel
+
+ROUNDING = 1e-7
+# A fit stops when the covariates' regressions on the factors are within 0.5% of their limit.
+WITH_SLOPES = 5e-3
+ALPHA = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A panel, and the arguments of its fit and of its averages."""
+
+    Y: np.ndarray
+    adoption: np.ndarray
+    options: dict = field(default_factory=dict)
+    weights: np.ndarray | None = None
+    trend_weights: np.ndarray | None = None
+    X: np.ndarray | None = None
+
+    @property
+    def tolerance(self):
+        return ROUNDING if self.X is None else WITH_SLOPES
+
+    @cached_property
+    def plain_fit(self):
+        options = {"rank": 2, "missing": "fill", "svd": "exact"} | self.options
+        with warnings.catch_warnings(action="ignore", category=pg.RankWarning):
+            return pg.staggered(self.Y, self.adoption, covariates=self.X, **options)
+
+    @cached_property
+    def fit(self):
+        if self.trend_weights is None:
+            return self.plain_fit
+        return self.plain_fit.with_weight_trend(self.trend_weights)
+
+    @cached_property
+    def reference(self):
+        """It reads from the fit only the rank and its optimism, the slopes and the fill."""
+        fit = self.plain_fit
+        offset = 0.0 if self.X is None else self.X @ fit.coefficients
+        panel = Panel(
+            self.Y - offset,
+            self.adoption,
+            fit.rank,
+            fit.fixed_effects,
+            fit.se,
+            second_order=self.options.get("second_order", False),
+            rank_was_chosen=self.options.get("rank") == "auto",
+            optimism=fit.diagnostics.rank_optimism if fit.se == "placebo" else 1.0,
+            trend_weights=self.trend_weights,
+        )
+        if panel.has_holes:
+            panel = replace(panel, fill=joint.recover_fill(panel, fit.fitted() - offset))
+        if self.X is None:
+            return panel
+        _, covariance, exposure = joint.fit_slopes(panel, self.X)
+        return replace(panel, exposure=exposure, slope_covariance=covariance)
+
+    def actual(self, what, total=False):
+        """The fit's "cells", its "pretrend" check, or its averages by ``what``."""
+        fit = self.fit
+        if what == "cells":
+            results = [fit.effect(), fit.std_error(), *fit.conf_int(ALPHA, "effect"), fit.p_value()]
+            names = ("estimate", "std_error", "lower", "upper", "p_value")
+            return dict(zip(names, results, strict=True))
+        with warnings.catch_warnings(action="ignore", category=pg.WeightWarning):
+            if what != "pretrend":
+                return _fields(fit.att(what, self.weights, ALPHA, total=total))
+            check = fit.pretrend(3, self.weights, ALPHA)
+        return _fields(check.effects) | {"F": check.statistic, "F's p_value": check.p_value}
+
+    def expected(self, what, total=False):
+        """The same from the reference."""
+        if what == "cells":
+            return intervals.cells(self.reference, ALPHA)
+        if what != "pretrend":
+            return intervals.average(self.reference, what, self.weights, ALPHA, total)
+        panel, weights = self._moved_back
+        held_out, statistic, p_value = pretrend.check(panel, 3, weights, ALPHA)
+        return held_out | {"F": statistic, "F's p_value": p_value}
+
+    @cached_property
+    def _moved_back(self):
+        kept, earlier = pretrend.moved_back(self.Y, self.adoption, 3)
+        given = (self.weights, self.trend_weights, self.X)
+        weights, trend_weights, X = (None if x is None else x[kept] for x in given)
+        fit = self.plain_fit
+        options = {"rank": fit.rank, "fixed_effects": fit.fixed_effects, "se": "placebo"}
+        if X is None and not np.isnan(self.Y).any():  # nothing is read from a second fit
+            panel = Panel(self.Y[kept], earlier, **options, trend_weights=trend_weights)
+        else:
+            panel = Case(self.Y[kept], earlier, options, weights, trend_weights, X).reference
+        return replace(panel, optimism=fit.diagnostics.rank_optimism), weights
+
+    def assert_matches(self, what, total=False):
+        actual, expected = self.actual(what, total), self.expected(what, total)
+        gap = gaps(actual, expected)
+        assert max(gap.values()) < self.tolerance, f"by {what}: {gap}"
+
+
+def _fields(average):
+    names = ("estimate", "std_error", "lower", "upper", "p_value", "n_cells", "labels")
+    return {name: getattr(average, name) for name in names}
+
+
+def gaps(actual, expected):
+    """The largest difference in each field: in standard errors, or relative, or in probability."""
+    result = {}
+    for name, wanted in expected.items():
+        got, wanted = np.atleast_1d(actual[name]), np.atleast_1d(wanted)
+        np.testing.assert_array_equal(np.isnan(got), np.isnan(wanted), err_msg=name)
+        scale = 1.0
+        if name in ("estimate", "std_error", "lower", "upper"):
+            scale = expected["std_error"]
+        elif name == "F":
+            scale = 2 * wanted  # it goes as one over a squared standard error
+        result[name] = float(np.nanmax(np.abs(got - wanted) / scale))
+    return result
+
+
+def draw(
+    cohorts=((20, 22), (17, 6), (14, 1), (11, 5)),
+    *,
+    holes=False,
+    weights=None,
+    trend=False,
+    covariates=False,
+    offset=0.0,
+    noisier=1.8,
+    seed=0,
+    **options,
+):
+    """A shuffled panel of (date, units) ``cohorts`` that breaks each simple assumption a little.
+
+    It has rank 2. Noise is AR(1), grows with a unit's size and is ``noisier`` for the treated,
+    whose loadings also differ. Large units drift, and all outcomes have an ``offset``.
+    """
+    rng = np.random.default_rng(seed)
+    adoption = rng.permutation(np.repeat(*np.transpose(cohorts)))
+    N, T = len(adoption), adoption.max()
+    adopts, treated = adoption < T, np.arange(T) >= adoption[:, None]
+    size = rng.lognormal(0, 0.8, N) * (1 + adopts)
+    noise = rng.standard_normal((N, T))
+    for t in range(1, T):
+        noise[:, t] = 0.5 * noise[:, t - 1] + 0.87 * noise[:, t]
+    noise *= (0.25 * np.sqrt(size) * np.where(adopts, noisier / np.sqrt(2), 1))[:, None]
+    Y = (rng.standard_normal((N, 2)) + adopts[:, None]) @ rng.standard_normal((2, T)) + noise
+    Y += offset + 0.3 * treated + 0.3 * np.outer(np.log(size), np.arange(T) >= adoption.min())
+    if options.get("fixed_effects"):
+        Y += rng.standard_normal((N, 1)) + rng.standard_normal(T)
+    X = rng.standard_normal((N, T, 2)) + treated[:, :, None] * [6.0, -3.0]
+    by_cell = size[:, None] * rng.uniform(0.5, 1.5, (N, T)) * (rng.random((N, T)) > 0.15)
+    by_cell[adoption == adoption.min(), -2:] = 0
+    if holes:
+        Y[rng.random((N, T)) < 0.03] = np.nan
+        never, last = np.flatnonzero(~adopts), np.flatnonzero(adoption == adoption[adopts].max())
+        Y[never[0], 1 : adoption.min() - 3] = Y[last[0], 2:7] = np.nan
+    if covariates:
+        Y += X @ [1.0, -2.0]
+    odd_periods = np.tile(np.arange(T) % 2.0, (N, 1))
+    chosen = {None: None, "unit": size, "cell": by_cell, "odd periods": odd_periods}[weights]
+    return Case(Y, adoption, options, chosen, chosen if trend else None, X if covariates else None)

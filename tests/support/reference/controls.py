@@ -1,0 +1,82 @@
+"""The control term: the variance that the controls' noise puts in a cell or in a weighted sum."""
+
+import numpy as np
+
+from . import forecasts
+from .corners import block_noise
+from .forecasts import forecast, weighted_cohorts
+
+MOST_PAIR_CELLS = 2**21
+
+
+def sandwich_errors(panel, date, t, horizon=None):
+    errors = forecasts.hc3_errors if panel.se == "placebo" else forecasts.hc2_errors
+    return errors(panel, date, t, horizon)
+
+
+def of_cell(panel, i, t):
+    """``sum_j wu_j^2 var(e_jt)``, with sigma^2 or with the controls' squared errors."""
+    date = int(panel.adoption[i])
+    f = forecast(panel, date, t)
+    if panel.se == "homoskedastic" and panel.trend_weights is None:
+        wu = observed_wu(panel, f, t)[i] if panel.has_holes else f.wu[i]
+        return block_noise(panel, date, t) * np.sum(wu**2)
+    return panel.optimism * np.sum((f.wu[i] * sandwich_errors(panel, date, t)) ** 2)
+
+
+def observed_wu(panel, f, t):
+    """Weights on the controls that are observed in period t, all counted alike."""
+    return forecasts.hat_matrix(f.U, 1.0 * panel.observed[:, t])
+
+
+def has_equal_noise_form(panel, width):
+    """Whether homoskedastic averages use sigma^2, and not the controls' errors."""
+    cells = (len(panel.dates) + 1) ** 2 * width * (panel.rank + panel.fixed_effects + 1)
+    plain = not panel.has_holes and panel.trend_weights is None
+    return panel.se == "homoskedastic" and plain and cells <= MOST_PAIR_CELLS
+
+
+def equal_noise(panel, W):
+    """Add each noise entry's coefficients over the cells, then square them."""
+    coefficients = np.zeros(panel.Y.shape)
+    for date, t, w in weighted_cohorts(panel, W):
+        wu = np.sqrt(block_noise(panel, date, t)) * w @ forecast(panel, date, t).wu
+        coefficients[:, t] += wu
+        coefficients[:, :date] += pre_period_noise(wu, forecasts.wv(panel, date, t))
+    return np.sum(coefficients**2)
+
+
+def pre_period_noise(wu, wv):
+    """The coefficients of the controls' noise before adoption: ``-wu_j wv_s``."""
+    return -np.outer(wu, wv)
+
+
+def influence(panel, W, horizon=None):
+    """N: each control's part in the sum's error, added over periods before it is squared."""
+    return sum(
+        (w @ forecast(panel, date, t).wu) * sandwich_errors(panel, date, t, horizon)
+        for date, t, w in weighted_cohorts(panel, W)
+    )
+
+
+def has_common_error(panel):
+    """With fixed effects the regression has a constant, so the controls' mean error is 0."""
+    return panel.se == "placebo" and not panel.fixed_effects
+
+
+def mean_error_parts(panel, W, horizon=None):
+    """N: each control's part in the controls' mean error, over the sum's cohorts and periods."""
+    parts = np.zeros(panel.N)
+    for date, t, w in weighted_cohorts(panel, W):
+        f = forecast(panel, date, t)
+        errors = forecasts.hc2_errors(panel, date, t, horizon)
+        parts += w.sum() * f.precision * errors / f.n_controls
+    return parts
+
+
+def common_error(panel, W, horizon=None):
+    """The controls' mean error, as far as its square is beyond that of two standard errors."""
+    if not has_common_error(panel):
+        return 0.0
+    parts = mean_error_parts(panel, W, horizon)
+    return np.sign(parts.sum()) * np.sqrt(max(parts.sum() ** 2 - 4 * np.sum(parts**2), 0))

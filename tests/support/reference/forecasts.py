@@ -1,0 +1,161 @@
+"""The forecast for one cohort in one period: its weights, and its errors on the controls.
+
+To first order, cell (i, t) errs by ``sum_j wu_ij e_jt + sum_s wv_s e_is``.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from . import sizes
+from .corners import cell_rank, corner, observed_scores, upper_date
+
+LEAST_SPARE = 0.01  # the floor of one minus a leverage
+CONTROLS_TO_POOL = 100  # for each regressor; from there on the mean leverage serves
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    U: np.ndarray  # N x q regressors: any constant, then the scores on the factors
+    controls: np.ndarray  # N booleans: untreated in this period, whether observed or not
+    counterfactual: np.ndarray  # N
+    coefficients: np.ndarray  # on a unit's scores in its corner
+    precision: np.ndarray  # N: each control's weight in the variances; 1 without holes
+    wu: np.ndarray  # N x N: the weight of control j (column) in the forecast for unit i (row)
+    errors: np.ndarray  # N: d_jt, a control's forecast less its outcome
+    leverage: np.ndarray  # N: h_j
+    trend_leverage: np.ndarray | float = 0.0
+
+    @property
+    def n_controls(self):
+        return np.count_nonzero(self.precision)
+
+    @property
+    def dof(self):
+        return self.n_controls - self.U.shape[1]
+
+
+def control_precision(panel, date):
+    """N: a control's precision if half of its error comes from its pre-periods.
+
+    A control with fewer observed pre-periods than twice the scores, or than half, is not used.
+    """
+    n_seen = panel.observed[:, :date].sum(axis=1)
+    enough = n_seen >= min(2 * corner(panel, date).q, np.ceil(date / 2))
+    share = n_seen / date
+    return 2 * share / (1 + share) * enough
+
+
+def hat_matrix(U, precision):
+    """wu = U (U1' P U1)^-1 U1' P."""
+    weighted = U.T * precision
+    return U @ np.linalg.solve(weighted @ U, weighted)
+
+
+@cache
+def plain_forecast(panel, date, t):
+    """Algorithm 1: regress the controls' denoised outcomes on their rows of the left matrix."""
+    rank, fixed = cell_rank(panel, date, t), panel.fixed_effects
+    left, upper = corner(panel, date), corner(panel, upper_date(panel, t), rank)
+    controls = upper.units
+
+    def regressors(scores):
+        factors = scores[:, fixed : fixed + rank]
+        return np.column_stack([np.ones(panel.N), factors]) if fixed else factors
+
+    def unit_mean(scores):
+        return scores[:, 0] / np.sqrt(date) * fixed
+
+    U, target = regressors(left.scores), upper.denoised[:, t] - unit_mean(left.scores)
+    beta = np.linalg.lstsq(U[controls], target[controls])[0]
+    coefficients = np.zeros(left.q)
+    coefficients[: len(beta)] = beta
+    if fixed:
+        coefficients[0] = 1 / np.sqrt(date)
+
+    def predict(scores):
+        return unit_mean(scores) + regressors(scores) @ beta
+
+    precision = control_precision(panel, date) * panel.observed[:, t]
+    wu = hat_matrix(U, precision)
+    errors = (predict(observed_scores(panel, date)) - panel.Z[:, t]) * (precision > 0)
+    return Forecast(
+        U, controls, predict(left.scores), coefficients, precision, wu, errors, np.diag(wu)
+    )
+
+
+@cache
+def forecast(panel, date, t):
+    """The forecast of the fit, with its trend by weight if it has one."""
+    plain = plain_forecast(panel, date, t)
+    if panel.trend_weights is None:
+        return plain
+    trend = sizes.trend(panel, plain, t, sizes.read(panel, panel.trend_weights))
+    return replace(
+        plain,
+        counterfactual=plain.counterfactual + trend.shift,
+        wu=plain.wu + trend.wu,
+        errors=(plain.errors + trend.shift) * (plain.precision > 0),
+        trend_leverage=trend.leverage,
+    )
+
+
+def printed_wv(panel, date, t):
+    """wv = V_t (V1'V1)^-1 V1', with V of the upper matrix."""
+    V = corner(panel, upper_date(panel, t), cell_rank(panel, date, t)).V
+    return V[t] @ np.linalg.solve(V[:date].T @ V[:date], V[:date].T)
+
+
+@cache
+def wv_coordinates(panel, date, t):
+    """wv in the cohort's own basis: the forecast's direction, at the printed wv's length."""
+    fixed = panel.fixed_effects
+    coordinates = forecast(panel, date, t).coefficients.copy()
+    if cell_rank(panel, date, t) > 0:
+        length = np.sqrt(np.sum(printed_wv(panel, date, t) ** 2) - fixed / date)
+        coordinates[fixed:] *= length / np.linalg.norm(coordinates[fixed:])
+    return coordinates
+
+
+def wv(panel, date, t):
+    return corner(panel, date).V @ wv_coordinates(panel, date, t)
+
+
+@cache
+def pools_leverage(panel, horizon=None):
+    """Whether all forecasts, or those up to ``horizon`` periods ahead, have many controls."""
+    return all(
+        forecast(panel, date, t).n_controls
+        >= CONTROLS_TO_POOL * forecast(panel, date, t).U.shape[1]
+        for date in panel.dates
+        for t in range(date, panel.T)[:horizon]
+    )
+
+
+def one_minus(leverage):
+    return np.maximum(1 - leverage, LEAST_SPARE)
+
+
+@cache
+def hc2_errors(panel, date, t, horizon=None):
+    """N: d_jt / sqrt(1 - h_j), whose square is unbiased for the variance of a control's error."""
+    f = forecast(panel, date, t)
+    leverage = f.U.shape[1] / f.n_controls if pools_leverage(panel, horizon) else f.leverage
+    return f.errors / np.sqrt(one_minus(leverage) * one_minus(f.trend_leverage))
+
+
+def hc3_errors(panel, date, t, horizon=None):
+    """N: d_jt / (1 - h_j), a control's error when left out. A mean leverage counts only once."""
+    f = forecast(panel, date, t)
+    leverage = 0.0 if pools_leverage(panel, horizon) else f.leverage
+    again = one_minus(leverage) * one_minus(f.trend_leverage)
+    return hc2_errors(panel, date, t, horizon) / np.sqrt(again)
+
+
+def weighted_cohorts(panel, W):
+    """Each (date, t) in which ``W`` has weight, with the N weights on that cohort's units."""
+    for date in panel.dates:
+        cohort = panel.adoption == date
+        for t in np.flatnonzero(W[cohort].any(axis=0)).tolist():
+            yield date, t, W[:, t] * cohort
