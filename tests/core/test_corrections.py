@@ -21,7 +21,7 @@ PLACEBO, ROBUST = {"se": "placebo"}, {"se": "heteroskedastic"}
 FIXED, HOLES, WEIGHTS = {"fixed_effects": True}, {"holes": True}, {"weights": "unit"}
 TREND, SLOPES = WEIGHTS | {"trend": True}, {"covariates": True}
 SHORT_RANK = PLACEBO | {"rank": 1, "offset": 0.5}
-LONG = PLACEBO | {"cohorts": ((200, 12), (40, 2)), "weights": "odd periods"}
+LONG = PLACEBO | {"cohorts": ((300, 12), (40, 2)), "weights": "few periods"}
 
 
 def constant(value):

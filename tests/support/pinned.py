@@ -167,6 +167,6 @@ def draw(
         Y[never[0], 1 : adoption.min() - 3] = Y[last[0], 2:7] = np.nan
     if covariates:
         Y += X @ [1.0, -2.0]
-    odd_periods = np.tile(np.arange(T) % 2.0, (N, 1))
-    chosen = {None: None, "unit": size, "cell": by_cell, "odd periods": odd_periods}[weights]
+    sparse = np.tile(1.0 * (np.arange(T) % 50 == 0), (N, 1))
+    chosen = {None: None, "unit": size, "cell": by_cell, "few periods": sparse}[weights]
     return Case(Y, adoption, options, chosen, chosen if trend else None, X if covariates else None)
