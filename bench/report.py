@@ -49,8 +49,13 @@ class Run:
     def note(self, shape: Shape, job: str, name: str) -> Any:
         return max(found["extra_info"][name] for found in self._jobs[str(shape), job])
 
-    def against(self, shape: Shape, job: str, other: str) -> str:
-        """A job's time, and its ratio to another's."""
+    def extra(self, shape: Shape, job: str, other: str) -> str:
+        """A job's time, and its cost beyond another's. Costs never look like speed-ups."""
+        ratio = self(shape, job) / self(shape, other)
+        return f"{duration(self(shape, job))} ({round(ratio, 1 if ratio >= 3 else 2) - 1:+.0%})"
+
+    def speed_up(self, shape: Shape, job: str, other: str) -> str:
+        """A rival's time, and how many times faster our job is."""
         if (str(shape), job) not in self._jobs:
             return "not run"
         return f"{duration(self(shape, job))} ({_times(self(shape, job) / self(shape, other))})"
@@ -71,13 +76,14 @@ def _ratios(run: Run, plan: Plan, backend: str) -> Iterator[str]:
         [
             s.describe(),
             duration(run(s, "ours")),
-            run.against(s, "printed", "ours"),
+            run.speed_up(s, "printed", "ours"),
             run.in_each_repeat(s, "printed", "ours"),
             f"{run.note(s, 'printed', 'shift'):.0e}",
         ]
         for s in shapes
     ]
-    yield table(["panel", "ours", "printed", "in each repeat", "gap in standard errors"], rows)
+    speed_ups = ["printed (our speed-up)", "speed-up in each repeat"]
+    yield table(["panel", "ours", *speed_ups, "gap in standard errors"], rows)
     if backend != "numpy":
         yield "Those times are compute alone. Moving the panel there first takes:"
         yield table(
@@ -86,76 +92,63 @@ def _ratios(run: Run, plan: Plan, backend: str) -> Iterator[str]:
         )
 
     yield "## The fit alone, row order and memory"
-    yield "Memory is the peak that a fit allocates on the host, as a share of the panel."
+    yield (
+        "Extra time is beyond that of sorted rows. Memory is the peak that a fit allocates on the "
+        "host, as a share of the panel."
+    )
     rows = [
         [
             s.describe(),
-            run.against(s, "fit", "sum"),
-            run.against(s, "shuffled", "ours"),
+            duration(run(s, "fit")),
+            f"{run(s, 'fit') / run(s, 'sum'):.1f}",
+            run.extra(s, "shuffled", "ours"),
             *(f"{run.note(s, job, 'peak'):.0%}" for job in ("fit", "shuffled")),
         ]
         for s in (plan.square, plan.many, plan.tall, plan.huge)
     ]
-    yield table(
-        [
-            "panel",
-            "fit (over `Y.sum()`)",
-            "ours, shuffled (over sorted)",
-            "memory, sorted",
-            "shuffled",
-        ],
-        rows,
-    )
+    times = ["fit", "fit, in calls of `Y.sum()`", "ours, shuffled (extra time)"]
+    yield table(["panel", *times, "memory, sorted", "memory, shuffled"], rows)
 
-    yield "## Options and tables"
+    yield "## What options cost"
     yield (
         'The three options are `rank="auto"`, `fixed_effects=True` and `se="placebo"`, with '
-        '`att(by="event")`. Memory is the peak allocated beyond the table.'
+        '`att(by="event")`.'
     )
-    tall, long, longer = plan.tall, plan.table, plan.big_table
+    costs = [
+        (plan.square, "ours in float64", "ours", "float32", "float32"),
+        (plan.tall, "the three options", "options", "the plain fit", "fit"),
+        (plan.tall, "the plain fit with 10% missing", "holes", "none missing", "fit"),
+        (
+            plan.tall,
+            "the three options with 10% missing",
+            "holes-options",
+            "none missing",
+            "options",
+        ),
+    ]
+    yield table(
+        ["panel", "work", "compared with", "time (extra time)"],
+        [
+            [s.describe(), work, base, run.extra(s, job, other)]
+            for s, work, job, base, other in costs
+        ],
+    )
 
-    def cost(shape: Shape) -> str:
-        megabytes = run.note(shape, "estimate", "peak") / 1e6
-        return f"{duration(run(shape, 'estimate'))}, {megabytes:.0f} MB"
-
+    yield "## Tables"
+    yield (
+        'Ours is `estimate` with `att(by="event")`, and memory is the peak that it allocates '
+        "beyond the table. pyfector gives a point estimate alone (`ife`, r = 3, no CV)."
+    )
     rows = [
         [
-            plan.square.describe(),
-            "ours in float64, over float32",
-            run.against(plan.square, "ours", "float32"),
-        ],
-        [
-            tall.describe(),
-            "the three options, over the plain fit",
-            run.against(tall, "options", "fit"),
-        ],
-        [
-            tall.describe(),
-            "the plain fit with 10% missing, over complete",
-            run.against(tall, "holes", "fit"),
-        ],
-        [
-            tall.describe(),
-            "the three options with 10% missing, over complete",
-            run.against(tall, "holes-options", "options"),
-        ],
-        [
-            long.describe(),
-            '`estimate` with `att(by="event")`',
-            cost(long),
-        ],
-        [
-            longer.describe(),
-            "the same",
-            cost(longer),
-        ],
-        [
-            long.describe(),
-            "pyfector's point estimate (`ife`, r = 3, no CV), over ours",
-            run.against(long, "pyfector", "estimate"),
-        ],
+            s.describe(),
+            duration(run(s, "estimate")),
+            f"{run.note(s, 'estimate', 'peak') / 1e6:.0f} MB",
+            run.speed_up(s, "pyfector", "estimate"),
+        ]
+        for s in (plan.table, plan.big_table)
     ]
-    yield table(["panel", "work", "time"], rows)
+    yield table(["panel", "ours", "memory", "pyfector (our speed-up)"], rows)
 
     yield "## The paper's runtime table"
     yield "The paper's times are from an Apple M2 Pro. `cast-panel` is its authors' package."
@@ -163,13 +156,14 @@ def _ratios(run: Run, plan: Plan, backend: str) -> Iterator[str]:
         [
             s.describe(),
             duration(run(s, "ours")),
-            run.against(s, "printed", "ours"),
-            run.against(s, "cast", "ours"),
+            run.speed_up(s, "printed", "ours"),
+            run.speed_up(s, "cast", "ours"),
             f"{_PUBLISHED[s.n_units]} s" if s.n_units in _PUBLISHED else "",
         ]
         for s in (plan.small, *plan.runtime_table)
     ]
-    yield table(["panel", "ours", "printed", "cast-panel", "in the paper"], rows)
+    rivals = ["printed (our speed-up)", "cast-panel (our speed-up)"]
+    yield table(["panel", "ours", *rivals, "in the paper"], rows)
 
 
 def _scaling(run: Run, plan: Plan, folder: Path) -> Iterator[str]:
@@ -223,6 +217,8 @@ def main() -> None:
         "fastest repeat; the slow rivals run once a repeat. Square panels with k = 3 have the "
         "paper's design. The others have 30% never treated, and adoption spread over the last 60% "
         "of periods.",
+        "A ratio such as 12x is always our speed-up over a rival, so larger is better. What a "
+        "choice costs is given as extra time, such as +25%.",
         *_ratios(run, plan, args.backend),
         *_scaling(run, plan, args.out),
     ]
