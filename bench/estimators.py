@@ -16,6 +16,9 @@ from scipy.stats import norm
 import panelgpu as pg
 
 PLACEBO_REPLICATIONS = 50  # a quarter of SyntheticDiD's default, to afford more draws
+# trop's low-rank term makes each fit a semidefinite program, which takes seconds above this size.
+TROP_LOW_RANK_UNITS = 200
+TROP_TRIALS = 10  # placebo fits for each candidate; the package's 200 would take hours a panel
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,10 @@ class Effects:
 class Estimator:
     label: str
     package: str  # the distribution whose code is run
+    settings: str  # as the report prints them
     fit: Callable[..., Effects]
+    # Keywords for `fit`, for an estimator too slow to tune on each draw: it is tuned on the first.
+    tune: Callable[[np.ndarray, np.ndarray], dict[str, Any]] | None = None
 
 
 def treated_cells(Y: np.ndarray, adoption: np.ndarray) -> np.ndarray:
@@ -105,19 +111,95 @@ def fect(Y: np.ndarray, adoption: np.ndarray, **options: Any) -> Effects:
     return Effects(fit.att_avg, fit.eff.T)
 
 
+def tune_trop(Y: np.ndarray, adoption: np.ndarray) -> dict[str, Any]:
+    """The package's placebo cross-validation on the never treated, for a typical cohort."""
+    from trop import TROP_cv_cycle
+
+    never, cohorts = adoption == Y.shape[1], list(_cohorts(Y, adoption))
+    penalties = TROP_cv_cycle(
+        Y[never] / Y.std(),  # the grids are for outcomes of unit variance
+        Y.shape[1] - round(adoption[~never].mean()),
+        unit_grid=(0.0, 0.4, 0.8, 1.6),
+        time_grid=(0.0, 0.1, 0.2, 0.4, 0.8, 1.6),
+        nn_grid=(0.02, 0.08, 0.32) if len(Y) <= TROP_LOW_RANK_UNITS else (np.inf,),
+        n_trials=TROP_TRIALS,
+        n_treated_units=round(np.sum(~never) / len(cohorts)),
+        n_jobs=1,
+    )
+    return {"penalties": list(penalties)}
+
+
+def trop(Y: np.ndarray, adoption: np.ndarray, penalties: list[float]) -> Effects:
+    """A fit for each cohort against the never treated. The package gives no cells."""
+    from trop import TROP_TWFE_average
+
+    n_periods, scale, att = Y.shape[1], Y.std(), 0.0
+    for date, rows, share in _cohorts(Y, adoption):
+        used = rows | (adoption == n_periods)
+        block, treated = Y[used] / scale, treated_cells(Y, adoption)[used]
+        units = np.flatnonzero(rows[used])
+        att += share * TROP_TWFE_average(block, treated, units, *penalties, n_periods - date)
+    return Effects(att * scale)
+
+
 ESTIMATORS = {
-    "blend": Estimator("Blend", "panelgpu", partial(ours, method="blend", fixed_effects=True)),
-    "blend-no-fe": Estimator(
-        "Blend, no fixed effects", "panelgpu", partial(ours, method="blend", fixed_effects=False)
+    "blend": Estimator(
+        "blend",
+        "panelgpu",
+        '`method="blend"`, `fixed_effects=True`, `se="placebo"`',
+        partial(ours, method="blend", fixed_effects=True),
     ),
-    "factor": Estimator("Factor", "panelgpu", partial(ours, rank="auto", fixed_effects=True)),
-    "sdid": Estimator("Synthetic DiD", "diff-diff", synthetic_did),
-    "sdid-se": Estimator(
-        "Synthetic DiD with its standard error",
+    "blend-no-fe": Estimator(
+        "blend, no FE",
+        "panelgpu",
+        '`method="blend"`, `fixed_effects=False`, `se="placebo"`',
+        partial(ours, method="blend", fixed_effects=False),
+    ),
+    "factor": Estimator(
+        "factor",
+        "panelgpu",
+        '`rank="auto"`, `fixed_effects=True`, `se="placebo"`',
+        partial(ours, rank="auto", fixed_effects=True),
+    ),
+    "sdid": Estimator(
+        "SDID",
         "diff-diff",
+        "Synthetic DiD: `SyntheticDiD` for each cohort against the never treated. Cells come from "
+        "its unit and time weights.",
+        synthetic_did,
+    ),
+    "sdid-se": Estimator(
+        "SDID with SE",
+        "diff-diff",
+        f"The same estimates, with {PLACEBO_REPLICATIONS} placebo replications (its default is "
+        "200). The cohorts' variances are added as if independent, though they share controls.",
         partial(synthetic_did, replications=PLACEBO_REPLICATIONS),
     ),
-    "cs": Estimator("Callaway-Sant'Anna", "diff-diff", callaway_santanna),
-    "ife": Estimator("Interactive effects", "pyfector", partial(fect, method="ife", r=(0, 5))),
-    "mc": Estimator("Matrix completion", "pyfector", partial(fect, method="mc")),
+    "cs": Estimator(
+        "CS",
+        "diff-diff",
+        "`CallawaySantAnna` with its defaults: never-treated controls, analytic standard errors.",
+        callaway_santanna,
+    ),
+    "ife": Estimator(
+        "IFE",
+        "pyfector",
+        "Interactive fixed effects, with a rank of 0 to 5 by its cross-validation. No bootstrap.",
+        partial(fect, method="ife", r=(0, 5)),
+    ),
+    "mc": Estimator(
+        "MC",
+        "pyfector",
+        "Matrix completion, with the penalty by its cross-validation. No bootstrap.",
+        partial(fect, method="mc"),
+    ),
+    "trop": Estimator(
+        "TROP",
+        "trop",
+        "Each cohort against the never treated. To save time, `TROP_cv_cycle` runs once a panel, "
+        f"on the first draw's controls, with coarse grids and {TROP_TRIALS} trials (its default is "
+        f"200), and panels of over {TROP_LOW_RANK_UNITS} units get no low-rank term.",
+        trop,
+        tune_trop,
+    ),
 }
