@@ -68,7 +68,9 @@ class Backend:
                 pool = load_cupy().get_default_memory_pool()
                 return int(self.device.mem_info[0] + pool.free_bytes())
         if self._is_torch and self.device.type == "cuda":
-            return int(self.xp.cuda.mem_get_info(self.device)[0])
+            import torch
+
+            return int(torch.cuda.mem_get_info(self.device)[0])
         return None
 
     def full(self, shape: tuple[int, ...], value: float, dtype: str) -> Array:
@@ -78,6 +80,8 @@ class Backend:
             return self.xp.full(shape, value, dtype=getattr(self.xp, dtype), device=self.device)
 
     def cast(self, x: Array, dtype: str) -> Array:
+        if isinstance(x, int | float):  # as NumPy before 2.3 returns from count_nonzero
+            return self.full((), x, dtype)
         wanted = getattr(self.xp, dtype)
         return x if x.dtype == wanted else self.xp.astype(x, wanted)
 
@@ -108,7 +112,7 @@ class Backend:
 
     def cut(self, x: Array, rows: Rows, start: int, stop: int) -> Array:
         """``x[rows, start:stop]``, which touches no other cell."""
-        if isinstance(rows, slice):
+        if isinstance(rows, slice) or is_stored(x):
             return x[rows, start:stop]
         if self.is_numpy:
             part = x[:, start:stop]
@@ -157,7 +161,7 @@ HOST = Backend(np.empty(0))
 def to_host(x: Any) -> Host:
     """A NumPy array with the values of ``x``, wherever it lives."""
     if isinstance(x, np.ndarray) or not compat.is_array_api_obj(x):
-        return np.asarray(x)
+        return np.asarray(unmasked(x))
     if compat.is_dask_array(x):
         return to_host(x.compute())
     if compat.is_torch_array(x):
@@ -166,8 +170,15 @@ def to_host(x: Any) -> Host:
         return x.get()
     xp = compat.array_namespace(x)
     if compat.is_array_api_strict_namespace(xp):
-        x = x.to_device(xp.Device("CPU_DEVICE"))
+        return np.from_dlpack(x.to_device(xp.Device("CPU_DEVICE"))).copy()
     return np.asarray(x)
+
+
+def unmasked(x: Any) -> Any:
+    """``x``, with NaN in any masked cells."""
+    if not isinstance(x, np.ma.MaskedArray):
+        return x
+    return np.where(x.mask, np.nan, x.data) if x.mask.any() else x.data
 
 
 def is_lazy(x: Any) -> bool:
@@ -176,14 +187,14 @@ def is_lazy(x: Any) -> bool:
 
 def is_stored(x: Any) -> bool:
     """Whether ``x`` is read piece by piece, as a Zarr or HDF5 array is."""
-    sliceable = all(hasattr(x, name) for name in ("shape", "dtype", "chunks", "__getitem__"))
+    sliceable = all(hasattr(x, name) for name in ("chunks", "shape", "dtype", "__getitem__"))
     return sliceable and not compat.is_array_api_obj(x)
 
 
 def as_array(x: Any, name: str) -> Array:
     """``x`` as a real array of its own library; lists and data frames become NumPy's."""
     if isinstance(x, np.ma.MaskedArray):
-        x = np.where(np.ma.getmaskarray(x), np.nan, x.data)
+        x = unmasked(x)
     elif isinstance(x, np.matrix):
         x = np.asarray(x)
     elif compat.is_torch_array(x):

@@ -2,20 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 from uuid import uuid4
 
 import numpy as np
 
-from .backend import Array, Host, backend_of, is_lazy, is_stored, to_host
+from .backend import Array, Host, backend_of, is_lazy, is_stored, to_host, unmasked
+from .gaps import with_checked_reads, zarr_behind
 from .progress import is_watched, progress_bar
 from .sizing import slab_cells
 from .slab import OUTCOME, Reading
 from .slabs import Compute, Shapes, Slabs, Visit
+from .storage import check_map, read_block
 
 _FAN_IN = 8  # partial totals added by one task
+_RECHUNK_BYTES = 2**28  # in a larger array, joining a row's chunks may make them too large
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class _Job:
     def __call__(self, cohort_of: Host, *blocks: Array) -> Any:
         backend = backend_of(blocks[0])
         cells = slab_cells(backend, blocks[0].shape, self.limit)
-        arrays = dict(zip(self.names, blocks, strict=True))
+        arrays = dict(zip(self.names, map(unmasked, blocks), strict=True))
         return self.run(Slabs(arrays, cohort_of, self.n_pre, backend, self.reading, cells))
 
 
@@ -41,11 +44,22 @@ class DaskSlabs(Slabs):
 
     limit: int | None = None
 
-    def fetch(self, rows: Host, stop: int) -> Host:
+    @cached_property
+    def _heights(self) -> tuple[int, ...]:
+        """The rows of each task."""
         outcome = self.arrays[OUTCOME]
-        edges = np.cumsum(outcome.chunks[0])
-        rows = rows[rows < edges[np.searchsorted(edges, rows[0], side="right")]]
-        return np.asarray(to_host(outcome[rows, :stop]), np.float64)
+        if len(outcome.chunks[1]) > 1 and outcome.nbytes > _RECHUNK_BYTES:
+            outcome = outcome.rechunk({0: "auto", 1: -1})
+        return outcome.chunks[0]
+
+    def fetch(self, rows: Host, stop: int) -> Host:
+        edges = np.cumsum([0, *self._heights])
+        chunk = int(np.searchsorted(edges, rows[0], side="right")) - 1
+        rows = rows[rows < edges[chunk + 1]] - edges[chunk]
+        part, _ = self._map(partial(Slabs.fetch, rows=rows, stop=stop))[
+            np.count_nonzero(self._heights[:chunk])
+        ]
+        return np.asarray(part.compute(), np.float64)
 
     def accumulate(
         self, task: str, visit: Visit, shapes: Shapes, cohorts: range | None = None
@@ -104,7 +118,7 @@ class DaskSlabs(Slabs):
         """A delayed call of ``run`` on each run of rows, and its height."""
         import dask
 
-        heights = self.arrays[OUTCOME].chunks[0]
+        heights = self._heights
         job = _Job(tuple(self.arrays), self.n_pre, self.reading, self.limit, run)
         shared = dask.delayed(job, name=f"pass-{uuid4().hex}", traverse=False)
         blocks = [_row_blocks(x, heights) for x in self.arrays.values()]
@@ -131,12 +145,19 @@ class DaskSlabs(Slabs):
 
 
 def _row_blocks(x: Array, heights: tuple[int, ...]) -> list[Any]:
-    import dask.array as da
+    """Each task's rows of ``x``. Host arrays give views, as ``da.from_array`` would copy them."""
+    import dask
 
-    chunks = (heights, (x.shape[1],))
-    if not is_lazy(x):
-        x = da.from_array(x if is_stored(x) else to_host(x), chunks=chunks, name=False)
-    return list(x.rechunk(chunks).to_delayed()[:, 0])
+    if is_lazy(x):
+        if (stored := zarr_behind(x)) is None:
+            return list(with_checked_reads(x).rechunk((heights, -1)).to_delayed()[:, 0])
+        x = stored
+    spans = pairwise(np.cumsum([0, *heights]).tolist())
+    if is_stored(x):
+        return [dask.delayed(partial(read_block, x, *span), pure=False)() for span in spans]
+    check_map(x)
+    x = to_host(x)
+    return [x[start:stop] for start, stop in spans]
 
 
 def _call(job: _Job, cohort_of: Host, *blocks: Array) -> Any:

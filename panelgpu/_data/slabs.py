@@ -8,11 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .backend import HOST, Array, Backend, Host, backend_of, float_name, to_host
+from .backend import HOST, Array, Backend, Host, backend_of, float_name, is_stored, to_host
 from .lanes import open_lanes, run_in_lanes
 from .progress import progress_bar
+from .sizing import chunk_rows
 from .slab import OUTCOME, Piece, Reading, Slab, as_slice, plan_pieces
-from .storage import read_rows
+from .storage import read_block, stored_height
 
 Totals = dict[str, Array]
 Visit = Callable[[Slab, Totals], None]
@@ -55,7 +56,11 @@ class Slabs:
         return replace(self, reading=replace(self.reading, **changes), _pieces=pieces)
 
     def with_arrays(self, **arrays: Array) -> Self:
-        return replace(self, arrays=self.arrays | arrays)
+        """The same panel with more arrays. One that is stored makes the passes stream."""
+        rows = self.chunk_rows
+        if rows is None and (stored := [x for x in arrays.values() if is_stored(x)]):
+            rows = chunk_rows(8 * sum(x.shape[1] for x in stored), stored_height(stored[0]), None)
+        return replace(self, arrays=self.arrays | arrays, chunk_rows=rows)
 
     def with_design(self, cohort_of: Host, n_pre: Host) -> Self:
         reading = replace(self.reading, adjustment=None)
@@ -72,7 +77,7 @@ class Slabs:
         outcome = self.arrays[OUTCOME]
         if self.chunk_rows is not None:
             rows = rows[rows < rows[0] + self.chunk_rows]
-            outcome, rows = read_rows(outcome, int(rows[0]), int(rows[-1]) + 1), rows - rows[0]
+            outcome, rows = read_block(outcome, int(rows[0]), int(rows[-1]) + 1), rows - rows[0]
         home = backend_of(outcome)
         with home.scope():
             values = home.cut(outcome, as_slice(rows), 0, stop)
@@ -145,7 +150,7 @@ class Slabs:
         return slabs
 
     def _read(self, start: int, stop: int) -> dict[str, Array]:
-        return {name: read_rows(x, start, stop) for name, x in self.arrays.items()}
+        return {name: read_block(x, start, stop) for name, x in self.arrays.items()}
 
     def _plan(self, start: int, stop: int, wanted: Host | None) -> list[Piece]:
         most_rows = max(1, self.cells // self.shape[1])

@@ -18,13 +18,15 @@ from .backend import (
     is_lazy,
     is_stored,
     to_host,
+    unmasked,
 )
 from .cluster import DaskSlabs
 from .design import Design
+from .gaps import with_checked_reads, zarr_behind
 from .sizing import chunk_rows, most_lanes, slab_cells
 from .slab import OUTCOME, Reading
 from .slabs import Slabs
-from .storage import check_chunks
+from .storage import read_rows, stored_height
 
 _SAMPLE_CELLS, _LEVEL_ROWS = 2**22, 16
 # Level over spread at which products would lose more digits than a subtraction costs.
@@ -76,11 +78,13 @@ def read_covariates(covariates: Any, shape: tuple[int, int]) -> list[Array]:
 def read_weights(weights: Any, slabs: Slabs) -> Array:
     """Weights as an N x 1 array on the host, or an N x T array."""
     weights, shape = as_array(weights, "weights"), slabs.shape
-    if is_lazy(weights) and not isinstance(slabs, DaskSlabs):
-        weights = weights.compute()
+    if is_lazy(weights) and (stored := zarr_behind(weights)) is not None:
+        weights = stored
+    if is_lazy(weights) and not (isinstance(slabs, DaskSlabs) and weights.shape == shape):
+        weights = unmasked(with_checked_reads(weights).compute())
     size = tuple(weights.shape)
     if size in (shape[:1], (shape[0], 1)):
-        return to_host(weights[...]).reshape(-1, 1)
+        return to_host(read_rows(weights, 0, shape[0])).reshape(-1, 1)
     if size != shape:
         raise PanelError(
             f"weights has shape {size}. Pass one weight a unit, shape {shape[:1]}, or one a cell, "
@@ -111,8 +115,6 @@ def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Optio
                 "A Dask array is computed where its chunks live. For GPUs, pass "
                 "Y.map_blocks(cupy.asarray) on dask-cuda workers, with device=None."
             )
-        if len(Y.chunks[1]) > 1:
-            arrays[OUTCOME] = Y.rechunk({0: "auto", 1: -1} if Y.nbytes > 2**28 else {1: -1})
         return DaskSlabs(backend=HOST, reading=Reading(dtype), cells=0, limit=limit, **common)
     if any(is_lazy(x) for x in covariates):
         raise PanelError("Covariates can be Dask arrays only if Y is one. Compute them first.")
@@ -123,15 +125,13 @@ def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Optio
     on_disk = any(is_stored(x) or isinstance(x, np.memmap) for x in arrays.values())
     rows = None
     if on_disk or limit is not None:
-        stored_rows = Y.chunks[0] if is_stored(Y) and Y.chunks else 1
-        if limit is not None and stored_rows > 1 and math.prod(Y.chunks) * Y.dtype.itemsize > limit:
+        stored_rows = stored_height(Y)
+        if limit is not None and stored_rows > 1 and _chunk_bytes(Y) > limit:
             raise PanelError(
                 f"One stored chunk of Y, {Y.chunks}, is larger than memory_limit. Raise the limit, "
                 "or store Y in smaller chunks."
             )
         rows = chunk_rows(row_bytes, stored_rows, limit)
-    if is_stored(Y):
-        check_chunks(Y, design.adoption)
     # Filling holes keeps two more arrays beside the data, and passes need room to work.
     copies = 3 if options.missing == "fill" or covariates else 1
     free = backend.free_bytes()
@@ -147,6 +147,10 @@ def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Optio
         may_keep=room,
         **common,
     )
+
+
+def _chunk_bytes(stored: Array) -> int:
+    return math.prod(int(np.max(size)) for size in stored.chunks) * stored.dtype.itemsize
 
 
 def sample_controls(slabs: Slabs, design: Design) -> Host:

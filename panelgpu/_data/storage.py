@@ -13,13 +13,18 @@ import numpy as np
 
 from .._errors import PanelError
 from .backend import Array, Host, is_stored
+from .gaps import AGAIN, is_zarr, read_stored
 
-_AGAIN = "The file is cut off or damaged; write or copy it again."
 _BLANK_CELLS = 2**20  # wiped at a time
 
 
 def read_rows(x: Array, start: int, stop: int) -> Array:
-    """Rows ``start:stop`` of an array in memory or on disk."""
+    """Rows ``start:stop`` of an array in memory or on disk, all of whose cells must be there."""
+    return read_block(x, start, stop)[...]
+
+
+def read_block(x: Array, start: int, stop: int) -> Array:
+    """Like `read_rows`, but an absent cell is an error only once it is asked for."""
     if isinstance(x, np.memmap):
         check_map(x)
         rows = np.asarray(x[start:stop])
@@ -28,16 +33,23 @@ def read_rows(x: Array, start: int, stop: int) -> Array:
         # Slabs jump about within these rows. Touching each page first reads the file in sequence.
         rows.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].max()
         return rows
+    key = (slice(start, stop), *[slice(None)] * (len(x.shape) - 1))
     if not is_stored(x):
-        return x[start:stop, :]
+        return x[key]
     try:
-        return np.asarray(x[start:stop, :])
-    except MemoryError:
+        return read_stored(x, key)
+    except (MemoryError, PanelError):
         raise
     except Exception as error:  # each codec has exceptions of its own
         raise PanelError(
-            f"Rows {start:,} to {stop - 1:,} cannot be read ({error}). {_AGAIN}"
+            f"Rows {start:,} to {stop - 1:,} cannot be read ({error}). {AGAIN}"
         ) from error
+
+
+def stored_height(x: Array) -> int:
+    """The rows in a chunk, which is decoded whole."""
+    height = x.chunks[0] if is_stored(x) and x.chunks else 1
+    return int(np.max(height))  # xarray lists each chunk's
 
 
 def check_map(x: Array) -> None:
@@ -47,25 +59,13 @@ def check_map(x: Array) -> None:
         return
     needed = x.offset - x.offset % mmap.ALLOCATIONGRANULARITY + len(mapping)
     if mapping.size() < needed:
-        raise PanelError(f"{x.filename} has {mapping.size():,} of {needed:,} bytes. {_AGAIN}")
+        raise PanelError(f"{x.filename} has {mapping.size():,} of {needed:,} bytes. {AGAIN}")
 
 
 def check_chunks(x: Array, adoption: Host) -> None:
-    """Refuse a Zarr array that lacks chunks of untreated cells: they would read as its fill."""
-    if not hasattr(x, "nchunks_initialized") or x.nchunks_initialized == x.nchunks:
-        return
-    if x.fill_value is not None and np.isnan(x.fill_value):
-        return  # such cells count as missing, and are reported as that
-    height, width = x.chunks
-    for start in range(0, x.shape[0], height):
-        blank = np.all(read_rows(x, start, start + height) == (x.fill_value or 0), axis=0)
-        for column in range(0, int(adoption[start : start + height].max()), width):
-            if blank[column : column + width].all():
-                raise PanelError(
-                    f"The Zarr array has no chunk at unit {start:,}, period {column:,}. {_AGAIN} "
-                    f"If those cells really are all {x.fill_value}, write the array with "
-                    "write_empty_chunks=True."
-                )
+    """Refuse a Zarr array that lacks its last untreated cells, before long work starts on it."""
+    if is_zarr(x):
+        read_block(x, x.shape[0] - 1, x.shape[0])[:, : int(adoption[-1])]
 
 
 @contextmanager
