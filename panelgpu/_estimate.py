@@ -60,7 +60,8 @@ def estimate(
     se : {"placebo", "heteroskedastic", "homoskedastic"}
         Kind of standard error. Only "placebo" allows for serially correlated noise.
     covariates : list of column names, optional
-        Their slopes are estimated jointly with the factors, from untreated cells.
+        Their slopes are estimated jointly with the factors, from untreated cells. A categorical
+        or text column becomes an indicator for each of its values but the first.
     weights : column name, or Series or dict by unit, optional
         Weights of the treated cells in averages. Give the never-treated units theirs too.
     weight_trend : "auto" or bool
@@ -123,7 +124,7 @@ def estimate(
         time_format=time_format,
         absent=absent,
     )
-    panel = read_panel(data, layout)
+    panel = read_panel(data, layout, unit_effects=options.fixed_effects)
     fit = fit_panel(
         panel.outcome,
         panel.adoption,

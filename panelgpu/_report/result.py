@@ -77,10 +77,10 @@ class Result:
 
     @property
     def coefficients(self) -> pd.Series:
-        """The covariates' slopes, in the order given."""
+        """The covariates' slopes, in the order given. An indicator is named as "kind=2"."""
         import pandas as pd
 
-        names = list(self._panel.layout.covariates)
+        names = self._panel.covariate_names
         index = pd.Index(names, tupleize_cols=False)
         return pd.Series(self.fit.coefficients, index=index, name="coefficient", copy=True)
 

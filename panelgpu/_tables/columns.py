@@ -1,6 +1,7 @@
 """Columns out of any data frame, and numbers out of a column."""
 
 import difflib
+import zlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from importlib.util import find_spec
 from os import PathLike
@@ -17,12 +18,14 @@ from panelgpu._tables.labels import count, distinct, show
 class Table:
     """A pandas, polars or pyarrow table, or a dict of columns, read as pandas Series.
 
-    Of a lazy frame only the ``wanted`` columns are collected, once: a second query could
+    Of a lazy frame only the ``wanted`` columns are collected, and together: a second query could
     return the rows in another order.
     """
 
     def __init__(self, data: Any, wanted: Sequence[tuple[str, Hashable]]) -> None:
         self._frame = _snapshot(data)
+        self._query = None
+        self._collected: dict[Hashable, Table] = {}
         if isinstance(self._frame, pd.DataFrame):
             columns = list(self._frame.columns)
             levels = [n for n in self._frame.index.names if n is not None and n not in columns]
@@ -31,19 +34,44 @@ class Table:
             self._names = self._frame.collect_schema().names()
         for role, name in wanted:
             self._require(role, name)
+        shared = isinstance(data, pd.DataFrame) and not _copies_on_write()
+        self._checksums = {name: _checksum(x) for name, x in data.items()} if shared else {}
         if isinstance(self._frame, nw.LazyFrame):
+            self._query = self._frame.to_native()
             self._names = list(dict.fromkeys(name for _, name in wanted))
             self._frame = self._frame.select(self._names).collect()
         if len(self._frame) == 0:
             raise PanelError("The table has no rows. Give one row for each unit and period.")
 
-    def column(self, role: str, name: Hashable) -> pd.Series:
+    def __getstate__(self) -> dict[str, Any]:
+        # A query may hold a connection, and a checksum of objects holds their addresses.
+        return vars(self) | {"_query": None, "_checksums": {}}
+
+    def column(self, role: str, name: Hashable, n_rows: int | None = None) -> pd.Series:
+        """One column, or its first ``n_rows``."""
         self._require(role, name)
-        if not isinstance(self._frame, pd.DataFrame):
-            return _to_pandas(self._frame.get_column(name)).rename(name)
-        if name in self._frame.columns:
-            return self._frame[name]
-        return pd.Series(self._frame.index.get_level_values(name), name=name)
+        frame = self._frame if n_rows is None else self._frame.head(n_rows)
+        if not isinstance(frame, pd.DataFrame):
+            return _to_pandas(frame.get_column(name)).rename(name)
+        if name in frame.columns:
+            return frame[name]
+        return pd.Series(frame.index.get_level_values(name), name=name)
+
+    def collect_with(
+        self, role: str, name: Hashable, keys: Sequence[tuple[str, Hashable]]
+    ) -> "Table | None":
+        """Collect a further column of a lazy frame, once, beside ``keys``; None if not needed."""
+        if name not in self._collected and self._query is not None and name not in self._names:
+            self._collected[name] = Table(self._query, [*keys, (role, name)])
+        return self._collected.get(name)
+
+    def check_unchanged(self, role: str, name: Hashable) -> None:
+        """Refuse a column that the caller has written to, where their frame shares it with ours."""
+        column = self.column(role, name)
+        if name in self._checksums and self._checksums[name] != _checksum(column):
+            raise PanelError(
+                f"Column {name!r} ({role}=) was changed in place after the fit. Fit again."
+            )
 
     def _require(self, role: str, name: Any) -> None:
         if not isinstance(name, Hashable):
@@ -86,10 +114,35 @@ def _snapshot(data: Any) -> Any:
     )
 
 
+def _copies_on_write() -> bool:
+    """Whether pandas keeps a shallow copy as it is when the original is written to."""
+    return int(pd.__version__.split(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
+
+
+def _checksum(column: pd.Series) -> int:
+    """Tell a later change without keeping a copy. Python objects count by their address."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.codes
+    elif not isinstance(column.dtype, np.dtype):
+        try:
+            column = pd.util.hash_pandas_object(column, index=False)
+        except (TypeError, ValueError, NotImplementedError):
+            return 0  # containers, which no role can read
+    return zlib.crc32(column.to_numpy().tobytes())
+
+
 def _to_pandas(column: Any) -> pd.Series:
     if column.dtype == nw.Date:
         # Arrow would hand over one Python object a row.
         column = column.cast(nw.Datetime("ms"))
+    if column.dtype == nw.Categorical and column.implementation.is_polars():
+        # Its categories lie in the order in which they were first met, which no one chose.
+        labels = _convert(column).astype("category")
+        return labels.cat.reorder_categories(labels.cat.categories.sort_values())
+    return _convert(column)
+
+
+def _convert(column: Any) -> pd.Series:
     if find_spec("pyarrow") is not None:
         return column.to_pandas()
     # polars converts to pandas through pyarrow, which is optional.
@@ -131,7 +184,7 @@ def _parse_numbers(column: pd.Series, role: str, where: Callable[[int], str]) ->
             unread[position] = not isinstance(label, str) or bool(label.strip())
     if unread.any():
         rows = np.flatnonzero(unread[codes])
-        indicators = ", or a category as 0/1 columns" if role == "covariate" else ""
+        indicators = ", or make the column categorical" if "covariate" in role else ""
         raise PanelError(
             f"The {role} column {column.name!r} holds the text {show(column.iloc[rows[0]])!r} "
             f"for {where(rows[0])} ({count(rows.size, 'such row')} in all). "

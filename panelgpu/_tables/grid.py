@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
-from panelgpu._tables.labels import blanks, count, distinct, show
+from panelgpu._tables.labels import blanks, count, distinct, show, sort_labels
 from panelgpu._tables.timeline import Timeline, order_periods
 
 # Each float64 grid exists as read, as trimmed and as the fit's working copy, beside some masks.
@@ -41,6 +41,11 @@ class Grid:
         grid[self.cell] = values
         return grid.reshape(self.present.shape)
 
+    def check_memory(self, n_grids: int) -> None:
+        """Refuse more float arrays of this shape than would fit."""
+        shape = f"The outcome and the covariates' indicators make {n_grids:,} grids"
+        _check_memory(self.present.size * n_grids, shape, "Merge categories, or leave some out.")
+
     def name_cell(self, row: int, column: int) -> str:
         return f"unit {show(self.units[row])} in period {show(self.periods[column])}"
 
@@ -59,7 +64,7 @@ def build_grid(
     declared = time.dtype.categories if ordered else None
     timeline, columns = order_periods(times, time.name, time_format, declared)
 
-    order = _sort_units(units)
+    order = sort_labels(units)
     shape = len(units), len(timeline.labels)
     offsets = np.empty(shape[0], dtype=np.intp)
     offsets[order] = np.arange(shape[0]) * shape[1]
@@ -78,8 +83,6 @@ def build_grid(
             f"({count(repeated.size, 'such cell')} in all). Keep one row for each unit and "
             "period: drop or average the others, or check that the unit column is unique."
         )
-    if n_cells < present.size:
-        _check_spellings(grid, unit.name)
     return grid
 
 
@@ -96,31 +99,13 @@ def _keys(column: pd.Series, role: str, other: pd.Series) -> tuple[np.ndarray, p
     return codes, labels
 
 
-def _sort_units(units: pd.Index) -> np.ndarray:
-    if units.inferred_type == "string" and units.str.isdecimal().all():
-        order = units.argsort()  # by length first, so that "9" comes before "10"
-        return order[np.argsort(units.str.len().to_numpy()[order], kind="stable")]
-    try:
-        return units.argsort()
-    except TypeError:
-        # Any fixed order serves for labels that do not compare, such as numbers beside text.
-        keys = [(type(label).__name__, str(label)) for label in units]
-        return np.array(sorted(range(len(keys)), key=keys.__getitem__))
-
-
-def _check_spellings(grid: Grid, name: Hashable) -> None:
-    """Refuse one unit split in two by padding or by type, as "CA" and "CA ", or 7 and "7"."""
-    if grid.units.dtype.kind not in "OU":
-        return
-    codes, texts = pd.factorize(np.array([show(x).strip() for x in grid.units.tolist()], object))
-    for code in np.flatnonzero(np.bincount(codes) > 1):
-        rows = np.flatnonzero(codes == code)
-        if grid.present[rows].sum(axis=0).max() == 1:
-            first, second = grid.units.take(rows[:2]).tolist()
-            raise PanelError(
-                f"The unit column {name!r} writes unit {texts[code]} as {first!r} in some periods "
-                f"and as {second!r} in others. Write it one way."
-            )
+def _check_memory(n_values: int, shape: str, remedy: str) -> None:
+    needed, memory = n_values * _BYTES_A_CELL, _memory()
+    if needed > memory:
+        raise PanelError(
+            f"{shape}, too large for memory: it needs about {needed / 1e9:,.1f} GB of "
+            f"{memory / 1e9:,.1f} GB. {remedy}"
+        )
 
 
 def _check_size(
@@ -141,13 +126,8 @@ def _check_size(
         f"Check that {unit!r} names the units and {time!r} the periods that they share; "
         "round timestamps to days or months."
     )
-    needed, memory = n_cells * n_grids * _BYTES_A_CELL, _memory()
-    if needed > memory:
-        raise PanelError(
-            f"{shape}, too large for memory: it needs about {needed / 1e9:,.1f} GB of "
-            f"{memory / 1e9:,.1f} GB. {remedy} If they do, pass a memory map to "
-            "panelgpu.staggered."
-        )
+    too_large = f"{remedy} If they do, pass a memory map to panelgpu.staggered."
+    _check_memory(n_cells * n_grids, shape, too_large)
     # Zeros need no filling, but periods that hardly any units share are still a wrong column.
     shared = n_rows >= 2 * n_periods
     if n_rows < _LEAST_FILLED * n_cells and not (shared and absent == "zero"):

@@ -22,6 +22,8 @@ _EPOCH = datetime(1970, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
 # A span ends a millisecond before the next begins, which float64 tells apart in any century.
 _TICK = 1000.0
+# The years that a bare number may begin with.
+_FIRST_YEAR, _LAST_YEAR = 1500, 2500
 
 # Not calendar.month_name, which follows the locale.
 _MONTH_NAMES = (
@@ -113,6 +115,24 @@ def as_dates(moments: Moments) -> Moments:
     return dates
 
 
+def code_digits(moments: Moments) -> np.ndarray:
+    """Count the digits that follow a year in numbers such as 20193 or 201912; 0 for others."""
+    values = np.where(moments.scale == NUMBER, moments.start, 0)
+    digits = np.zeros(len(values), dtype=int)
+    for n in range(1, 5):
+        year = values // 10**n
+        digits[(year >= _FIRST_YEAR) & (year <= _LAST_YEAR) & (values % 1 == 0)] = n
+    return digits
+
+
+def pad_codes(moments: Moments) -> Moments:
+    """Read a year and a one-digit month or week, such as 20193, as 201903."""
+    short = code_digits(moments) == 1
+    padded = moments.start // 10 * 100 + moments.start % 10
+    start, end = (np.where(short, padded, x) for x in (moments.start, moments.end))
+    return Moments(moments.scale, start, end, moments.offset)
+
+
 def formatted(label: Any, time_format: str) -> datetime | None:
     try:
         return datetime.strptime(show(label).strip(), time_format)
@@ -188,7 +208,9 @@ def _from_fields(fields: dict[str, str]) -> _Moment:
 def _number_as_date(value: float) -> _Moment:
     digits = str(int(value)) if value.is_integer() and value > 0 else ""
     # 9999 is the usual code for "not yet"; other far years are more likely a count of days.
-    if len(digits) not in (4, 6, 8) or not (1500 <= int(digits[:4]) <= 2500 or digits == "9999"):
+    if len(digits) not in (4, 6, 8) or not (
+        _FIRST_YEAR <= int(digits[:4]) <= _LAST_YEAR or digits == "9999"
+    ):
         return _NOTHING
     year, month, day = int(digits[:4]), int(digits[4:6] or 1), int(digits[6:] or 1)
     try:

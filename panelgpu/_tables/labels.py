@@ -26,6 +26,40 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return codes, labels
 
 
+def sort_labels(labels: pd.Index) -> np.ndarray:
+    """The positions that put distinct labels of any type in order."""
+    if labels.inferred_type == "string" and labels.str.isdecimal().all():
+        order = labels.argsort()  # by length first, so that "9" comes before "10"
+        return order[np.argsort(labels.str.len().to_numpy()[order], kind="stable")]
+    try:
+        return labels.argsort()
+    except TypeError:
+        # Any fixed order serves for labels that do not compare, such as numbers beside text.
+        keys = [(type(label).__name__, str(label)) for label in labels]
+        return np.array(sorted(range(len(keys)), key=keys.__getitem__))
+
+
+def levels(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Like `distinct`, with the labels sorted, or in a categorical's order.
+
+    Blank text is missing, and labels that differ only in padding or type are one.
+    """
+    codes, labels = distinct(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        order = np.argsort(column.dtype.categories.get_indexer(labels))
+    else:
+        order = sort_labels(labels)
+    order = order[~blanks(labels)[order]]
+    level = np.arange(len(order))
+    if labels.dtype.kind in "OU":
+        texts = [show(label).strip() for label in labels.take(order).tolist()]
+        level = pd.factorize(np.array(texts, dtype=object))[0]
+    # The extra last entry serves code -1.
+    recode = np.full(len(labels) + 1, -1)
+    recode[order] = level
+    return recode[codes], labels.take(order[np.unique(level, return_index=True)[1]])
+
+
 def blanks(labels: pd.Index) -> np.ndarray:
     """Mark the labels that are empty text or NaN."""
     if isinstance(labels.dtype, pd.StringDtype):
@@ -48,7 +82,7 @@ def token(label: Any) -> float | str:
     """One form for a value however it is typed: 0, 0.0 and " 0" agree, as do NaN and ""."""
     try:
         number = float(label)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return show(label).strip().lower()
     return "" if np.isnan(number) else number
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,23 +17,18 @@ from panelgpu._tables.instants import (
     Moments,
     Style,
     as_dates,
+    code_digits,
     formatted,
+    pad_codes,
     read_moments,
 )
 from panelgpu._tables.labels import show, show_some
+from panelgpu._tables.placement import Placement, place_dates, rounding_of, usual_step
 
 _REMEDY = (
     "Give time_format= (such as '%d/%m/%Y'), or write time as numbers, as dates like "
     "2019-03-31, or as an ordered categorical."
 )
-
-
-class Placement(NamedTuple):
-    """Where some dates fall among the periods."""
-
-    position: np.ndarray  # the first period that does not end before the date; -1 if unread
-    instant: np.ndarray  # equal for one date however it is written
-    between: np.ndarray  # the date lies in a gap between two periods
 
 
 @dataclass(frozen=True)
@@ -43,6 +37,7 @@ class Timeline:
 
     labels: pd.Index
     readings: tuple[tuple[Style, Moments], ...]
+    notes: tuple[str, ...] = ()
 
     @property
     def spans_zero(self) -> bool:
@@ -60,13 +55,13 @@ class Timeline:
             periods = dates
         steps = np.diff(periods.instant)
         # Months differ in length, but not by half.
-        return np.flatnonzero(steps > 1.5 * _usual(steps)) if steps.size else np.arange(0)
+        return np.flatnonzero(steps > 1.5 * usual_step(steps)) if steps.size else np.arange(0)
 
     def place(self, dates: pd.Index, source: str, horizon: int = 0) -> Placement:
         """Place the dates from ``source``, counting ``horizon`` periods past the last."""
-        rounding = max(_rounding(self.labels), _rounding(dates))
+        rounding = max(rounding_of(self.labels), rounding_of(dates))
         placements = [
-            _place(periods, read_moments(dates, style), horizon, rounding)
+            place_dates(periods, read_moments(dates, style), horizon, rounding)
             for style, periods in self.readings
         ]
         whole = [p for p in placements if (p.position >= 0).all()]
@@ -90,12 +85,12 @@ def order_periods(
     as "2006" and "2006.0", are one period.
     """
     try:
-        readings = _readings(labels, name, time_format)
+        readings, notes = _pad(_readings(labels, name, time_format), labels, name)
     except PanelError:
         if declared is None or time_format is not None:
             raise
         style = Style(order=declared)
-        readings = [(style, read_moments(labels, style))]
+        readings, notes = [(style, read_moments(labels, style))], ()
     positions = np.unique(readings[0][1].instant, return_inverse=True)[1]
     if declared is not None:
         _check_declared(labels, name, declared, readings[0][1])
@@ -103,7 +98,7 @@ def order_periods(
     several = positions.max() + 1 < len(labels)
     by_text = np.argsort([repr(x) for x in labels]) if several else np.arange(len(labels))
     first = by_text[np.unique(positions[by_text], return_index=True)[1]]
-    timeline = Timeline(labels.take(first), tuple((s, m.take(first)) for s, m in readings))
+    timeline = Timeline(labels.take(first), tuple((s, m.take(first)) for s, m in readings), notes)
     _check_overlap(timeline, name)
     return timeline, positions
 
@@ -118,7 +113,7 @@ def _readings(
     if time_format is not None:
         _check_format(labels, name, time_format, tried[0][1])
     else:
-        _check_digits(texts, name)
+        _check_digits([show(x) for x in labels] if labels.dtype.kind in "iu" else texts, name)
     readings = [(s, m) for s, m in tried if m.scale[0] != UNREAD and (m.scale == m.scale[0]).all()]
     if not readings:
         scale = max((m.scale for _, m in tried), key=np.count_nonzero)
@@ -133,6 +128,30 @@ def _readings(
     if differ.any():
         raise _unclear(name, f"{show_some(labels[differ])} could be day first or month first")
     return readings
+
+
+def _pad(
+    readings: list[tuple[Style, Moments]], labels: pd.Index, name: Hashable
+) -> tuple[list[tuple[Style, Moments]], tuple[str, ...]]:
+    """Mend a year pasted to an unpadded month or week, which puts 201910 after 20209."""
+    read = readings[0][1]
+    digits = code_digits(read)
+    if not digits.all() or digits.min() == digits.max():
+        return readings, ()
+    short, long = (
+        min(show(x).strip() for x in labels[digits == n]) for n in (digits.min(), digits.max())
+    )
+    if digits.max() == 2:
+        note = (
+            f"Read {name!r} as a year followed by an unpadded month or week: {short} is "
+            f"{short[:4]}, number {short[4:5]}."
+        )
+        return [(style, pad_codes(moments)) for style, moments in readings], (note,)
+    # 2019111 is a day of January or of November, unless the days of one year count evenly.
+    year, rest = np.divmod(read.start, 10.0**digits)
+    if np.ptp(year) > 0 or np.ptp(np.diff(np.unique(rest))) > 0:
+        raise _unclear(name, f"{short} and {long} look like dates written without leading zeros")
+    return readings, ()
 
 
 def _unclear(name: Hashable, cause: str) -> PanelError:
@@ -157,6 +176,10 @@ def _check_digits(texts: list[str], name: Hashable) -> None:
     if all(re.fullmatch(r"\d{4}\.([1-9]|1[012])", text) for text in texts):
         if len({len(text) for text in texts}) > 1:
             raise _unclear(name, f"{max(texts, key=len)} could be a decimal or a year and month")
+    elif all(re.fullmatch(r"\d{4}\.([1-9]|[1-5]\d)", text) for text in texts):
+        # No one writes the decimals 2019.9 and 2019.10 side by side.
+        if len({len(text) for text in texts}) > 1 and (tens := [x for x in texts if x[-1] == "0"]):
+            raise _unclear(name, f"{min(tens)} could be a decimal or a year and week")
     elif all(re.fullmatch(r"\d{1,2}\.(19|20)\d\d", text) for text in texts):
         raise _unclear(name, f"{min(texts)} could be a decimal or a month and year")
     elif all(re.fullmatch(r"(0?[1-9]|[123]\d)(\d\d)?(19|20)\d\d", text) for text in texts):
@@ -198,60 +221,3 @@ def _check_overlap(timeline: Timeline, name: Hashable) -> None:
             f"The time column {name!r} holds {outer} and {inner}, which overlap. "
             "Keep periods of one length."
         )
-
-
-def _rounding(labels: pd.Index) -> float:
-    return float(np.finfo(labels.dtype if labels.dtype.kind == "f" else float).eps)
-
-
-def _place(periods: Moments, dates: Moments, horizon: int, rounding: float) -> Placement:
-    if periods.scale[0] == DATE:
-        dates = as_dates(dates)
-    elif periods.scale[0] == NUMBER and _need_calendar(periods, dates, horizon):
-        periods, dates = as_dates(periods), as_dates(dates)
-    starts, ends, when = periods.start, periods.end, dates.start
-    if not (np.isnan(periods.offset).any() or np.isnan(dates.offset).any()):
-        starts, ends, when = periods.instant, ends - periods.offset, dates.instant
-    # A wall clock steps back when summer time ends.
-    ends = np.maximum.accumulate(ends)
-    slack = 0.0
-    if periods.scale[0] == NUMBER and len(ends) > 1:
-        # 0.1 * 3 is the period 0.3, and a float32 2019.1 is the period 2019.1.
-        slack = min(4 * rounding * np.abs(ends).max(), np.diff(ends).min() / 100)
-    later = _later_ends(ends, horizon, periods.scale[0] == DATE)
-    position = np.searchsorted(np.concatenate([ends, later]), when - slack)
-    inside = (position > 0) & (position < len(ends))
-    between = inside & (when + slack < starts[np.minimum(position, len(ends) - 1)])
-    return Placement(np.where(dates.scale == periods.scale[0], position, -1), when, between)
-
-
-def _need_calendar(periods: Moments, dates: Moments, horizon: int) -> bool:
-    """Whether periods such as 2019 or 201903 must be read as dates to compare with these."""
-    if not as_dates(periods).scale.all():
-        return False
-    readable = as_dates(dates).scale == DATE
-    numeric = dates.start[readable & (dates.scale == NUMBER)]
-    # As numbers, 20030601 comes after the year 2019, and 202001 does not follow 201912.
-    other_length = np.floor(np.log10(numeric)) != np.floor(np.log10(periods.start[0]))
-    return bool((dates.scale == DATE).any() or other_length.any() or (horizon and readable.all()))
-
-
-def _later_ends(ends: np.ndarray, horizon: int, dated: bool) -> np.ndarray:
-    """Continue the periods past the panel's end at their usual spacing."""
-    if horizon == 0 or len(ends) < 2:
-        return np.full(horizon, ends[-1])
-    steps = np.arange(1, horizon + 1)
-    if dated:
-        days = pd.DatetimeIndex(ends.astype(np.int64).astype("datetime64[us]"))
-        months = np.diff(days.year * 12 + days.month)
-        month_ends = bool(days.is_month_end.all())
-        if months.all() and (month_ends or days.day.nunique() == 1):
-            later = [days[-1] + pd.DateOffset(months=int(n)) for n in steps * _usual(months)]
-            if month_ends:
-                later = [day + pd.offsets.MonthEnd(0) for day in later]
-            return pd.DatetimeIndex(later).as_unit("us").asi8.astype(float)
-    return ends[-1] + steps * _usual(np.diff(ends))
-
-
-def _usual(gaps: np.ndarray) -> float:
-    return float(np.quantile(gaps, 0.5, method="lower"))

@@ -7,6 +7,7 @@ from panelgpu._errors import DroppedDataWarning, PanelError, warn
 from panelgpu._tables.adoption import Adoption
 from panelgpu._tables.grid import Grid
 from panelgpu._tables.labels import count, distinct, show, show_some, token
+from panelgpu._tables.layout import Layout
 
 _OFF, _ON, _BLANK, _INVALID = range(4)
 _STATES: dict[float | str, int] = {
@@ -17,17 +18,12 @@ _STATES: dict[float | str, int] = {
 
 
 def from_treatment(
-    column: pd.Series,
-    grid: Grid,
-    has_outcome: np.ndarray,
-    reversals: str,
-    anticipation: int,
-    absent: str,
+    column: pd.Series, grid: Grid, has_outcome: np.ndarray, layout: Layout
 ) -> Adoption:
     """Adoption is a unit's first treated row."""
     state = grid.spread(_states(column, grid), _BLANK)
     blank = state == _BLANK
-    unknown = blank & has_outcome & grid.present
+    unknown = blank & has_outcome
     if unknown.any():
         raise PanelError(
             f"The treatment column {column.name!r} is missing for "
@@ -38,14 +34,19 @@ def from_treatment(
     on = state == _ON
     first = on.argmax(axis=1)
     treated = on[np.arange(n_units), first]
-    position = np.where(treated, first, n_periods + anticipation)
+    position = np.where(treated, first, n_periods + layout.anticipation)
+
+    off = state == _OFF
+    # With zeros absent, the controls may just have no row while others are treated.
+    if treated.all() or layout.absent != "zero":
+        _refuse_mark_of_periods(on.any(axis=0), off.any(axis=0), grid, column)
 
     notes = []
-    off_again = (state == _OFF) & (np.arange(n_periods) > position[:, None])
+    off_again = off & (np.arange(n_periods) > position[:, None])
     reverting = grid.units[off_again.any(axis=1)]
     if len(reverting):
         units = f"{count(len(reverting), 'unit')} ({show_some(reverting)})"
-        if reversals == "error":
+        if layout.reversals == "error":
             raise PanelError(
                 f"The treatment column {column.name!r} switches off again for {units}, first for "
                 f"{grid.name_cell(*np.argwhere(off_again)[0])}. The method needs treatment that "
@@ -56,7 +57,7 @@ def from_treatment(
             f"Treatment switches off again for {units}; they count as exposed from their first "
             "treatment on."
         )
-    if absent == "zero":
+    if layout.absent == "zero":
         position, guesses = _date_across_gaps(state, position, grid)
         return Adoption(position, (*notes, *guesses))
     after_gap = np.flatnonzero((first > 0) & blank[np.arange(n_units), first - 1])
@@ -69,6 +70,18 @@ def from_treatment(
             "column can give the exact period."
         )
     return Adoption(position, tuple(notes))
+
+
+def _refuse_mark_of_periods(on: np.ndarray, off: np.ndarray, grid: Grid, column: pd.Series) -> None:
+    """Refuse a "post" dummy. ``on`` and ``off`` mark the periods that have such a row."""
+    if on.any() and off.any() and not (on & off).any():
+        raise PanelError(
+            f"The treatment column {column.name!r} is the same for all units in each period (1 "
+            f"from {show(grid.periods[on.argmax()])}), like a 'post' dummy, which leaves fewer "
+            "than 2 observed untreated units to compare with. Treatment must be 1 only for the "
+            "treated units: multiply it by the column that marks the treated group, or name "
+            "those units with their dates in adoption=."
+        )
 
 
 def _date_across_gaps(

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +13,9 @@ from panelgpu._errors import PanelError
 from panelgpu._tables.columns import Table
 from panelgpu._tables.grid import Grid
 from panelgpu._tables.labels import count, distinct, show, show_some
+from panelgpu._tables.layout import is_by_unit
 
 _WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0*)?")
-
-
-def is_by_unit(argument: Any) -> bool:
-    """Whether an argument holds values under the units' names, in place of a column's name."""
-    return isinstance(argument, Mapping | pd.Series)
 
 
 @dataclass(frozen=True)
@@ -38,22 +34,29 @@ class Entries:
         return f"unit {show(self.grid.units[self.unit[entry]])}"
 
     def one_per_unit(
-        self, codes: np.ndarray, remedy: str, meaning: np.ndarray | None = None
+        self,
+        codes: np.ndarray,
+        remedy: str,
+        meaning: np.ndarray | None = None,
+        read: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return each unit's code, or -1, having checked that all its entries agree.
 
-        Two codes agree if they are equal, or have the same entry in ``meaning``.
+        Two codes agree if they are equal, or have the same entry in ``meaning``. If given,
+        ``read`` marks the only entries to look at.
         """
         unit = self.unit
+        chosen = slice(None) if read is None else read
         of_unit = np.full(len(self.grid.units), -1, dtype=codes.dtype)
-        of_unit[unit] = codes
-        differ = np.flatnonzero(codes != of_unit[unit])
+        of_unit[unit[chosen]] = codes[chosen]
+        looked_at = True if read is None else read
+        differ = np.flatnonzero((codes != of_unit[unit]) & looked_at)
         if meaning is not None:
             differ = differ[meaning[codes[differ]] != meaning[of_unit[unit[differ]]]]
         if not differ.size:
             return of_unit
         varying = np.unique(unit[differ])
-        own = np.flatnonzero(unit == varying[0])
+        own = np.flatnonzero((unit == varying[0]) & looked_at)
         if self.in_table:
             own = own[np.argsort(self.grid.cell[own])]
         said = codes[own] if meaning is None else meaning[codes[own]]
@@ -69,17 +72,34 @@ class Entries:
             f"{second}. {remedy}"
         )
 
+    def of_units(self, codes: np.ndarray, rows: np.ndarray, remedy: str) -> np.ndarray:
+        """Return the code of each of the grid's ``rows``, which some entry must give."""
+        needed = np.zeros(len(self.grid.units), dtype=bool)
+        needed[rows] = True
+        of_unit = self.one_per_unit(codes, remedy, read=needed[self.unit] & (codes >= 0))[rows]
+        if len(lacking := self.grid.units[rows[of_unit < 0]]):
+            raise PanelError(
+                f"{self.source} is missing for {count(len(lacking), 'unit')} "
+                f"({show_some(lacking)}). Give each unit a value, or drop those units."
+            )
+        return of_unit
 
-def read_entries(given: Any, role: str, table: Table, grid: Grid) -> Entries:
-    """Read the argument ``role``, which is a column's name, or a dict or Series by unit."""
+
+def read_entries(
+    given: Any, role: str, table: Table, grid: Grid, skip_unknown: bool = False
+) -> Entries:
+    """Read the argument ``role``, which is a column's name, or a dict or Series by unit.
+
+    A key that names no unit is an error, unless ``skip_unknown``.
+    """
     if is_by_unit(given):
-        return Entries(*_keyed(given, role, grid), grid, f"{role}=", in_table=False)
+        return Entries(*_keyed(given, role, grid, skip_unknown), grid, f"{role}=", in_table=False)
     unit = grid.cell // len(grid.periods)
     source = f"The {role} column {given!r}"
     return Entries(table.column(role, given), unit, grid, source, in_table=True)
 
 
-def _keyed(given: Any, role: str, grid: Grid) -> tuple[pd.Series, np.ndarray]:
+def _keyed(given: Any, role: str, grid: Grid, skip_unknown: bool) -> tuple[pd.Series, np.ndarray]:
     """Return the values of a dict or Series, and the grid row of the unit that each is under."""
     if isinstance(given, pd.Series):
         keys, values = pd.Series(given.index.to_flat_index()), given.reset_index(drop=True)
@@ -98,8 +118,10 @@ def _keyed(given: Any, role: str, grid: Grid) -> tuple[pd.Series, np.ndarray]:
     if rows.min() < 0:
         if len(keys) == len(grid.cell) and keys.dtype.kind == "i":
             raise PanelError(f"{role}= has one entry a row. Pass the name of its column instead.")
-        raise _unknown(names[rows < 0], role, grid.units)
-    return values.rename(role), rows[codes]
+        if not skip_unknown or rows.max() < 0:
+            raise _unknown(names[rows < 0], role, grid.units)
+    known = rows[codes] >= 0
+    return values[known].rename(role), rows[codes][known]
 
 
 def _find(names: pd.Index, units: pd.Index) -> np.ndarray:

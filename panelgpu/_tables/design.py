@@ -1,0 +1,119 @@
+"""Read who is observed and treated when, and notice if unit and time have changed places."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from panelgpu._errors import PanelError, PanelWarning, warn
+from panelgpu._tables.adoption import Adoption, from_adoption
+from panelgpu._tables.columns import Table, numbers
+from panelgpu._tables.grid import Grid, build_grid
+from panelgpu._tables.instants import DATE, Style, as_dates, read_moments
+from panelgpu._tables.labels import count, distinct
+from panelgpu._tables.layout import Layout
+from panelgpu._tables.spellings import check_spellings
+from panelgpu._tables.treatment import from_treatment
+from panelgpu._tables.units import read_entries
+
+_TIME_NAMES = {"year", "quarter", "month", "week", "day", "date", "time", "period", "wave", "t"}
+# Enough rows to tell dates from names.
+_SAMPLE = 200
+
+
+@dataclass(frozen=True)
+class Design:
+    """The whole grid, with its N x T outcome (NaN where unknown) and each unit's adoption."""
+
+    grid: Grid
+    outcome: np.ndarray
+    adopted: Adoption
+    notes: tuple[str, ...]
+
+
+def read_design(table: Table, layout: Layout) -> Design:
+    """Lay out the outcome and find the adoption dates."""
+    advice = f"pass unit={layout.time!r} and time={layout.unit!r}"
+    try:
+        design = _read(table, layout)
+    except PanelError as error:
+        if not _reads_when_swapped(table, layout):
+            raise
+        unit, time = _time_likeness(table, layout)
+        if unit > time:
+            raise PanelError(
+                f"unit={layout.unit!r} and time={layout.time!r} look swapped: the table is a "
+                f"panel with staggered adoption only if you {advice}."
+            ) from error
+        if unit == time:
+            raise PanelError(f"{error} If unit and time are swapped, {advice}.") from error
+        raise
+    if str(layout.unit).lower() in _TIME_NAMES and _time_likeness(table, layout)[1] == 0:
+        note = f"Column {layout.unit!r} is read as the units. If it holds the periods, {advice}."
+        warn(note, PanelWarning)
+        return replace(design, notes=(*design.notes, note))
+    return design
+
+
+def read_outcome(table: Table, layout: Layout) -> tuple[Grid, np.ndarray]:
+    """Index the table's rows, and lay out its outcome with NaN in the absent cells."""
+    grid = build_grid(
+        table.column("unit", layout.unit),
+        table.column("time", layout.time),
+        layout.time_format,
+        n_grids=1 + len(layout.covariates) + (layout.weights is not None),
+        absent=layout.absent,
+    )
+    values = numbers(table.column("outcome", layout.outcome), "outcome", grid.name_row)
+    if np.isnan(values).all():
+        raise PanelError(
+            f"The outcome column {layout.outcome!r} is missing in every row. Check the table."
+        )
+    return grid, grid.spread(values, np.nan)
+
+
+def _read(table: Table, layout: Layout) -> Design:
+    grid, outcome = read_outcome(table, layout)
+    if layout.anticipation >= len(grid.periods):
+        raise PanelError(
+            f"anticipation={layout.anticipation} leaves no untreated period: column "
+            f"{layout.time!r} has {count(len(grid.periods), 'period')}. Pass a smaller number."
+        )
+    has_outcome = ~np.isnan(outcome)
+    notes = check_spellings(grid.units, has_outcome, layout.unit)
+    if layout.treatment is not None:
+        adopted = from_treatment(
+            table.column("treatment", layout.treatment), grid, has_outcome, layout
+        )
+    else:
+        dates = read_entries(layout.adoption, "adoption", table, grid)
+        adopted = from_adoption(dates, layout.never, layout.anticipation)
+    return Design(grid, outcome, adopted, (*grid.timeline.notes, *notes))
+
+
+def _reads_when_swapped(table: Table, layout: Layout) -> bool:
+    """Whether the other way round some units adopt within the panel, and stay treated."""
+    swapped = replace(
+        layout,
+        unit=layout.time,
+        time=layout.unit,
+        anticipation=0,
+        reversals="error",
+        absent="missing",
+    )
+    try:
+        design = _read(table, swapped)
+    except PanelError:
+        return False
+    position = design.adopted.position
+    return bool(((position > 0) & (position < len(design.grid.periods))).any())
+
+
+def _time_likeness(table: Table, layout: Layout) -> list[int]:
+    """Count the signs, in its name and its values, that the unit and the time column are time."""
+    signs = []
+    for role, name in (("unit", layout.unit), ("time", layout.time)):
+        labels: pd.Index = distinct(table.column(role, name, _SAMPLE))[1]
+        dates = as_dates(read_moments(labels, Style(time_format=layout.time_format)))
+        signs.append(int((dates.scale == DATE).all()) + (str(name).lower() in _TIME_NAMES))
+    return signs

@@ -1,0 +1,90 @@
+"""The arguments that say how to read a table."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import pandas as pd
+
+from panelgpu._errors import PanelError
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which column plays which role, and how to read time and treatment."""
+
+    outcome: Hashable
+    unit: Hashable
+    time: Hashable
+    treatment: Hashable = None
+    adoption: Any = None
+    covariates: tuple[Hashable, ...] = ()
+    weights: Any = None
+    never: Any = None
+    anticipation: int = 0
+    reversals: str = "error"
+    time_format: str | None = None
+    absent: str = "missing"
+    unit_covariates: tuple[Hashable, ...] = ()
+    cluster: Any = None
+
+    def __post_init__(self) -> None:
+        if (self.treatment is None) == (self.adoption is None):
+            raise PanelError(
+                "Give exactly one of treatment= (a 0/1 column) and adoption= (each unit's first "
+                "treated period, as a column or a dict)."
+            )
+        if self.never is not None and self.adoption is None:
+            raise PanelError("never= describes an adoption column. Leave it out with treatment=.")
+        periods = self.anticipation
+        if isinstance(periods, bool) or not isinstance(periods, Integral) or periods < 0:
+            raise PanelError(
+                f"anticipation= is a whole number of periods, 0 or more, not {periods!r}."
+            )
+        if self.reversals not in ("error", "absorb"):
+            raise PanelError(f"reversals= is 'error' or 'absorb', not {self.reversals!r}.")
+        if self.absent not in ("missing", "zero"):
+            raise PanelError(f"absent= is 'missing' or 'zero', not {self.absent!r}.")
+        if self.time_format is not None and "%" not in str(self.time_format):
+            raise PanelError(
+                f"time_format= is a strptime format such as '%d/%m/%Y', not {self.time_format!r}."
+            )
+
+    def roles(self) -> list[tuple[str, Hashable]]:
+        """The columns in use, each with the argument that names it."""
+        roles = [("outcome", self.outcome), ("unit", self.unit), ("time", self.time)]
+        if self.treatment is not None:
+            roles.append(("treatment", self.treatment))
+        if self.adoption is not None and not is_by_unit(self.adoption):
+            roles.append(("adoption", self.adoption))
+        roles += [("covariates", name) for name in self.covariates]
+        roles += [("unit_covariates", name) for name in self.unit_covariates]
+        for role in ("weights", "cluster"):
+            if (given := getattr(self, role)) is not None and not is_by_unit(given):
+                roles.append((role, given))
+        return roles
+
+
+def column_names(names: Any) -> tuple[Hashable, ...]:
+    """Take no name, one name or several."""
+    if names is None:
+        return ()
+    return tuple(names) if pd.api.types.is_list_like(names) else (names,)
+
+
+def is_by_unit(argument: Any) -> bool:
+    """Whether an argument holds values under the units' names, in place of a column's name."""
+    return isinstance(argument, Mapping | pd.Series)
+
+
+def check_roles(roles: list[tuple[str, Hashable]]) -> None:
+    """Refuse a column in two roles, unless the second is to weight or to cluster."""
+    seen: dict[Hashable, str] = {}
+    for role, name in roles:
+        if name in seen and role not in ("weights", "cluster"):
+            raise PanelError(
+                f"Column {name!r} is given twice, in {seen[name]}= and in {role}=. "
+                "Give each column one role."
+            )
+        seen[name] = role
