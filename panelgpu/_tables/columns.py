@@ -61,9 +61,11 @@ class Table:
         self, role: str, name: Hashable, keys: Sequence[tuple[str, Hashable]]
     ) -> "Table | None":
         """Collect a further column of a lazy frame, once, beside ``keys``; None if not needed."""
-        if name not in self._collected and self._query is not None and name not in self._names:
+        if self._query is None or name in self._names:
+            return None
+        if not (isinstance(name, Hashable) and name in self._collected):
             self._collected[name] = Table(self._query, [*keys, (role, name)])
-        return self._collected.get(name)
+        return self._collected[name]
 
     def check_unchanged(self, role: str, name: Hashable) -> None:
         """Refuse a column that the caller has written to, where their frame shares it with ours."""
@@ -135,11 +137,15 @@ def _to_pandas(column: Any) -> pd.Series:
     if column.dtype == nw.Date:
         # Arrow would hand over one Python object a row.
         column = column.cast(nw.Datetime("ms"))
-    if column.dtype == nw.Categorical and column.implementation.is_polars():
-        # Its categories lie in the order in which they were first met, which no one chose.
-        labels = _convert(column).astype("category")
-        return labels.cat.reorder_categories(labels.cat.categories.sort_values())
-    return _convert(column)
+    if column.dtype != nw.Categorical:
+        return _convert(column)
+    # Any other way out of an Arrow dictionary turns its nulls into one of its values.
+    arrow = column.implementation.is_pyarrow()
+    labels = column.to_native().to_pandas() if arrow else _convert(column).astype("category")
+    if labels.cat.ordered:
+        return labels
+    # The categories lie in the order in which they were first met, which no one chose.
+    return labels.cat.reorder_categories(labels.cat.categories.sort_values())
 
 
 def _convert(column: Any) -> pd.Series:

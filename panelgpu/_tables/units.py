@@ -106,6 +106,8 @@ def _keyed(given: Any, role: str, grid: Grid, skip_unknown: bool) -> tuple[pd.Se
     else:
         keys = pd.Series(list(given), dtype=object)
         values = pd.Series(list(given.values()), dtype=object).infer_objects()
+    if values.dtype == object and any(isinstance(x, list | set | np.ndarray) for x in values):
+        raise PanelError(f"{role}= holds a list. Give one value under the name of each unit.")
     if keys.empty:
         raise PanelError(f"{role}= is empty. Give its values under the names of the units.")
     codes, names = distinct(keys.rename(role))

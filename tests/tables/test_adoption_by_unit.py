@@ -72,6 +72,7 @@ def test_dates_match_periods_of_another_type(long_table, read, times, date):
         ({"TEXAS": 2003, "Utah": 2003, "Ohoi": 2004}, r"nearest is 'Texas'.*1 other name.*\(Ohoi"),
         ({"Korea": 2003}, "nearest is 'Korea, Republic of'"),
         ({}, "is empty"),
+        ({2003: ["Utah"]}, "one value under the name of each unit"),
         ({None: 2003}, "blank name"),
         ({"Utah": True}, "true and false"),
         ({"Utah": "soon"}, "adoption= holds 'soon' for unit Utah"),

@@ -52,6 +52,14 @@ def test_a_polars_category_does_not_depend_on_row_order(promotions, read):
     assert read(table, covariates=("kind",)).covariate_names == ["kind=2", "kind=3"]
 
 
+def test_an_arrow_dictionary_keeps_its_blanks_and_its_order(long_table, read):
+    table = long_table().assign(x=pd.Categorical([None, *"ab" * 12], ["b", "a"], ordered=True))
+    with pytest.warns(pg.DroppedDataWarning, match="1 cell with a missing covariate"):
+        panel = read(pytest.importorskip("pyarrow").table(table), covariates=("x",))
+    assert panel.covariate_names == ["x=a"]
+    np.testing.assert_array_equal(panel.covariates[0][0], [np.nan, 1, 0, 1, 0])
+
+
 @pytest.mark.parametrize(
     "recode",
     [
