@@ -52,11 +52,11 @@ def _by_panel(
         for panel, found in study.items()
     }
     values = pd.DataFrame(rows, dtype=float).T.dropna(axis=1, how="all")
+    if values.empty:
+        return "No estimator that was run has this figure."
     # A column that lacks a panel gets no summary, which would not compare with the others.
     ends = {label: values.apply(lambda x, f=f: f(x.to_numpy())) for label, f in summaries.items()}
     lines = [*values.iterrows(), *((f"**{label}**", row) for label, row in ends.items())]
-    if values.empty:
-        return "No estimator that was run has this figure."
     return table(
         ["panel", *values.columns],
         [[label, *("" if np.isnan(x) else text(x) for x in row)] for label, row in lines],
