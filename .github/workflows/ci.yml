@@ -21,7 +21,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        script: [lint, docs, package, bench, example, test]
+        script: [lint, docs, package, bench, example, oldest, test]
     steps:
       - uses: actions/checkout@v5
         with:
