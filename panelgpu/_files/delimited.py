@@ -23,8 +23,10 @@ from panelgpu._files.header import HEADER_ROWS, find_header
 from panelgpu._files.numbers import MISSING, shown_mark
 from panelgpu._files.request import Dialect, FileWarning, RawTable, Selection
 
-_SEPARATORS = (",", "\t", ";", "|", " ")
+SEPARATORS = (",", "\t", ";", "|", " ")
 _BLOCK = 1 << 22
+# A file with more columns than this is sampled, and parsed in a way that costs less a column.
+_MANY_COLUMNS = 100
 _QUOTED = re.compile(rb'"[^"]*"')
 _COMMENT = re.compile(r"\s*(#|```)")
 _FOOTNOTE = re.compile(r"\s*(\*|©|\(\d+ rows|(sources?|notes?|quelle|fuente)\s*:)", re.IGNORECASE)
@@ -68,7 +70,7 @@ def _find_layout(content: bytes, names: Sequence[str], given: str | None) -> _La
     head = list(islice(_stream(content), HEADER_ROWS))
     lines = [line.decode() for line in head]
     best: tuple[tuple[int, ...], _Layout] | None = None
-    for separator in given or _SEPARATORS:
+    for separator in given or SEPARATORS:
         rows = [_record_at(lines, start, separator) for start in range(len(lines))]
         at, (found, width) = find_header([cells for cells, _ in rows], names)
         # Blanks also split titles and names, so they separate only if nothing else finds them all.
@@ -125,10 +127,12 @@ def _swallows_rows(cells: list[str], layout: _Layout) -> bool:
 
 def _sample_mark(content: bytes, layout: _Layout, selection: Selection) -> str | None:
     """The decimal mark of the first rows. Labels such as 2019.03 are no evidence of it."""
-    labels = {p for name, p in selection.positions.items() if name not in selection.numbers}
+    numbers = set(selection.numbers)
+    labels = {p for name, p in selection.positions.items() if name not in numbers}
+    places = [p for p in range(len(layout.header)) if p not in labels]
     sample = islice(_records(content, layout), HEADER_ROWS)
     rows = [cells for _, cells in sample if len(cells) == len(layout.header)]
-    mark = shown_mark(cells for p, cells in enumerate(zip(*rows, strict=True)) if p not in labels)
+    mark = shown_mark([row[p] for row in rows] for p in places[:: len(places) // _MANY_COLUMNS + 1])
     # Between commas, "1,2" in another column is more likely a list than a number.
     return None if mark == layout.separator else mark
 
@@ -182,28 +186,34 @@ def _read_regular(
             )
 
     numbers = [selection.positions[name] for name in selection.numbers]
-    positions = list(selection.positions.values())
+    labels = sorted(set(selection.positions.values()) - set(numbers))
+    missing = [*MISSING, *dialect.missing]
     try:
-        frame = parse(
-            positions,
-            # Not "category", with which some versions of pandas turn 007 into 7.
-            dtype={p: object for p in positions if p not in numbers},
-            na_values={p: [*MISSING, *dialect.missing] for p in numbers},
-            decimal=decimal or ".",
-        )
+        if len(numbers) > _MANY_COLUMNS:
+            # pandas prepares marks that are given by column anew for each.
+            values = parse(numbers, na_values=missing, decimal=decimal or ".", low_memory=False)
+            frame = pd.concat([parse(labels, dtype=object), values], axis="columns")
+        else:
+            frame = parse(
+                labels + numbers,
+                # Not "category", with which some versions of pandas turn 007 into 7.
+                dtype=dict.fromkeys(labels, object),
+                na_values=dict.fromkeys(numbers, missing),
+                decimal=decimal or ".",
+            )
     except ValueError:
         # The first line is not a row, or the quotes are irregular.
         return None
     if len(frame) != len(lines):
         return None
     in_doubt = decimal is None and layout.separator != ","
+    kinds = {p: dtype.kind for p, dtype in frame.dtypes.items()}
     as_text = [
-        p
-        for p in numbers
-        if frame[p].dtype.kind not in "biuf" or (in_doubt and _could_be_thousands(frame[p]))
+        p for p in numbers if kinds[p] not in "biuf" or (in_doubt and _could_be_thousands(frame[p]))
     ]
     if as_text:
-        frame[as_text] = parse(as_text, dtype=object)[as_text]
+        texts = parse(as_text, dtype=object)
+        frame = pd.concat([frame.drop(columns=as_text), texts], axis="columns")
     frame.index = lines
     return frame.rename(columns={p: name for name, p in selection.positions.items()})
 

@@ -32,7 +32,7 @@ def to_utf8(content: bytes, encoding: str | None = None, names: Sequence[str] = 
     if encoding is not None:
         content = _decode(content, encoding).lstrip("\ufeff").encode()
     elif len(_CONTROLS.findall(content[:4096])) > len(content[:4096]) / 50:
-        raise PanelError("the file is not text, Parquet, Stata, xlsx, .npy or Zarr.")
+        raise PanelError("the file is not text, nor in another format that panelgpu reads.")
     elif not content.isascii() and not _decodes(content, "utf-8"):
         content = _from_code_page(content, names).encode()
     if b"\r" in content:

@@ -1,6 +1,7 @@
 """Find the header among a file's first rows, and the requested columns in it."""
 
 import difflib
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -10,6 +11,12 @@ from panelgpu._files.request import Columns, Selection
 
 # Statistical offices put some dozens of lines of notes above a table.
 HEADER_ROWS = 200
+# What pandas calls a first column without a name, in a CSV file and in Parquet.
+UNNAMED = "Unnamed: 0"
+_NO_NAME = ("", "__index_level_0__")
+# Eurostat joins a row's keys in one column, headed like freq,unit,geo\TIME_PERIOD.
+_JOINED = re.compile(r"(\w+(?:,\w+)*)\\time(?:_period)?", re.IGNORECASE)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
 _INVISIBLE = "\x00\ufeff\u200b"
 
 
@@ -23,10 +30,16 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", trim(name)).casefold().split())
 
 
+def joined_names(cell: str) -> list[str]:
+    """The names of the keys that a column joins; none if it is an ordinary one."""
+    return match[1].split(",") if "\\" in cell and (match := _JOINED.fullmatch(trim(cell))) else []
+
+
 def required_names(columns: Columns) -> list[str]:
     """The names that the header must hold as they are."""
     if columns.wide:
-        return [name for name in (columns.unit, columns.adoption) if name is not None]
+        names = (columns.unit, columns.adoption, *columns.filters)
+        return list(dict.fromkeys(name for name in names if name is not None))
     return list(dict.fromkeys(columns.labels + columns.numbers))
 
 
@@ -37,23 +50,39 @@ def find_header(rows: Sequence[Sequence[str]], names: Sequence[str]) -> tuple[in
     when every name is misspelt and the error can list the real ones.
     """
     wanted = {fold(name) for name in names}
-    widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    widths = [sum(map(bool, map(str.strip, row))) for row in rows]
     if not any(widths):
         return 0, (0, 0)
     # No row gains from being wider than the table, or a line of prose could win.
     usual = Counter(width for width in widths if width).most_common(1)[0][0]
     scores = [
-        (len(wanted.intersection(map(fold, row))), min(width, usual))
+        (_count_names(row, wanted), min(width, usual))
         for row, width in zip(rows, widths, strict=True)
     ]
     best = max(scores)
     return scores.index(best), best
 
 
+def _count_names(row: Sequence[str], wanted: set[str]) -> int:
+    if not any(row):
+        return 0
+    first = joined_names(row[0]) if trim(row[0]) else [UNNAMED]
+    cells = [*row, *first]
+    # One look at the whole row spares a wide file's thousands of numbers a look each.
+    text = fold(" ".join(cells))
+    if not any(name in text for name in wanted):
+        return 0
+    return len(wanted.intersection(map(fold, cells)))
+
+
 def locate(header: Sequence[str], name: str) -> int | None:
     """The position of a column; letter case counts only where it tells columns apart."""
     if name in header:
         return header.index(name)
+    if name == UNNAMED:
+        return next(
+            (p for p, cell in enumerate(header) if cell in _NO_NAME and (cell or not p)), None
+        )
     alike = [place for place, cell in enumerate(header) if fold(cell) == fold(name)]
     if len(alike) > 1:
         raise PanelError(
@@ -72,6 +101,12 @@ def position(header: Sequence[str], name: str, advice: str = "") -> int:
     near = difflib.get_close_matches(fold(name), named, n=1)
     hint = f" Did you mean {named[near[0]]!r}?" if near else ""
     shown = listing([repr(cell) for cell in named.values()])
+    if name == UNNAMED:
+        raise PanelError(f"name the column of units with --unit. The columns are {shown}.")
+    if not header[0]:
+        hint += " The first column has no name; if it holds the units, pass --unit ''."
+    if any(_CONTROL.search(cell) for cell in header):
+        raise PanelError("the file is not text, nor in another format that panelgpu reads.")
     if len(named) == 1:
         hint += " If that is several columns, pass --separator."
     raise PanelError(f"there is no column {name!r} among {shown}.{hint}{advice}")

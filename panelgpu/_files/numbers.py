@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
@@ -10,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError, warn
+from panelgpu._files.flags import split_flag
 from panelgpu._files.header import trim
 from panelgpu._files.request import Dialect, FileWarning, RawTable
 
 # A dash is not here: statistical tables use it for zero as often as for missing.
 MISSING = frozenset(
-    {"", ".", "..", "...", "NA", "na", "N/A", "n/a", "n.a.", "#N/A", "<NA>", r"\N"}
+    {"", ".", "..", "...", ":", "NA", "na", "N/A", "n/a", "n.a.", "#N/A", "<NA>", r"\N"}
     | {"NaN", "nan", "NAN", "NaT", "NULL", "null", "None"}
     | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Stata's kinds of missing
 )
@@ -60,17 +62,47 @@ def shown_mark(columns: Iterable[Sequence[str]]) -> str | None:
     """The decimal mark of the columns that can be read only one way, if they agree."""
     shown = set()
     for cells in columns:
-        marks = possible_marks(text for text in map(trim, cells) if text not in MISSING)
+        texts = (split_flag(trim(cell))[0] for cell in cells)
+        marks = possible_marks(text for text in texts if text not in MISSING)
         if len(marks) == 1:
             shown.add(marks[0])
     return shown.pop() if len(shown) == 1 else None
 
 
-def read_numbers(raw: RawTable, dialect: Dialect) -> tuple[dict[str, np.ndarray], str | None]:
-    """The number columns as floats, and the file's decimal mark if it shows one."""
+def is_text(cells: pd.Series, missing: Sequence[str]) -> bool:
+    """Whether most cells are words. A few among numbers are slips, and no categories."""
+    if cells.dtype.kind != "O":
+        return False
+    votes = 0
+    for cell, count in cells.value_counts().items():
+        if isinstance(cell, str):
+            text = split_flag(trim(cell))[0]
+            if text in MISSING or text in missing:
+                continue
+            bare = _SIGN_AT_AN_END.sub(r"\1", text.translate(_NARROW))
+            if text.lower() not in _TRUTH and not possible_marks([bare]):
+                votes += count
+                continue
+        votes -= count
+    return votes > 0
+
+
+def read_numbers(
+    raw: RawTable, dialect: Dialect, flags: Counter[str]
+) -> tuple[dict[str, np.ndarray], str | None]:
+    """The number columns as floats, and the file's decimal mark if it shows one.
+
+    The flags that follow values are counted in ``flags``.
+    """
+    frame = raw.frame[list(raw.selection.numbers)]
+    # A wide file has thousands of columns, so those that need no parsing are taken as one block.
+    is_typed = np.array([dtype.kind in "biuf" for dtype in frame.dtypes], bool)
+    block = frame.loc[:, is_typed].to_numpy(np.float64, na_value=np.nan).T
+    ready = is_typed.copy()
+    ready[is_typed] = ~np.isinf(block).any(axis=1)
     columns = {
-        name: _Column(raw.frame[name], raw.row_word, dialect.missing)
-        for name in raw.selection.numbers
+        name: _Column(cells, raw.row_word, dialect.missing, flags)
+        for name, cells in frame.loc[:, ~ready].items()
     }
     own = {name: column.own_mark(dialect.decimal) for name, column in columns.items()}
     shown = {mark for mark in (*own.values(), raw.decimal) if mark}
@@ -81,13 +113,23 @@ def read_numbers(raw: RawTable, dialect: Dialect) -> tuple[dict[str, np.ndarray]
         if mark is None:
             mark = common = column.likely_mark(raw.separator)
         values[name] = column.values(mark or ".")
-    return values, common
+    block = _without_marked(block, dialect.missing, common or ".")
+    return dict(zip(frame.columns[is_typed], block, strict=True)) | values, common
+
+
+def _without_marked(values: np.ndarray, missing: Sequence[str], mark: str) -> np.ndarray:
+    """Blank out numbers that were given as marks for missing, such as -99."""
+    for marker in missing:
+        values = np.where(values == float(plain(marker, mark) or math.nan), np.nan, values)
+    return values
 
 
 class _Column:
     """One column of numbers. Each distinct text in it is parsed once."""
 
-    def __init__(self, cells: pd.Series, row_word: str, missing: Sequence[str]) -> None:
+    def __init__(
+        self, cells: pd.Series, row_word: str, missing: Sequence[str], flags: Counter[str]
+    ) -> None:
         self._cells, self._row_word, self._missing = cells, row_word, missing
         self._texts: dict[int, str] = {}
         self._codes: np.ndarray | None = None
@@ -101,6 +143,7 @@ class _Column:
         # Once the first cells show a decimal point, Python can read the plain ones among the rest.
         first = [cell for cell in cell_list[:_WITNESSES] if isinstance(cell, str)]
         quick_from = _WITNESSES if shown_mark([first]) == "." else len(cell_list)
+        flagged: dict[int, str] = {}
         for code, cell in enumerate(cell_list):
             is_plain = code >= quick_from and isinstance(cell, str) and _PLAIN.fullmatch(cell)
             if is_plain or isinstance(cell, numbers.Real | Decimal):
@@ -108,7 +151,15 @@ class _Column:
             elif (text := trim(str(cell))).lower() in _TRUTH:
                 self._known[code] = _TRUTH[text.lower()]
             elif text not in MISSING and text not in missing:
-                self._texts[code] = text if text.isascii() else text.translate(_NARROW)
+                text, flag = split_flag(text)
+                if flag:
+                    flagged[code] = flag
+                if text not in MISSING:
+                    self._texts[code] = text if text.isascii() else text.translate(_NARROW)
+        if flagged:
+            flags.update(
+                map(flagged.__getitem__, self._codes[np.isin(self._codes, list(flagged))].tolist())
+            )
         self._drop_shared_sign()
 
     def own_mark(self, given: str | None) -> str | None:
@@ -166,9 +217,7 @@ class _Column:
         for code, text in self._texts.items():
             self._known[code] = float(text.translate(_TO_PLAIN[mark]))
         values = self._known if self._codes is None else self._known[self._codes]
-        for marker in self._missing:
-            number = float(plain(marker, mark) or math.nan)
-            values = np.where(values == number, np.nan, values)
+        values = _without_marked(values, self._missing, mark)
         infinite = np.flatnonzero(np.isinf(values))
         if infinite.size:
             raise PanelError(

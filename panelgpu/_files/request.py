@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from panelgpu._errors import PanelWarning
@@ -20,7 +21,8 @@ class Columns:
     """The names of the columns by role.
 
     In a wide file ``time`` only names the result's column, and a role that varies over
-    time is the prefix of a column for each period.
+    time is the prefix of a column for each period. ``where`` pairs a column with a value that
+    rows must have, and ``exclude`` names units to leave out.
     """
 
     outcome: str
@@ -31,6 +33,20 @@ class Columns:
     covariates: tuple[str, ...] = ()
     weights: str | None = None
     wide: bool = False
+    never: str | None = None
+    where: tuple[tuple[str, str], ...] = ()
+    exclude: tuple[str, ...] = ()
+
+    @property
+    def filters(self) -> list[str]:
+        return list(dict.fromkeys(name for name, _ in self.where))
+
+    def is_covariate(self, name: str) -> bool:
+        """Whether a selected column is a covariate, or one period of it."""
+        if name in self.covariates or not self.wide:
+            return name in self.covariates and name != self.weights
+        roles = [role for role in (*self.numbers, *self.labels) if name.startswith(role)]
+        return bool(roles) and max(roles, key=len) in self.covariates
 
     @property
     def numbers(self) -> list[str]:
@@ -39,7 +55,7 @@ class Columns:
 
     @property
     def labels(self) -> list[str]:
-        names = (self.unit, self.time, self.treatment, self.adoption)
+        names = (self.unit, self.time, self.treatment, self.adoption, *self.filters)
         return list(dict.fromkeys(name for name in names if name is not None))
 
 
@@ -62,6 +78,10 @@ class Selection:
     numbers: tuple[str, ...]
 
 
+# Chooses columns from a header.
+Select = Callable[[Sequence[str]], Selection]
+
+
 @dataclass(frozen=True)
 class RawTable:
     """The selected columns as the file has them, indexed by line or row number."""
@@ -72,3 +92,5 @@ class RawTable:
     separator: str | None = None
     # The decimal mark that the file's other columns show, if they show one.
     decimal: str | None = None
+    # Stata's letter for each column that counts days (d), months (m) and so on.
+    spans: dict[str, str] = field(default_factory=dict)

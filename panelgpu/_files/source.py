@@ -1,36 +1,31 @@
-"""Open a path, unpack it, and tell its format from its first bytes."""
+"""Open a path, and unpack it if it is compressed."""
 
 import bz2
 import gzip
 import importlib
 import io
 import lzma
+import re
 import sys
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
-from panelgpu._errors import PanelError, listing
+from panelgpu._errors import PanelError, listing, warn
+from panelgpu._files.formats import HEAD, file_format, folder_format, refuse_zipped
+from panelgpu._files.limit import Limit
+from panelgpu._files.request import FileWarning
 
-_HEAD = 16
-_FORMATS = {b"PAR1": "parquet", b"<stata_dta>": "stata", b"\x93NUMPY": "npy", b"PK\x03\x04": "zip"}
-_REFUSED = {
-    b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook",
-    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
-    b"\x89HDF": "an HDF5 file",
-    b"ARROW1": "an Arrow (Feather) file",
-    b"$FL2": "an SPSS file",
-    b"RDX": "an R data file",
-    b"X\n\x00\x00": "an R data file",
-    b"%PDF": "a PDF document",
-    b"SQLite format": "an SQLite database",
-    b"version https://": "a Git LFS pointer",
-}
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+_STREAMS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+# zipfile raises RuntimeError for a password or a method that it lacks.
+_UNPACKING = (EOFError, OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError)
+# The World Bank and Our World in Data zip a table together with its description.
+_DESCRIPTION = re.compile(r"metadata|readme", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -39,6 +34,7 @@ class Source:
 
     path: Path
     format: str
+    limit: Limit
     content: bytes | None = None
 
     def read(self) -> bytes:
@@ -49,19 +45,20 @@ class Source:
 
 
 def open_source(path: Path) -> Source:
-    """Find the format: text, parquet, stata, xlsx, npy or zarr. ``-`` is standard input."""
+    """Find the format, as ``formats`` names them. ``-`` is standard input."""
     if str(path) == "-":
-        return _identify(path, sys.stdin.buffer.read())
+        return _unpack(path, sys.stdin.buffer.read())
     if path.is_dir():
-        return Source(path, _folder_format(path))
+        found = folder_format(path)
+        parts = path.rglob("*") if found == "parquet" else ()
+        return Source(path, found, Limit(path, sum(part.stat().st_size for part in parts)))
     with path.open("rb") as stream:
         if not path.is_file():
-            return _identify(path, stream.read())
-        head = stream.read(_HEAD)
-    found = _format(path, head)
-    if found in ("zip", "gzip", "bzip2", "xz"):
-        return _identify(path, path.read_bytes())
-    return Source(path, found)
+            return _unpack(path, stream.read())
+        found = file_format(path, stream.read(HEAD))
+    if found in (*_STREAMS, "zip"):
+        return _unpack(path, path.read_bytes())
+    return Source(path, found, Limit(path, path.stat().st_size))
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
@@ -89,59 +86,41 @@ def damage_reported(path: Path, kind: str) -> Iterator[None]:
         ) from error
 
 
-def _folder_format(path: Path) -> str:
-    if any((path / mark).exists() for mark in _ZARR_MARKS):
-        return "zarr"
-    if path.suffix.lower() == ".parquet":
-        return "parquet"
-    raise PanelError(f"{path} is a folder, and not a Zarr array. Name a file in it.")
-
-
-def _format(path: Path, head: bytes) -> str:
-    if not head:
-        raise PanelError(f"{path} is empty.")
-    for magic, what in _REFUSED.items():
-        if head.startswith(magic):
-            raise PanelError(f"{path} is {what}. Give CSV, Parquet, Stata, xlsx, .npy or Zarr.")
-    if head.startswith(b"\x1f\x8b"):
-        return "gzip"
-    if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
-        return "bzip2"
-    if head.startswith(b"\xfd7zXZ"):
-        return "xz"
-    # Before version 13, Stata began with a version number, a byte order and a one.
-    if 102 <= head[0] <= 115 and head[1:3] in (b"\x01\x01", b"\x02\x01"):
-        return "stata"
-    return next((name for magic, name in _FORMATS.items() if head.startswith(magic)), "text")
-
-
-def _identify(path: Path, content: bytes) -> Source:
-    found = _format(path, content[:_HEAD])
+def _unpack(path: Path, content: bytes) -> Source:
     try:
-        if found == "gzip":
-            return _identify(path, gzip.decompress(content))
-        if found == "bzip2":
-            return _identify(path, bz2.decompress(content))
-        if found == "xz":
-            return _identify(path, lzma.decompress(content))
-        if found == "zip":
-            return _open_zip(path, content)
+        return _identify(path, content, Limit(path, len(content)))
     except PanelError:
         raise
-    except (EOFError, OSError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except (*_UNPACKING, zipfile.BadZipFile) as error:
         raise PanelError(f"{path} is cut off or damaged: it does not unpack ({error}).") from error
-    return Source(path, found, content)
 
 
-def _open_zip(path: Path, content: bytes) -> Source:
+def _identify(path: Path, content: bytes, limit: Limit) -> Source:
+    found = file_format(path, content[:HEAD])
+    if found in _STREAMS:
+        return _identify(path, limit.read(lambda: _STREAMS[found](io.BytesIO(content))), limit)
+    if found != "zip":
+        return Source(path, found, limit, content)
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        names = archive.namelist()
-        if "xl/workbook.xml" in names:
-            return Source(path, "xlsx", content)
-        files = [name for name in names if not name.endswith("/") and "__MACOSX" not in name]
-        if len(files) != 1:
-            raise PanelError(
-                f"{path} is an archive of several files ({listing(files)}), and not an xlsx "
-                "workbook. Unpack it, or save the table as xlsx or CSV."
-            )
-        return _identify(path, archive.read(files[0]))
+        if "xl/workbook.xml" in archive.namelist():
+            limit.check(sum(member.file_size for member in archive.infolist()))
+            return Source(path, "xlsx", limit, content)
+        member = archive.getinfo(_table_among(path, archive.namelist()))
+        limit.check(member.file_size)
+        with archive.open(member) as stream:
+            return _identify(path, stream.read(member.file_size), limit)
+
+
+def _table_among(path: Path, names: list[str]) -> str:
+    refuse_zipped(path, names)
+    files = [name for name in names if not name.endswith("/") and "__MACOSX" not in name]
+    if len(files) == 1:
+        return files[0]
+    tables = [name for name in files if not _DESCRIPTION.search(name.rpartition("/")[2])]
+    if len(tables) != 1:
+        raise PanelError(
+            f"{path} is an archive of several files ({listing(files)}), and not an xlsx "
+            "workbook. Unpack it, or save the table as xlsx or CSV."
+        )
+    warn(f"of the files in {path}, {tables[0]} was read.", FileWarning)
+    return tables[0]

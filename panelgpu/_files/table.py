@@ -1,128 +1,134 @@
 """From a file in any table format to the long data frame that ``estimate`` takes."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError, listing, warn
+from panelgpu._files.arrow import read_arrow, read_parquet
 from panelgpu._files.delimited import read_delimited
+from panelgpu._files.eurostat import EurostatColumns
+from panelgpu._files.flags import report_flags
+from panelgpu._files.formats import HEAD, refuse_suspected
 from panelgpu._files.header import required_names, select_long
 from panelgpu._files.labels import plain_labels, read_labels, read_units
-from panelgpu._files.numbers import read_numbers
-from panelgpu._files.request import Columns, Dialect, FileWarning, RawTable, Selection
+from panelgpu._files.numbers import is_text, read_numbers
+from panelgpu._files.periods import use_calendar
+from panelgpu._files.r import read_r
+from panelgpu._files.request import Columns, Dialect, FileWarning, RawTable, Select
+from panelgpu._files.rows import chosen_rows, drop_stray_rows, drop_sum_row, warn_of_aggregates
 from panelgpu._files.source import Source
-from panelgpu._files.typed import read_parquet, read_stata
+from panelgpu._files.spss_sas import PACKAGES, read_spss_or_sas
+from panelgpu._files.stata import read_stata
 from panelgpu._files.wide import WideLayout
 from panelgpu._files.workbook import read_workbook
 
-_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?", re.IGNORECASE)
-_STARTS_AS_NUMBER = re.compile(r"\W{0,2}\d")
+# Under this key, a table's ``attrs`` list the units that were excluded from it.
+EXCLUDED = "excluded"
 
 
 def read_table(source: Source, columns: Columns, dialect: Dialect) -> pd.DataFrame:
     """Read the requested columns, under the names by which they were requested.
 
-    Outcome, covariates and weights come back as floats and units as text. Time, adoption and
-    treatment keep the file's type, or its text, for ``estimate`` to interpret.
+    Outcome and weights come back as floats, covariates as floats or categories, and units as
+    text. Time, adoption and treatment keep the file's type, or its text, for ``estimate`` to
+    interpret.
     """
     wide = WideLayout(columns) if columns.wide else None
-    select = wide.select if wide else partial(select_long, columns=columns)
-    raw = _read_raw(source, columns, select, dialect)
-    labels = [name for name in raw.frame if name not in raw.selection.numbers]
+    eurostat = EurostatColumns(wide.select if wide else partial(select_long, columns=columns))
+    raw = eurostat.split(
+        read_raw(source, required_names(columns), eurostat.select, columns, dialect)
+    )
+    numeric = set(raw.selection.numbers)
+    labels = [name for name in raw.frame if name not in numeric]
     frame = raw.frame.copy(deep=False)
     for name in labels:
-        cells = frame[name]
+        is_name = name == columns.unit or name in columns.filters
         frame[name] = (
-            read_units(cells) if name == columns.unit else read_labels(cells, dialect.missing)
+            read_units(frame[name]) if is_name else read_labels(frame[name], dialect.missing)
         )
     keys = [columns.unit] if wide else [columns.unit, columns.time]
-    frame = _drop_stray_rows(replace(raw, frame=frame), keys)
+    frame = drop_stray_rows(replace(raw, frame=frame), keys)
     if frame.empty:
         raise PanelError(f"{source.path} has a header but no rows.")
+    frame, excluded = chosen_rows(frame, columns)
+    eurostat.check_one_series(frame, columns.unit)
+    warn_of_aggregates(frame[columns.unit].cat.categories.tolist())
 
-    numbers, decimal = read_numbers(replace(raw, frame=frame), dialect)
+    categories: dict[str, pd.Series] = {}
+    for name in columns.covariates:
+        if name != columns.weights:
+            categories |= _categories(
+                frame[wide.columns_of(name) if wide else [name]], name, dialect
+            )
+    rest = tuple(name for name in raw.selection.numbers if name not in categories)
+    flags = eurostat.flags(frame)
+    raw = replace(raw, frame=frame, selection=replace(raw.selection, numbers=rest))
+    numbers, decimal = read_numbers(raw, dialect, flags)
+    report_flags(flags)
     cleaned = {
         name: plain_labels(frame[name], decimal) if name != columns.unit else frame[name]
         for name in labels
     }
-    frame = pd.DataFrame(cleaned | numbers, index=frame.index, copy=False)
+    frame = pd.DataFrame(cleaned | categories | numbers, index=frame.index, copy=bool(wide))
     if wide:
-        frame = wide.stack(_drop_sum_row(frame, columns.unit, wide.outcomes, raw.row_word))
+        frame = wide.stack(drop_sum_row(frame, columns.unit, wide.outcomes, raw.row_word))
     for name in columns.numbers:
         if frame[name].isna().all():
             hint = " If it holds formulas, open and save it in Excel." * (source.format == "xlsx")
             raise PanelError(f"column {name!r} holds no numbers.{hint}")
-    return frame.reset_index(drop=True)
+    frame = frame.reset_index(drop=True)
+    if raw.spans:
+        use_calendar(frame, raw.spans, columns)
+    frame.attrs[EXCLUDED] = excluded
+    return frame
 
 
-def _read_raw(
-    source: Source, columns: Columns, select: Callable[[Sequence[str]], Selection], dialect: Dialect
+def read_raw(
+    source: Source, names: Sequence[str], select: Select, columns: Columns, dialect: Dialect
 ) -> RawTable:
+    """Read what ``select`` picks from the header that holds ``names``."""
     if source.format == "parquet":
         return read_parquet(source, select)
+    if source.format == "arrow":
+        return read_arrow(source, select)
     if source.format == "stata":
         return read_stata(source, select, columns)
+    if source.format in PACKAGES:
+        return read_spss_or_sas(source, select, columns)
+    if source.format == "r":
+        return read_r(source, names, select, columns, dialect.sheet)
     if source.format == "xlsx":
-        return read_workbook(source, required_names(columns), select, dialect.sheet)
-    return read_delimited(source.read(), required_names(columns), select, dialect)
+        return read_workbook(source, names, select, dialect.sheet)
+    content = source.read()
+    try:
+        return read_delimited(content, names, select, dialect)
+    except PanelError:
+        refuse_suspected(source.path, content[:HEAD])
+        raise
 
 
-def _drop_stray_rows(raw: RawTable, keys: list[str]) -> pd.DataFrame:
-    """Drop empty rows, and notes or totals around the table. Other rows need their keys."""
-    frame = raw.frame
-    stray = frame[keys].isna().any(axis="columns").to_numpy(copy=True)
-    if len(keys) > 1 and not stray.all():
-        # A spreadsheet's row of totals sums the years too. A unit would have more than one row.
-        last = len(stray) - 1 - np.argmin(stray[::-1])
-        units = frame[keys[0]]
-        stray[last] = (
-            bool(_TOTAL.fullmatch(units.iloc[last])) and (units == units.iloc[last]).sum() == 1
+def _categories(block: pd.DataFrame, role: str, dialect: Dialect) -> dict[str, pd.Series]:
+    """A covariate's columns as categories, if the file says that they are or they hold words."""
+    if all(isinstance(dtype, pd.CategoricalDtype) for dtype in block.dtypes):
+        return {name: cells.cat.remove_unused_categories() for name, cells in block.items()}
+    if all(dtype.kind != "O" for dtype in block.dtypes):
+        return {}
+    cells = pd.Series(block.to_numpy(object).ravel(), dtype=object)
+    if not is_text(cells, dialect.missing):
+        return {}
+    texts = read_units(cells)
+    kept = read_labels(texts, dialect.missing).cat.categories
+    if marks := [
+        repr(t) for t in texts.cat.categories if t not in kept and t not in dialect.missing
+    ]:
+        warn(
+            f"in the covariate {role!r}, {listing(marks)} counts as missing. If it is a category, "
+            "rename it.",
+            FileWarning,
         )
-    if not stray.any():
-        return frame
-    texts = frame[stray].astype(object).fillna("").map(lambda cell: str(cell).strip())
-    texts = texts[(texts != "").any(axis="columns")]
-    inner = frame.index[~stray]
-    for row, cells in texts.iterrows():
-        outside = len(inner) and not inner[0] < row < inner[-1]
-        is_total = any(_TOTAL.fullmatch(cell) for cell in cells)
-        is_note = not any(_STARTS_AS_NUMBER.match(cell) for cell in cells)
-        if not (outside and (is_total or is_note)):
-            blank = next((key for key in keys if not cells[key]), keys[-1])
-            raise PanelError(
-                f"{raw.row_word} {row} has no value in column {blank!r}. Every row needs one: "
-                "fill it in, or remove the row."
-            )
-    if len(texts):
-        rows = f"{raw.row_word}{'s' * (len(texts) > 1)} {listing(texts.index.to_numpy())}"
-        warn(f"skipped as notes or totals: {rows}.", FileWarning)
-    return _without(frame, stray)
-
-
-def _drop_sum_row(
-    frame: pd.DataFrame, unit: str, outcomes: list[str], row_word: str
-) -> pd.DataFrame:
-    """In a wide file a row of totals looks like a unit, and would serve as a control."""
-    names = [name for name in frame[unit].cat.categories if _TOTAL.fullmatch(name)]
-    named = frame[unit].isin(names).to_numpy()
-    if named.sum() != 1:
-        return frame
-    values = frame[outcomes].to_numpy()
-    where = f"{row_word} {frame.index[named][0]}"
-    # Published totals are sums of figures that were rounded afterwards.
-    if np.allclose(np.nansum(values[~named], axis=0), np.nan_to_num(values[named][0]), rtol=0.01):
-        warn(f"skipped as the sum of the other rows: {where}.", FileWarning)
-        return _without(frame, named)
-    warn(f"{where} is named {names[0]!r} but is not a sum, so it counts as a unit.", FileWarning)
-    return frame
-
-
-def _without(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
-    frame = frame[~rows].copy(deep=False)
-    for name in frame.select_dtypes("category"):
-        frame[name] = frame[name].cat.remove_unused_categories()
-    return frame
+    return {
+        name: read_labels(read_units(column), dialect.missing) for name, column in block.items()
+    }

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError, listing, warn
-from panelgpu._files.header import clean_header, locate, position, required_names
+from panelgpu._files.header import clean_header, joined_names, locate, position, required_names
 from panelgpu._files.labels import recode
 from panelgpu._files.request import Columns, FileWarning, Selection
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_PERIOD = re.compile(rf"-?\d.*|(?:{_MONTH}|[qh][1-4])[-_ ./]+\d.*|{_MONTH}\d+", re.IGNORECASE)
+PERIOD = re.compile(rf"-?\d.*|(?:{_MONTH}|[qh][1-4])[-_ ./]+\d.*|{_MONTH}\d+", re.IGNORECASE)
 _PREFIXED = re.compile(r"(\D+?)[_ .]?(\d.*)")
 # The World Bank heads its columns "1990 [YR1990]".
 _CODE_IN_BRACKETS = re.compile(r"\s*\[\w+\]$")
@@ -31,6 +31,10 @@ class WideLayout:
     @property
     def outcomes(self) -> list[str]:
         return list(self._series[self._columns.outcome].values())
+
+    def columns_of(self, role: str) -> list[str]:
+        """The columns that hold a role: one for each period, or one in all."""
+        return list(self._series[role].values()) if role in self._series else [role]
 
     def select(self, cells: Sequence[str]) -> Selection:
         columns, header = self._columns, clean_header(cells)
@@ -59,12 +63,14 @@ class WideLayout:
                 raise PanelError(f"{name!r} has no column for the periods {listing(absent)}.")
             self._series[name] = {period: series[period] for period in periods}
         self._series[columns.outcome] = periods
-        if unused := [repr(name) for name in free if name not in periods.values()]:
+        used = set(periods.values())
+        if unused := [repr(name) for name in free if name not in used and not joined_names(name)]:
             warn(f"columns that were not taken for periods: {listing(unused)}.", FileWarning)
 
         numbers = [name for name in self._constant if name in columns.numbers]
+        places = {name: place for place, name in enumerate(header)}
         for role, series in self._series.items():
-            positions.update((name, position(header, name)) for name in series.values())
+            positions.update((name, places[name]) for name in series.values())
             if role != columns.treatment:
                 numbers.extend(series.values())
         return Selection(positions, tuple(numbers))
@@ -78,7 +84,12 @@ class WideLayout:
         codes = np.repeat(np.arange(len(periods)), len(frame))
         long[columns.time] = pd.Categorical.from_codes(codes, list(periods))
         for role, series in self._series.items():
-            long[role] = pd.concat([frame[name] for name in series.values()], ignore_index=True)
+            block = frame[list(series.values())]
+            if role in columns.numbers and (block.dtypes == np.float64).all():
+                long[role] = block.to_numpy().ravel(order="F")
+            else:
+                stacked = pd.concat([cells for _, cells in block.items()], ignore_index=True)
+                long[role] = stacked.astype("category") if role in columns.numbers else stacked
         if columns.adoption and isinstance(long[columns.adoption].dtype, pd.CategoricalDtype):
             # Adoption may be given as a column's whole name, prefix and all.
             by_column = {name: period for period, name in periods.items()}
@@ -90,13 +101,13 @@ def _with_prefix(header: Sequence[str], prefix: str) -> dict[str, str]:
     """Columns such as sales2019 or sales_2019 by period, unless ``prefix`` is itself one."""
     if locate(header, prefix) is not None:
         return {}
-    pattern = re.compile(rf"{re.escape(prefix)}[_ .]?({_PERIOD.pattern})", re.IGNORECASE)
+    pattern = re.compile(rf"{re.escape(prefix)}[_ .]?({PERIOD.pattern})", re.IGNORECASE)
     return _by_period([(m[1], name) for name in header if (m := pattern.fullmatch(name))])
 
 
 def _unnamed_series(header: Sequence[str]) -> dict[str, str]:
     """Columns headed by bare periods, or else the only family that shares a prefix."""
-    bare = [(_CODE_IN_BRACKETS.sub("", name), name) for name in header if _PERIOD.fullmatch(name)]
+    bare = [(_CODE_IN_BRACKETS.sub("", name), name) for name in header if PERIOD.fullmatch(name)]
     if len(bare) > 1:
         return _by_period(bare)
     families = defaultdict(list)

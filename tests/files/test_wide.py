@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from panelgpu._errors import PanelError
@@ -68,3 +69,36 @@ def test_a_row_of_sums_is_not_a_control(read):
 def test_an_unclear_wide_file_is_refused(read, content, columns, message):
     with pytest.raises(PanelError, match=message):
         read(content, columns)
+
+
+@pytest.mark.parametrize("separator", [",", ";"])
+def test_many_periods_are_read_as_few_are(read, separator):
+    values = np.arange(600).reshape(2, 300) / 4
+    rows = [["u", "g", *map(str, range(300))], ["NA", "", *values[0]], ["007", "9", *values[1]]]
+    rows[1][2:5], values[0, :3] = ["..", "-99", "0.5 p"], [np.nan, np.nan, 0.5]
+    text = "\n".join(separator.join(map(str, row)) for row in rows)
+    if separator == ";":
+        text = text.replace("..", ":").replace(".", ",")
+    with pytest.warns(FileWarning, match=r"1 with 'p' \(provisional\)"):
+        frame = read(text, WIDE, missing=("-99",))
+    assert frame["u"][:2].tolist() == ["NA", "007"]
+    np.testing.assert_array_equal(frame["y"], values.T.ravel())
+
+
+@pytest.mark.parametrize("cell", ["1.2 m", "1.2 bn", "12 kg", "12p"])
+def test_a_measure_is_no_flag(read, cell):
+    with pytest.raises(PanelError, match="is not a number"):
+        read(f"u,g,1,2\na,,1,{cell}\n", WIDE)
+
+
+def test_eurostats_joined_column_also_goes_by_its_whole_name(read):
+    whole = "unit,geo\\time"
+    text = f"{whole}\tg\t2019M02 \t2019M01 \nPC,AT\t\t1.234 \t7 \n"
+    with pytest.warns(FileWarning, match="not taken for periods"):
+        assert read(text, replace(WIDE, unit=whole), decimal=".")[whole][0] == "PC,AT"
+    with pytest.warns(FileWarning, match="not taken for periods"):
+        frame = read(text, replace(WIDE, unit="geo"))
+    assert frame[["geo", "t", "y"]].to_numpy().tolist() == [
+        ["AT", "2019M02", 1.234],
+        ["AT", "2019M01", 7],
+    ]

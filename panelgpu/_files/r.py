@@ -1,0 +1,141 @@
+"""R's .rds and .rda files, through rdata."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dateutil.tz import tzlocal
+
+from panelgpu._errors import PanelError, listing
+from panelgpu._files.header import find_header
+from panelgpu._files.periods import from_counts, periods_of
+from panelgpu._files.request import Columns, RawTable, Select
+from panelgpu._files.source import Source, damage_reported, require
+from panelgpu._files.typed import selected, use_value_labels
+
+# R counts from 1970, and Stata from 1960.
+_DAYS_TO_1970 = 3653
+
+
+def read_r(
+    source: Source, names: Sequence[str], select: Select, columns: Columns, wanted: str | None
+) -> RawTable:
+    """Read the data frame called ``wanted``, or else the one that has the columns."""
+    rdata = require("rdata", "stats", "reading R data")
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, **_CLASSES}
+    with damage_reported(source.path, "R data"), warnings.catch_warnings():
+        # rdata warns of each class that it reads as its parent, such as a tibble.
+        warnings.simplefilter("ignore")
+        content = rdata.conversion.convert(rdata.parser.parse_data(source.read()), classes)
+    objects = content if type(content) is dict else {wanted: content}
+    table = _choose({k: v for k, v in objects.items() if isinstance(v, _Frame)}, names, wanted)
+    header = list(table)
+    selection = select(header)
+    vectors, labels = {}, {}
+    for name, p in selection.positions.items():
+        vector = table[header[p]]
+        if isinstance(vector, _Labelled):
+            vector, labels[name] = vector.codes, vector.labels
+        if isinstance(vector, list | dict) or np.ndim(vector) != 1:
+            raise PanelError(f"column {name!r} is a list or a matrix. Give it one value a row.")
+        vectors[header[p]] = _column(vector)
+    frame = selected(pd.DataFrame(vectors), header, selection)
+    use_value_labels(frame, labels, columns)
+    return RawTable(frame, selection)
+
+
+class _Frame(dict[str, Any]):
+    """A data frame's vectors, left as they are: those that are not used may be of any class."""
+
+    def __init__(self, vectors: Mapping[str, Any], attributes: Mapping[str, Any]) -> None:
+        rows = np.asarray(attributes["row.names"])
+        # As in write.csv, row names are a first column without a name.
+        super().__init__({"": rows} if rows.dtype.kind in "UO" else {})
+        self.update((str(name), vector) for name, vector in dict(vectors).items())
+
+
+class _Labelled:
+    """What the package haven makes of a Stata or SPSS column with value labels."""
+
+    def __init__(self, codes: Any, attributes: Mapping[str, Any]) -> None:
+        self.codes, self.labels = codes, {}
+        # rdata hands over a named vector with its names as coordinates.
+        named: Any = attributes.get("labels")
+        if hasattr(named, "coords"):
+            texts = next(iter(named.coords.values())).values.tolist()
+            self.labels = dict(zip(named.values.tolist(), texts, strict=True))
+
+
+def _choose(tables: dict[Any, _Frame], names: Sequence[str], wanted: str | None) -> _Frame:
+    titles = listing([repr(str(title)) for title in tables])
+    if not tables:
+        raise PanelError("the R file holds no data frame. Save one, made with as.data.frame().")
+    if wanted is not None:
+        if wanted not in tables:
+            raise PanelError(f"there is no data frame {wanted!r} among {titles}.")
+        return tables[wanted]
+    found = {title: find_header([list(table)], names)[1][0] for title, table in tables.items()}
+    complete = [repr(str(title)) for title, count in found.items() if count == len(names)]
+    if len(complete) > 1:
+        raise PanelError(
+            f"the data frames {listing(complete)} all have these columns. Choose one with --sheet."
+        )
+    return tables[max(found, key=found.__getitem__)]
+
+
+def _column(vector: Any) -> pd.Series:
+    if np.ma.isMaskedArray(vector):
+        return pd.Series(_floats(vector))
+    # Values alone, or a named vector's names would be taken for row labels.
+    return pd.Series(vector.to_numpy() if hasattr(vector, "coords") else vector)
+
+
+def _floats(vector: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(vector).astype(float), np.nan)
+
+
+def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
+    # addNA() makes NA a level.
+    places, levels = pd.factorize(np.array([None, *attributes["levels"].tolist()], object))
+    positions = places[np.nan_to_num(_floats(codes)).astype(int)]
+    return pd.Categorical.from_codes(positions, levels, ordered="ordered" in attributes["class"])
+
+
+def _date(days: Any, attributes: Mapping[str, Any]) -> pd.Series:
+    return from_counts(pd.Series(_floats(days) + _DAYS_TO_1970), "d")
+
+
+def _time(seconds: Any, attributes: Mapping[str, Any]) -> pd.Series:
+    times = from_counts(pd.Series((_floats(seconds) + _DAYS_TO_1970 * 86_400) * 1000), "c")
+    # With no zone, R shows times in that of the computer.
+    zone = str(attributes.get("tzone", [""])[0]) or tzlocal()
+    return times.dt.tz_localize("UTC").dt.tz_convert(zone)
+
+
+def _zoo_period(span: str, a_year: int, years: Any, attributes: Mapping[str, Any]) -> pd.Series:
+    """The package zoo writes April 2019 as 2019.25."""
+    return from_counts(pd.Series(np.round((_floats(years) - 1960) * a_year)), span)
+
+
+def _integer64(bits: Any, attributes: Mapping[str, Any]) -> Any:
+    """The package bit64 keeps an integer in the bits of a double."""
+    values = np.asarray(bits, np.float64).view(np.int64)
+    return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)
+
+
+_CLASSES = {
+    "data.frame": _Frame,
+    "factor": _factor,
+    "ordered": _factor,
+    "haven_labelled": _Labelled,
+    "integer64": _integer64,
+    "Date": _date,
+    "POSIXct": _time,
+    "yearmon": partial(_zoo_period, "m", 12),
+    "yearqtr": partial(_zoo_period, "q", 4),
+    "yearmonth": lambda days, attributes: periods_of(_date(days, attributes), "m"),
+    "yearquarter": lambda days, attributes: periods_of(_date(days, attributes), "q"),
+}

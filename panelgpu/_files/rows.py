@@ -1,0 +1,157 @@
+"""Rows that are no part of the panel: notes, totals, other series and excluded units."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+import numpy as np
+import pandas as pd
+
+from panelgpu._errors import PanelError, listing, warn
+from panelgpu._files.header import fold
+from panelgpu._files.labels import read_units
+from panelgpu._files.request import Columns, FileWarning, RawTable
+
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?", re.IGNORECASE)
+_STARTS_AS_NUMBER = re.compile(r"\W{0,2}\d")
+# The commonest groups of countries in files of the World Bank, Eurostat and Our World in Data.
+_AGGREGATE = re.compile(
+    r"World|WLD|OWID_WRL|E[UA]\d\d(_\d{4})?|Euro area.*|European Union.*|OECD members"
+    r"|(High|Low|(Lower|Upper)[- ]middle)[- ]income( countries)?"
+)
+
+
+def drop_stray_rows(raw: RawTable, keys: list[str]) -> pd.DataFrame:
+    """Drop empty rows, and notes or totals around the table. Other rows need their keys."""
+    frame = raw.frame
+    stray = frame[keys].isna().any(axis="columns").to_numpy(copy=True)
+    if len(keys) > 1 and not stray.all():
+        # A spreadsheet's row of totals sums the years too. A unit would have more than one row.
+        last = len(stray) - 1 - np.argmin(stray[::-1])
+        units = frame[keys[0]]
+        stray[last] = (
+            bool(_TOTAL.fullmatch(units.iloc[last])) and (units == units.iloc[last]).sum() == 1
+        )
+    elif len(keys) == 1:
+        stray[_footer_start(frame, stray) :] = True
+    if not stray.any():
+        return frame
+    texts = _texts(frame[stray])
+    texts = texts[(texts != "").any(axis="columns")]
+    inner = frame.index[~stray]
+    for row, cells in texts.iterrows():
+        outside = len(inner) and not inner[0] < row < inner[-1]
+        is_total = any(_TOTAL.fullmatch(cell) for cell in cells)
+        is_note = not any(_STARTS_AS_NUMBER.match(cell) for cell in cells)
+        if not (outside and (is_total or is_note)):
+            blank = next((key for key in keys if not cells[key]), keys[-1])
+            raise PanelError(
+                f"{raw.row_word} {row} has no value in column {blank!r}. Every row needs one: "
+                "fill it in, or remove the row."
+            )
+    if len(texts):
+        rows = f"{raw.row_word}{'s' * (len(texts) > 1)} {listing(texts.index.to_numpy())}"
+        warn(f"skipped as notes or totals: {rows}.", FileWarning)
+    return without(frame, stray)
+
+
+def _texts(frame: pd.DataFrame) -> pd.DataFrame:
+    cells = frame.to_numpy(object)
+    texts = np.frompyfunc(lambda cell: str(cell).strip(), 1, 1)(np.where(pd.isna(cells), "", cells))
+    return pd.DataFrame(texts, frame.index, frame.columns, dtype=object)
+
+
+def _footer_start(frame: pd.DataFrame, nameless: np.ndarray) -> int:
+    """A wide file's notes fill the column of units: they follow a gap, and hold no number."""
+    after_gap = 1 + np.flatnonzero(nameless[:-1] | (np.diff(frame.index) > 1))
+    start = len(frame)
+    for first in after_gap[::-1]:
+        if any(map(_STARTS_AS_NUMBER.match, _texts(frame.iloc[first:start]).to_numpy().flat)):
+            break
+        start = first
+    return start
+
+
+def chosen_rows(frame: pd.DataFrame, columns: Columns) -> tuple[pd.DataFrame, list[str]]:
+    """Apply ``where`` and ``exclude``; also return the units that were excluded."""
+    units = frame[columns.unit].cat.categories.tolist()
+    excluded = list(dict.fromkeys(u for name in columns.exclude for u in _excluded(name, units)))
+    keep = ~frame[columns.unit].isin(excluded).to_numpy()
+    for name in columns.filters:
+        cells = read_units(frame[name])
+        values = cells.cat.categories.tolist()
+        asked = [value for column, value in columns.where if column == name]
+        for value in asked:
+            if not _named(value, values):
+                raise _no_match(f"--where: column {name!r} has no value", value, values)
+        keep &= cells.isin([v for value in asked for v in _named(value, values)]).to_numpy()
+    if not keep.any():
+        raise PanelError("--where and --exclude leave no row.")
+    if excluded:
+        warn(f"excluded: {listing([repr(unit) for unit in excluded])}.", FileWarning)
+    return frame if keep.all() else without(frame, ~keep), excluded
+
+
+def warn_of_aggregates(units: Sequence[str]) -> None:
+    if groups := [repr(unit) for unit in units if _AGGREGATE.fullmatch(unit)]:
+        warn(
+            f"groups of countries count as units: {listing(groups)}. A group that holds a treated "
+            "country is no control; leave groups out with --exclude.",
+            FileWarning,
+        )
+
+
+def _excluded(name: str, units: list[str]) -> list[str]:
+    """A unit's name, a pattern such as EU*, or several of these with commas between them."""
+
+    def matches(text: str) -> list[str]:
+        return _named(text, units) or [unit for unit in units if fnmatchcase(unit, text.strip())]
+
+    parts = [name] if matches(name) else name.split(",")
+    for part in parts:
+        if not matches(part):
+            whole = difflib.get_close_matches(name, units, n=1, cutoff=0.8)
+            raise _no_match("--exclude: there is no unit", name if whole else part, units)
+    return [unit for part in parts for unit in matches(part)]
+
+
+def _named(name: str, values: list[str]) -> list[str]:
+    """Letter case counts only where it tells values apart."""
+    if name in values:
+        return [name]
+    folded = fold(name)
+    alike = [value for value in values if fold(value) == folded]
+    return alike if len(alike) == 1 else []
+
+
+def _no_match(problem: str, name: str, values: list[str]) -> PanelError:
+    folded = {fold(value): value for value in values}
+    near = difflib.get_close_matches(fold(name), folded, n=1)
+    hint = f"Did you mean {folded[near[0]]!r}?" if near else f"There are {listing(values)}."
+    return PanelError(f"{problem} {name!r}. {hint}")
+
+
+def drop_sum_row(
+    frame: pd.DataFrame, unit: str, outcomes: list[str], row_word: str
+) -> pd.DataFrame:
+    """In a wide file a row of totals looks like a unit, and would serve as a control."""
+    names = [name for name in frame[unit].cat.categories if _TOTAL.fullmatch(name)]
+    named = frame[unit].isin(names).to_numpy()
+    if named.sum() != 1:
+        return frame
+    values = frame[outcomes].to_numpy()
+    where = f"{row_word} {frame.index[named][0]}"
+    # Published totals are sums of figures that were rounded afterwards.
+    if np.allclose(np.nansum(values[~named], axis=0), np.nan_to_num(values[named][0]), rtol=0.01):
+        warn(f"skipped as the sum of the other rows: {where}.", FileWarning)
+        return without(frame, named)
+    warn(f"{where} is named {names[0]!r} but is not a sum, so it counts as a unit.", FileWarning)
+    return frame
+
+
+def without(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+    frame = frame[~rows].copy(deep=False)
+    for name in frame.select_dtypes("category"):
+        frame[name] = frame[name].cat.remove_unused_categories()
+    return frame
