@@ -14,6 +14,7 @@ LOCAL_SCHEDULERS = ("threads", "processes", "synchronous")
 _TABLE_ONLY = (
     *("outcome", "unit", "time", "wide", "time_format", "reversals"),
     *("encoding", "separator", "decimal", "na", "sheet"),
+    *("adoption_file", "absent", "exclude", "where", "cells"),
 )
 _ARRAY_ONLY = ("memory_limit", "scheduler", "missing", "dense")
 _SEPARATORS = {"tab": "\t", r"\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
@@ -21,6 +22,7 @@ _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _EXAMPLES = """examples:
   panelgpu fit panel.csv --outcome y --unit state --time year --treatment d --out results
   panelgpu fit wide.xlsx --wide --unit state --adoption first_year
+  panelgpu fit gdp.tsv.gz --wide --unit geo --adoption-file dates.csv --exclude 'EU*'
   panelgpu fit y.npy --adoption adoption.npy --memory-limit 2GB
 """
 
@@ -56,9 +58,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "file",
         type=Path,
         metavar="FILE",
-        help="CSV or TSV (also compressed), Parquet, Stata, xlsx, .npy or Zarr; - for stdin",
+        help="CSV or TSV (also compressed), xlsx, Parquet, Arrow, Stata, R, SPSS, SAS, .npy or "
+        "Zarr; - for stdin",
     )
-    for add_group in (_add_columns, _add_design, _add_model, _add_output, _add_text, _add_arrays):
+    groups = _add_columns, _add_rows, _add_design, _add_model, _add_output, _add_text, _add_arrays
+    for add_group in groups:
         add_group(fit)
     commands.add_parser("check", help="test the array backends on this machine")
 
@@ -73,10 +77,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def check_for_table(args: argparse.Namespace) -> None:
     _refuse(args, _ARRAY_ONLY, "an outcome saved as .npy or Zarr, and this file is a table")
-    needed = ("unit",) if args.wide else ("outcome", "unit", "time")
+    needed = () if args.wide else ("outcome", "unit", "time")
     if absent := [_flag(name) for name in needed if getattr(args, name) is None]:
         wide = "" if args.wide or args.time else " If it has a column for each period, pass --wide."
         raise UsageError(f"a table needs {', '.join(absent)}.{wide}")
+    if args.cells is not None and args.out is None:
+        raise UsageError("--cells needs --out, the folder to write to.")
+    if str(args.file) == str(args.adoption_file) == "-":
+        raise UsageError("only one of the table and --adoption-file can be standard input.")
 
 
 def check_for_array(args: argparse.Namespace) -> None:
@@ -98,7 +106,7 @@ def _flag(name: str) -> str:
 
 
 def _add_columns(fit: argparse.ArgumentParser) -> None:
-    group = fit.add_argument_group("columns (with an array, the last five name files)")
+    group = fit.add_argument_group("columns (with an array, D, G, W and X name files)")
     add = group.add_argument
     add("--outcome", type=_text, metavar="Y", help="the outcome")
     add("--unit", type=_text, metavar="U", help="the unit's name")
@@ -107,6 +115,12 @@ def _add_columns(fit: argparse.ArgumentParser) -> None:
     either = group.add_mutually_exclusive_group(required=True).add_argument
     either("--treatment", type=_text, metavar="D", help="0/1, true/false or yes/no")
     either("--adoption", type=_text, metavar="G", help="the unit's first treated period")
+    either(
+        "--adoption-file",
+        type=Path,
+        metavar="FILE",
+        help="a unit and its date a row; other units are never treated",
+    )
     add("--weights", type=_text, metavar="W", help="weights for the averages")
     add(
         "--covariates",
@@ -123,6 +137,30 @@ def _add_columns(fit: argparse.ArgumentParser) -> None:
         dest="covariates",
         metavar="X",
         help="one covariate, whose name may hold a comma",
+    )
+
+
+def _add_rows(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("rows").add_argument
+    add(
+        "--exclude",
+        type=_text,
+        nargs="+",
+        action="extend",
+        metavar="UNIT",
+        help="units to leave out, such as World or 'EU*'",
+    )
+    add(
+        "--where",
+        type=_condition,
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="keep only these rows, as of one series among several",
+    )
+    add(
+        "--absent",
+        choices=("missing", "zero"),
+        help="the outcome where a unit has no row for a period (default: missing)",
     )
 
 
@@ -169,6 +207,7 @@ def _add_output(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON instead of the summary")
     add("--out", type=_folder, metavar="DIR", help="write tables and plots to this folder")
+    add("--cells", choices=("csv", "parquet"), help="format of the cells in DIR (default: csv)")
     add("--no-plots", action="store_true", help="leave the plots out of DIR")
     add("--no-progress", action="store_true", help="show no progress bars")
 
@@ -179,7 +218,12 @@ def _add_text(fit: argparse.ArgumentParser) -> None:
     add("--separator", type=_separator, metavar="CHAR", help="one character, tab or space")
     add("--decimal", type=_decimal, metavar="{point,comma}", help="the decimal mark")
     add("--na", type=_text, action="append", metavar="VALUE", help="one more mark for missing")
-    add("--sheet", type=_text, metavar="NAME", help="the workbook's sheet")
+    add(
+        "--sheet",
+        type=_text,
+        metavar="NAME",
+        help="the workbook's sheet, or the R file's data frame",
+    )
 
 
 def _add_arrays(fit: argparse.ArgumentParser) -> None:
@@ -210,6 +254,13 @@ def _text(value: str) -> str:
 
 def _names(value: str) -> list[str]:
     return [name.strip() for name in _text(value).split(",") if name.strip()]
+
+
+def _condition(value: str) -> tuple[str, str]:
+    name, equals, wanted = _text(value).partition("=")
+    if not (name.strip() and equals):
+        raise argparse.ArgumentTypeError(f"{value!r} is not of the form COLUMN=VALUE")
+    return name.strip(), wanted.strip()
 
 
 def _count(value: str) -> int:

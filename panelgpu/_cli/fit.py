@@ -25,7 +25,9 @@ def run_fit(args: Namespace) -> str:
         inputs += [Path(name) for name in others if name is not None]
     else:
         check_for_table(args)
-    with staged_folder(args.out, inputs) if args.out else nullcontext() as staging:
+        inputs += [args.adoption_file] if args.adoption_file else []
+    unwritten = () if args.cells == "parquet" else ("cells.parquet",)
+    with staged_folder(args.out, inputs, unwritten) if args.out else nullcontext() as staging:
         summary, as_json = (fit_array if is_array else fit_table)(source, args, staging)
         summary = printable(as_flags(summary))
         if staging:

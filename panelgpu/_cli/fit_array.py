@@ -13,9 +13,10 @@ import panelgpu
 from panelgpu._arrays import apply_weight_trend
 from panelgpu._cli.arguments import DENSE, UsageError
 from panelgpu._cli.array_facts import collect_facts
+from panelgpu._cli.csv_text import write_csv
 from panelgpu._cli.folder import GROUPINGS, Staging, writing
 from panelgpu._cli.scheduler import active_scheduler, as_dask
-from panelgpu._cli.writers import to_json, write_csv
+from panelgpu._cli.writers import to_json
 from panelgpu._data.design import read_design
 from panelgpu._data.storage import check_chunks
 from panelgpu._errors import Labels, PanelError, PanelWarning, warn

@@ -3,32 +3,64 @@
 from argparse import Namespace
 from typing import Any
 
+import pandas as pd
+
 import panelgpu
 from panelgpu._cli.arguments import UsageError
+from panelgpu._cli.csv_text import write_csv
 from panelgpu._cli.folder import GROUPINGS, Staging, writing
-from panelgpu._cli.writers import to_json, write_csv, write_plots
-from panelgpu._files.request import Columns, Dialect
-from panelgpu._files.source import Source
+from panelgpu._cli.writers import to_json, write_parquet, write_plots
+from panelgpu._errors import PanelError, warn
+from panelgpu._files.adoption import read_adoption
+from panelgpu._files.header import UNNAMED
+from panelgpu._files.request import Columns, Dialect, FileWarning
+from panelgpu._files.source import Source, require
 from panelgpu._files.table import read_table
+from panelgpu._report.summary import render
 
 
 def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple[str, str]:
     """Return the summary as text and as JSON."""
     columns = _columns(args)
     dialect = Dialect(args.encoding, args.separator, args.decimal, tuple(args.na or ()), args.sheet)
-    result = panelgpu.estimate(
-        read_table(source, columns, dialect),
+    if args.cells == "parquet":
+        require("pyarrow.parquet", "parquet", "--cells parquet")
+    table = read_table(source, columns, dialect)
+    adoption: Any = columns.adoption
+    if args.adoption_file is not None:
+        adoption = read_adoption(args.adoption_file, table, columns, dialect)
+    if columns.wide and args.absent == "zero":
+        _blanks_to_zero(table, columns.outcome)
+    try:
+        result = _estimate(table, columns, adoption, args)
+    except PanelError as error:
+        error.args = (_reworded(str(error), args),)
+        raise
+    if staging:
+        with writing(args.out):
+            _write(result, args, staging)
+    facts = result.to_dict(args.alpha)
+    return str(render(facts)), to_json(facts)
+
+
+def _estimate(table: pd.DataFrame, columns: Columns, adoption: Any, args: Namespace) -> Any:
+    unit = columns.unit
+    if args.unit is None and "unit" not in table:
+        table, unit = table.rename(columns={unit: "unit"}), "unit"
+    return panelgpu.estimate(
+        table,
         outcome=columns.outcome,
-        unit=columns.unit,
+        unit=unit,
         time=columns.time,
         treatment=columns.treatment,
-        adoption=columns.adoption,
+        adoption=adoption,
         never=args.never,
         covariates=list(columns.covariates) or None,
         weights=columns.weights,
         weight_trend=args.weight_trend,
         anticipation=args.anticipation,
         reversals=args.reversals or "error",
+        absent=args.absent or "missing",
         time_format=args.time_format,
         rank=args.rank,
         fixed_effects=args.fixed_effects,
@@ -38,29 +70,45 @@ def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple
         seed=args.seed,
         progress=not args.no_progress,
     )
-    if staging:
-        with writing(args.out):
-            _write(result, args, staging)
-    as_json = to_json(result.to_dict(args.alpha)) if args.json or staging else ""
-    return str(result.summary(args.alpha)), as_json
+
+
+def _reworded(message: str, args: Namespace) -> str:
+    """Add to an error of ``estimate`` what only the command line knows."""
+    if "duplicate rows" in message:
+        return f"{message} If the file holds several series, choose one with --where COLUMN=VALUE."
+    if args.adoption_file is not None:
+        return message.replace("adoption=", "--adoption-file")
+    return message
+
+
+def _blanks_to_zero(table: pd.DataFrame, outcome: str) -> None:
+    """A wide file has a cell for each unit and period, so an absent row shows as a blank."""
+    if n_blank := int(table[outcome].isna().sum()):
+        table[outcome] = table[outcome].fillna(0.0)
+        warn(f"cells without a number were read as 0: {n_blank:,} of {len(table):,}.", FileWarning)
 
 
 def _columns(args: Namespace) -> Columns:
     # A wide file has no column for the outcome or the period, so their names are optional.
     columns = Columns(
         outcome="outcome" if args.outcome is None else args.outcome,
-        unit=args.unit,
+        unit=UNNAMED if args.unit is None else args.unit,
         time="period" if args.time is None else args.time,
         treatment=args.treatment,
         adoption=args.adoption,
         covariates=tuple(args.covariates),
         weights=args.weights,
         wide=bool(args.wide),
+        never=args.never,
+        where=tuple(args.where or ()),
+        exclude=tuple(args.exclude or ()),
     )
     names = [columns.outcome, *columns.covariates, columns.unit, columns.time]
     names.append(args.adoption if args.treatment is None else args.treatment)
     if repeated := [name for name in names if names.count(name) > 1]:
         raise UsageError(f"the column {repeated[0]!r} is given more than once.")
+    if clashes := [name for name in columns.filters if name in columns.numbers]:
+        raise UsageError(f"--where needs a column of labels, and {clashes[0]!r} is in the model.")
     return columns
 
 
@@ -69,6 +117,9 @@ def _write(result: Any, args: Namespace, staging: Staging) -> None:
     write_csv(result.att(alpha=args.alpha), staging.path("att.csv"))
     for by in GROUPINGS:
         write_csv(result.att(by=by, alpha=args.alpha), staging.path(f"att_by_{by}.csv"), progress)
-    write_csv(result.cells(args.alpha), staging.path("cells.csv"), progress)
+    if args.cells == "parquet":
+        write_parquet(result.cells(args.alpha), staging.path("cells.parquet"))
+    else:
+        write_csv(result.cells(args.alpha), staging.path("cells.csv"), progress)
     if not args.no_plots:
         write_plots(result, args.alpha, staging)

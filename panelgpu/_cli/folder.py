@@ -24,7 +24,7 @@ PLOTS = ("adoption", "event_study", "counterfactual", "effects", "rank")
 OUTPUTS = (
     "att.csv",
     *(f"att_by_{by}.csv" for by in GROUPINGS),
-    *("cells.csv", "summary.txt", "summary.json"),
+    *("cells.csv", "cells.parquet", "summary.txt", "summary.json"),
     *(f"{name}.png" for name in PLOTS),
     *(f"{name}.npy" for name in DENSE),
 )
@@ -43,10 +43,18 @@ class Staging:
 
 
 @contextmanager
-def staged_folder(folder: Path, inputs: Sequence[Path]) -> Iterator[Staging]:
-    """Check ``folder`` before the work starts, and fill it if the block ends well."""
+def staged_folder(
+    folder: Path, inputs: Sequence[Path], unwritten: Sequence[str] = ()
+) -> Iterator[Staging]:
+    """Check ``folder`` before the work starts, and fill it if the block ends well.
+
+    An input may have a name in ``unwritten``, unless it is the previous run's to remove.
+    """
     target = Path(os.path.realpath(folder))
-    _refuse_clashes(folder, target, inputs)
+    earlier = _read_manifest(target)
+    _refuse_clashes(
+        folder, target, inputs, [n for n in OUTPUTS if n in earlier or n not in unwritten]
+    )
     # Renaming is atomic only within one file system.
     home = next(path for path in (target, *target.parents) if os.path.exists(path))
     staging = Staging(home / f".panelgpu-unfinished-{secrets.token_hex(4)}")
@@ -72,13 +80,15 @@ def writing(folder: Path) -> Iterator[None]:
         raise PanelError(f"cannot write to {folder}: {error.strerror or error}.") from error
 
 
-def _refuse_clashes(folder: Path, target: Path, inputs: Sequence[Path]) -> None:
+def _refuse_clashes(
+    folder: Path, target: Path, inputs: Sequence[Path], names: Sequence[str]
+) -> None:
     if os.path.exists(target) and not target.is_dir():
         raise PanelError(f"--out {folder} is a file. Name a folder.")
     for source in filter(os.path.exists, inputs):
         if target.is_relative_to(os.path.realpath(source)):
             raise PanelError(f"--out {folder} is inside the input {source}. Name another folder.")
-        for name in OUTPUTS:
+        for name in names:
             if os.path.exists(target / name) and (target / name).samefile(source):
                 raise PanelError(
                     f"the input {source} has the name of an output in {folder}. Rename it, or "

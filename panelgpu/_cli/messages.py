@@ -8,10 +8,11 @@ from contextlib import suppress
 from panelgpu._errors import PanelError
 
 _KEYWORDS = (
-    "adoption|alpha|anticipation|covariates|device|fixed_effects|memory_limit|missing|never|"
+    "absent|adoption|alpha|anticipation|covariates|device|fixed_effects|memory_limit|missing|never|"
     "outcome|rank|reversals|se|seed|svd|time_format|time|treatment|unit|weight_trend|weights"
 )
 _KEYWORD = re.compile(
+    r"(?<!--where )"
     rf"""(?<![\w'"-])(`*)({_KEYWORDS})=(float\(.inf.\)|"[^"]*"|'[^']*'|\.\.\.|-?\w+(?:\.\d+)?)?\1"""
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

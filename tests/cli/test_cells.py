@@ -1,0 +1,75 @@
+"""The file of treated cells."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from panelgpu._cli import csv_text
+
+pytest.importorskip("pyarrow")
+
+FIT = "fit panel.csv --outcome y --unit u --time t --treatment d --rank 1 --no-plots --out out"
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        np.arange(2000, 2007),
+        np.arange(7) / 2,
+        pd.date_range("2020-01-01", periods=7),
+        pd.date_range("2020-01-01", periods=7, freq="12h", tz="Europe/Rome"),
+        pd.period_range("2020Q1", periods=7, freq="Q"),
+    ],
+)
+def test_arrow_writes_what_pandas_does(tmp_path, monkeypatch, times):
+    rng = np.random.default_rng(0)
+    names = ["=1+1", 'a "b", c', "two\nlines", "-5", "é", None, "@x"]
+    frame = pd.DataFrame(
+        {
+            "=u": names,
+            "t": times,
+            "observed": [1.0, -0.0, -3.0, np.nan, 0.5, np.inf, 123456789.0],
+            "significant": rng.random(7) < 0.5,
+            "p": [*rng.normal(size=6) * 10.0 ** np.array([-300, -7, -5, 0, 12, 30]), np.nan],
+        }
+    )
+    monkeypatch.setattr(csv_text, "_ROWS_A_WRITE", 4)
+    monkeypatch.setattr(csv_text, "_ROWS_FOR_ARROW", 0)
+    csv_text.write_csv(frame, tmp_path / "arrow")
+    monkeypatch.setattr(csv_text, "_arrow_lines", lambda frame: None)
+    csv_text.write_csv(frame, tmp_path / "pandas")
+    fast, plain = (pd.read_csv(tmp_path / name, dtype=str) for name in ("arrow", "pandas"))
+    pd.testing.assert_frame_equal(fast.drop(columns="p"), plain.drop(columns="p"))
+    np.testing.assert_array_equal([float(text) for text in fast["p"]], frame["p"])
+    assert fast["'=u"].tolist()[::6] == ["'=1+1", "'@x"]
+
+
+def test_a_long_table_is_written_without_arrow(tmp_path, monkeypatch):
+    frame = pd.DataFrame({"y": np.arange(12_000) / 4})
+    monkeypatch.setitem(sys.modules, "pyarrow.compute", None)
+    csv_text.write_csv(frame, tmp_path / "cells")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "cells"), frame)
+
+
+def test_parquet_replaces_the_cells_of_an_earlier_run(run, table):
+    assert run(FIT).code == 0
+    as_csv = pd.read_csv("out/cells.csv", dtype={"u": str, "t": str})
+    assert run(f"{FIT} --cells parquet").code == 0
+    assert [path.name for path in Path("out").glob("cells*")] == ["cells.parquet"]
+    assert "cells.parquet" in json.loads(Path("out/.panelgpu.json").read_text())
+    pd.testing.assert_frame_equal(pd.read_parquet("out/cells.parquet"), as_csv, check_dtype=False)
+    assert run(FIT).code == 0
+    assert [path.name for path in Path("out").glob("cells*")] == ["cells.csv"]
+
+
+def test_an_input_called_cells_parquet_is_never_replaced(run, table):
+    Path("out").mkdir()
+    table.to_parquet("out/cells.parquet")
+    fit = FIT.replace("panel.csv", "out/cells.parquet")
+    assert run(fit).code == 0
+    assert run(f"{fit} --cells parquet").failed("has the name of an output")
+    assert len(pd.read_parquet("out/cells.parquet")) == len(table)
