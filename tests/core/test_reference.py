@@ -9,7 +9,7 @@ import pytest
 import panelgpu as pg
 from tests.support import printed
 from tests.support.pinned import ALPHA, ROUNDING, WITH_SLOPES, draw, gaps
-from tests.support.reference import intervals, joint, rank
+from tests.support.reference import forecasts, intervals, joint, rank
 
 KINDS = ("homoskedastic", "heteroskedastic", "placebo")
 RESULTS = ("cells", None, "period", "event", "cohort", "unit")
@@ -83,6 +83,15 @@ def test_capped_ranks(se):
 @pytest.mark.parametrize("se", KINDS[1:])
 def test_many_controls_share_the_mean_leverage(se):
     assert_all_match(draw(((14, 210), (12, 3), (10, 3)), se=se, weights="unit", trend=True))
+
+
+@pytest.mark.parametrize("se", KINDS[1:])
+def test_a_control_that_dwarfs_the_others_has_its_leverage_capped(se):
+    case = draw(se=se)
+    case.Y[np.argmax(case.adoption)] *= 200
+    assert forecasts.forecast(case.reference, 11, 19).leverage.max() > 1 - forecasts.LEAST_SPARE
+    for what in ("cells", None):
+        case.assert_matches(what)
 
 
 @pytest.mark.parametrize("weights", [None, "cell"])
