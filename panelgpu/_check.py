@@ -3,20 +3,25 @@
 import platform
 import time
 from collections.abc import Callable, Iterator
-from importlib import metadata, util
+from functools import partial
+from importlib import import_module, metadata, util
 from typing import Any
 
 import numpy as np
 
 from ._arrays import staggered
-from ._data.backend import cuda_backend, to_host
+from ._data.backend import Backend, to_host
+from ._data.devices import cuda_backend
 from ._errors import DeviceError
 from .simulate import staggered_panel
 
-_PACKAGES = ("panelgpu", "numpy", "scipy", "array-api-compat", "pandas", "torch", "dask", "zarr")
+_PACKAGES = ("panelgpu", "numpy", "scipy", "array-api-compat", "pandas", "dask", "zarr")
+_LIBRARIES = ("torch", "dpnp")
 _MOST_SHIFT, _MOST_RATIO = 0.05, 0.01  # in standard errors, and of standard errors
 _PLAIN: dict[str, Any] = {"rank": 3}
 _FULL: dict[str, Any] = {"rank": "auto", "fixed_effects": True, "se": "placebo", "missing": "fill"}
+# Many controls and little noise: summed one by one in float32, the residuals would be mostly error.
+_LONG: dict[str, Any] = {"n_periods": 12, "cohorts": 2, "rank": 2, "noise": 0.03, "never": 0.8}
 
 Mover = Callable[[np.ndarray], Any]
 
@@ -32,15 +37,28 @@ def _backends() -> Iterator[tuple[str, Mover, str | None]]:
         print(f"cupy uses {cuda.device}, with {(cuda.free_bytes() or 0) / 1e9:.1f} GB free")
         yield "cupy", cuda.put, None
         yield "numpy to cuda", np.asarray, "cuda"
-    if util.find_spec("torch") is not None:
-        try:
-            import torch
-        except (ImportError, OSError) as error:
-            print(f"torch is not tested: {error}")
-            return
+    if (torch := _imported("torch")) is not None:
         yield "torch", torch.asarray, None
         if torch.cuda.is_available():
-            yield "torch cuda", lambda x: torch.asarray(x, device="cuda"), None
+            yield "torch cuda", partial(torch.asarray, device="cuda"), None
+        if torch.backends.mps.is_available():
+            yield "torch mps", Backend(torch.empty(0, device="mps")).put, None
+    if (dpnp := _imported("dpnp")) is not None:
+        try:
+            sycl = Backend(dpnp.empty(0))
+        except Exception as error:  # no driver, or no device
+            print(f"dpnp is not tested: {error}")
+        else:
+            print(f"dpnp uses {sycl.device.sycl_device.name}")
+            yield "dpnp", sycl.put, None
+
+
+def _imported(name: str) -> Any:
+    try:
+        return import_module(name) if util.find_spec(name) else None
+    except (ImportError, OSError) as error:
+        print(f"{name} is not tested: {error}")
+        return None
 
 
 def _results(Y: Any, adoption: np.ndarray, **options: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -52,13 +70,17 @@ def _results(Y: Any, adoption: np.ndarray, **options: Any) -> tuple[np.ndarray, 
     return estimates, errors
 
 
-def run_check(n_units: int = 1200, n_periods: int = 200) -> int:
+def run_check(n_units: int = 1200, n_periods: int = 200, n_long: int = 400_000) -> int:
     """Print a report that can be pasted into a bug report; return 1 if anything failed."""
     print(f"Python {platform.python_version()} on {platform.platform()}")
     versions = {
         (d.name or "").lower().replace("_", "-"): d.version for d in metadata.distributions()
     }
-    for name in (*_PACKAGES, *([n for n in versions if n.startswith("cupy")] or ["cupy"])):
+    for name in (
+        *_PACKAGES,
+        *_LIBRARIES,
+        *([n for n in versions if n.startswith("cupy")] or ["cupy"]),
+    ):
         print(f"  {name:<18}{versions.get(name, 'not installed')}")
     backends = list(_backends())
 
@@ -69,16 +91,21 @@ def run_check(n_units: int = 1200, n_periods: int = 200) -> int:
     plain, full = (
         _results(y, adoption, **o, svd="exact") for y, o in ((Y, _PLAIN), (holed, _FULL))
     )
-    cases = [
-        (route, Y, _PLAIN | {"svd": route}, plain) for route in ("exact", "gram", "randomized")
-    ]
-    cases.append(("all options", holed, _FULL, full))
+    routes = ("exact", "gram", "randomized")
+    cases = [(route, Y, adoption, _PLAIN | {"svd": route}, plain) for route in routes]
+    cases.append(("all options", holed, adoption, _FULL, full))
+    long, options = staggered_panel(n_long, **_LONG), {"rank": _LONG["rank"], "svd": "gram"}
+    exact = _results(long.Y, long.adoption, **options | {"svd": "exact"})
+    cases.append(("long sums", long.Y, long.adoption, options, exact))
 
-    print(f"\n{n_units} x {n_periods} panel, against NumPy's exact route in float64:")
+    print(
+        f"\n{n_units} x {n_periods} panel ({n_long} x {_LONG['n_periods']} for long sums), "
+        "against NumPy's exact route in float64:"
+    )
     print(f"{'backend':<15}{'route':<13}{'dtype':<9}{'shift/SE':>9}{'SE ratio-1':>12}{'time':>10}")
     failures = 0
     for name, move, device in backends:
-        for label, values, options, (expected, scale) in cases:
+        for label, values, adoption, options, (expected, scale) in cases:
             for dtype in ("float64", "float32"):
                 print(f"{name:<15}{label:<13}{dtype:<9}", end="", flush=True)
                 try:

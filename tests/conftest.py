@@ -1,10 +1,12 @@
 """Fixtures for every array library, and quick, repeatable property tests."""
 
+from functools import cache
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from panelgpu._data import backend
 from tests.support import fake_cupy
 
 settings.register_profile(
@@ -19,11 +21,10 @@ settings.load_profile("quick")
 
 
 @pytest.fixture
-def gpu(monkeypatch):
+def gpu():
     """Stand a fake GPU in for CuPy, and give its state."""
-    monkeypatch.setattr(backend, "load_cupy", lambda: fake_cupy.cupy)
-    fake_cupy.reset()
-    return fake_cupy.State
+    with fake_cupy.installed() as state:
+        yield state
 
 
 def _read_only(x):
@@ -32,7 +33,19 @@ def _read_only(x):
     return view
 
 
-@pytest.fixture(params=["numpy", "strict", "torch", "cupy", "fake_cupy"])
+@cache
+def _sycl_queue():
+    """Not the default one, so that an array made without ``device=`` cannot be combined."""
+    import dpctl
+
+    return dpctl.SyclQueue()
+
+
+# dpnp is large and slow to start, so its cases exist only where ci/dpnp.sh has installed it.
+_LIBRARIES = ["numpy", "strict", "torch", "cupy", "fake_cupy"] + ["dpnp"] * bool(find_spec("dpnp"))
+
+
+@pytest.fixture(params=_LIBRARIES)
 def move(request):
     """A function that puts a NumPy array in one library."""
     if request.param == "numpy":
@@ -46,6 +59,10 @@ def move(request):
     if request.param == "fake_cupy":
         request.getfixturevalue("gpu")
         return fake_cupy.xp.asarray
+    if request.param == "dpnp":
+        import dpnp
+
+        return lambda x: dpnp.asarray(x, sycl_queue=_sycl_queue())
     cupy = pytest.importorskip("cupy")
     if not cupy.is_available():
         pytest.skip("CuPy finds no GPU")

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._data.backend import Array, Backend, Host, to_host
+from .._data.backend import Array, Backend, Host, is_out_of_memory, to_host
+from .._data.budget import release
 from .._data.design import Design
 from .._data.lanes import open_lanes
 from .._data.slabs import Slabs
@@ -17,12 +18,12 @@ Solver = Callable[[Backend, Array, int], tuple[Array, Array]]
 
 def factor_exact(slabs: Slabs, design: Design, rank: int, fixed_effects: bool) -> Corners:
     """A thin SVD of each corner."""
-    return _factor_each(slabs, design, rank, fixed_effects, _svd, "exact")
+    return _factor_anywhere(slabs, design, rank, fixed_effects, _svd, "exact")
 
 
 def factor_wide(slabs: Slabs, design: Design, rank: int, fixed_effects: bool) -> Corners:
     """The Gram route for fewer units than periods, where it is the units' matrix that is small."""
-    return _factor_each(slabs, design, rank, fixed_effects, _unit_gram, "gram")
+    return _factor_anywhere(slabs, design, rank, fixed_effects, _unit_gram, "gram")
 
 
 def _svd(backend: Backend, corner: Array, rank: int) -> tuple[Array, Array]:
@@ -36,6 +37,23 @@ def _unit_gram(backend: Backend, corner: Array, rank: int) -> tuple[Array, Array
     squares, left = xp.linalg.eigh(backend.cast(corner @ corner.T, backend.wide))
     leading = xp.astype(xp.flip(left, axis=1)[:, :rank], corner.dtype)
     return xp.sqrt(xp.abs(xp.flip(squares))), leading.T @ corner
+
+
+def _factor_anywhere(
+    slabs: Slabs, design: Design, rank: int, fixed_effects: bool, solve: Solver, route: str
+) -> Corners:
+    """On the device if it has float64, which the solvers need, and room. Otherwise on the host."""
+    if slabs.backend.wide == "float64":
+        try:
+            return _factor_each(slabs, design, rank, fixed_effects, solve, route)
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+        release()
+    slabs = slabs.on_host()
+    if route == "exact":
+        slabs = slabs.with_reading(dtype="float64")
+    return _factor_each(slabs, design, rank, fixed_effects, solve, route)
 
 
 def _factor_each(

@@ -17,6 +17,8 @@ from .factors import Corners, NotFinite, spare_cells
 from .gram import factor_gram
 from .randomized import EXTRA, factor_randomized, leading_directions
 
+Costs = dict[str, tuple[float, float]]
+
 # Rough speeds of two CPU cores. Only their ratios matter.
 _FLOP, _CELL = 2.5e-11, 1e-9  # seconds a multiply or add in a product, and to read a cell
 _CALLS = 1e-4  # seconds of the Python around a corner
@@ -30,7 +32,7 @@ def _eigh(n: Host) -> float:
     return float(2e-5 * len(n) + (9e-8 + 6e-11 * n) @ n**2)
 
 
-def route_costs(design: Design, rank: int) -> dict[str, tuple[float, float]]:
+def route_costs(design: Design, rank: int) -> Costs:
     """Modelled seconds and bytes of each route. "wide" is the Gram route on the units' side."""
     k, n_periods = design.k, design.shape[1]
     rows, heights, n_pre = (x.astype(float) for x in (design.sizes, design.heights, design.n_pre))
@@ -56,9 +58,8 @@ def route_costs(design: Design, rank: int) -> dict[str, tuple[float, float]]:
     }
 
 
-def _feasible(slabs: Slabs, design: Design, rank: int, limit: int | None) -> dict[str, float]:
+def _feasible(slabs: Slabs, costs: Costs, limit: int | None) -> dict[str, float]:
     """The seconds of those routes that stay within the limit."""
-    costs = route_costs(design, rank)
     whole = np.inf if limit is None else limit
     if isinstance(slabs, DaskSlabs):
         whole = 0
@@ -71,18 +72,20 @@ def _feasible(slabs: Slabs, design: Design, rank: int, limit: int | None) -> dic
 
 def choose_route(slabs: Slabs, design: Design, rank: int, options: Options) -> str:
     """The route asked for, or the fastest. One that cannot stream is refused here."""
-    seconds = _feasible(slabs, design, rank, options.limit)
+    costs = route_costs(design, rank)
+    seconds = _feasible(slabs, costs, options.limit)
     if options.svd != "auto":
         names = ("gram", "wide") if options.svd == "gram" else (options.svd,)
         seconds = {name: seconds[name] for name in names if name in seconds}
     if seconds:
-        return min(seconds, key=seconds.__getitem__)
+        # Corners that are too large for the GPU would be factored on the host: the last resort.
+        too_large = {name for name in ("exact", "wide") if costs[name][1] > slabs.budget.size}
+        return min(seconds, key=lambda name: (name in too_large, seconds[name]))
     if options.svd == "exact":
         raise PanelError(
             'svd="exact" holds whole corners in memory, so it cannot stream or run on Dask. Use '
             'svd="auto", or load the panel and drop memory_limit.'
         )
-    costs = route_costs(design, rank)
     names = ("gram", "randomized") if options.svd == "auto" else (options.svd,)
     needed = 2 * min(costs[name][1] for name in names)
     raise PanelError(
@@ -128,7 +131,7 @@ def factor_corners(
         return again(slabs.with_reading(dtype=slabs.backend.wide), options=options)
 
     def can_afford(*names: str) -> bool:
-        seconds = _feasible(slabs, design, rank, options.limit)
+        seconds = _feasible(slabs, route_costs(design, rank), options.limit)
         return options.svd == "auto" and any(seconds.get(n, np.inf) < _PATIENCE for n in names)
 
     if blurred and _has_faint_factor(corners, design) and can_afford("exact"):

@@ -1,24 +1,21 @@
 """The one module that knows which array library and device are in use."""
 
+import os
 import re
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
 import numpy as np
 
-from .._errors import DeviceError, PanelError
+from .._errors import PanelError
 from .blas import thin_product
 
 Array: TypeAlias = Any  # an array of any library, on any device
 Host: TypeAlias = np.ndarray
 Rows: TypeAlias = slice | np.ndarray
-
-_INSTALL = (
-    "Install the extra for your driver's CUDA version, cuda12 (cupy-cuda12x) or cuda13 "
-    '(cupy-cuda13x), or pass device="auto" to use the CPU when there is no GPU.'
-)
 
 
 class Backend:
@@ -31,7 +28,9 @@ class Backend:
         self._is_torch = compat.is_torch_namespace(self.xp)
         # CuPy's devices are context managers, and allocation follows the current one.
         self._is_cupy = hasattr(type(self.device), "mem_info")
-        self.on_gpu = self._is_cupy or getattr(self.device, "type", "cpu") != "cpu"
+        # dpnp's devices have memory of their own and launch kernels, even when they are CPUs.
+        separate = self._is_cupy or hasattr(self.device, "sycl_queue")
+        self.on_gpu = separate or getattr(self.device, "type", "cpu") != "cpu"
         # The others copy a strided operand at each product, so their slabs are packed once.
         self.multiplies_views = self.is_numpy or self._is_torch
 
@@ -57,26 +56,66 @@ class Backend:
             return False
         return True
 
-    def scope(self) -> AbstractContextManager[Any]:
-        """Make the device current. Non-finite values are looked for, so NumPy keeps quiet."""
-        return self.device if self._is_cupy else np.errstate(all="ignore")
+    def current(self) -> AbstractContextManager[Any]:
+        """Make the device the one that new arrays go to."""
+        return self.device if self._is_cupy else nullcontext()
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Compute here, in the floats that were asked for.
+
+        Non-finite values are looked for, so NumPy keeps quiet.
+        """
+        with self.current(), self._without_autocast(), np.errstate(all="ignore"):
+            yield
+
+    def _without_autocast(self) -> AbstractContextManager[Any]:
+        if not self._is_torch:
+            return nullcontext()
+        import torch
+
+        try:
+            return torch.autocast(self.device.type, enabled=False)
+        except RuntimeError:  # this kind of device has none
+            return nullcontext()
+
+    def rounds_float32(self) -> bool:
+        """Whether a setting for the whole process, such as TF32, cuts digits from products."""
+        if not self._is_torch:
+            return self._is_cupy and os.environ.get("CUPY_TF32", "0") not in ("", "0")
+        import torch
+
+        try:
+            return torch.get_float32_matmul_precision() != "highest"
+        except RuntimeError:  # the precision was set for one kind of device
+            return True
 
     def free_bytes(self) -> int | None:
-        """Memory left on a GPU, with what the library's pool holds unused."""
+        """What can still be allocated on a GPU, if it tells.
+
+        That counts what the library's pool holds unused, and stops at the pool's limit.
+        """
         if self._is_cupy:
             with self.device:
                 pool = load_cupy().get_default_memory_pool()
-                return int(self.device.mem_info[0] + pool.free_bytes())
-        if self._is_torch and self.device.type == "cuda":
+                free = self.device.mem_info[0] + pool.free_bytes()
+                limit, used = pool.get_limit() or np.inf, pool.used_bytes()
+        elif self._is_torch and self.device.type == "cuda":
             import torch
 
-            return int(torch.cuda.mem_get_info(self.device)[0])
-        return None
+            free, size = torch.cuda.mem_get_info(self.device)
+            used = torch.cuda.memory_allocated(self.device)
+            free += torch.cuda.memory_reserved(self.device) - used
+            fraction = getattr(torch.cuda, "get_per_process_memory_fraction", lambda _: 1.0)
+            limit = size * fraction(self.device)
+        else:
+            return None
+        return max(0, int(min(free, limit - used)))
 
     def full(self, shape: tuple[int, ...], value: float, dtype: str) -> Array:
         if self.is_numpy:
             return np.full(shape, value, dtype)
-        with self.scope():
+        with self.current():
             return self.xp.full(shape, value, dtype=getattr(self.xp, dtype), device=self.device)
 
     def cast(self, x: Array, dtype: str) -> Array:
@@ -89,9 +128,12 @@ class Backend:
         """Move a host array here. It is cast first, so that no wider copy crosses."""
         if self.is_numpy:
             return np.asarray(x, dtype=dtype)
+        x = np.asarray(x)
+        dtype = self.wide if np.dtype(dtype or x.dtype) == np.float64 else dtype
         # PyTorch wants to be able to write to what it wraps.
         x = np.require(x, dtype, ["C", "W"] if self._is_torch else ["C"])
-        return self.xp.asarray(x, device=self.device)
+        with self.current():
+            return self.xp.asarray(x, device=self.device)
 
     def adopt(self, x: Array, dtype: str) -> Array:
         """Bring an array from anywhere here, laid out for matrix products."""
@@ -117,7 +159,7 @@ class Backend:
         if self.is_numpy:
             part = x[:, start:stop]
             return _records(part)[rows][:, None].view(x.dtype) if _has_records(part) else part[rows]
-        with self.scope():
+        with self.current():
             if self._indexes_by_array:
                 return x[self.put(rows), start:stop]
             return self.xp.take(x[:, start:stop], self.put(rows), axis=0)
@@ -165,7 +207,11 @@ def to_host(x: Any) -> Host:
     if compat.is_dask_array(x):
         return to_host(x.compute())
     if compat.is_torch_array(x):
-        return x.detach().cpu().numpy()
+        x = x.detach().cpu()
+        lacking = re.search("bfloat|float8", str(x.dtype))  # in NumPy
+        return (x.float() if lacking else x).numpy()
+    if hasattr(x, "asnumpy"):
+        return x.asnumpy()
     if hasattr(x, "get"):
         return x.get()
     xp = compat.array_namespace(x)
@@ -179,6 +225,12 @@ def unmasked(x: Any) -> Any:
     if not isinstance(x, np.ma.MaskedArray):
         return x
     return np.where(x.mask, np.nan, x.data) if x.mask.any() else x.data
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether a device ran out. Each library, and each solver under it, says so in its own way."""
+    signs = "OutOfMemoryError|USMAllocationError|out of memory|_ALLOC_FAILED|OUT_OF_DEVICE_MEMORY"
+    return not isinstance(error, PanelError) and re.search(signs, repr(error)) is not None
 
 
 def is_lazy(x: Any) -> bool:
@@ -231,48 +283,3 @@ def load_cupy() -> Any:
     import cupy
 
     return cupy
-
-
-def cuda_backend(index: int | None = None) -> Backend:
-    """The backend of a GPU that has just been seen to work."""
-    try:
-        cupy = load_cupy()
-    except ImportError as error:
-        raise DeviceError(
-            f'device="cuda" needs CuPy, which cannot be imported. {_INSTALL}'
-        ) from error
-    try:
-        with cupy.cuda.Device(index):
-            # CuPy loads its compiler and cuBLAS on first use, so use both.
-            probe = cupy.ones((2, 2))
-            (probe @ (probe + probe)).get()
-            return Backend(probe)
-    except Exception as error:
-        cause = str(error).strip().split("\n")[0]
-        raise DeviceError(
-            f"CuPy is installed but cannot use the GPU ({cause}). Install an NVIDIA driver and "
-            f"check that nvidia-smi lists the card. {_INSTALL}"
-        ) from error
-
-
-def choose_backend(home: Backend, device: str | None) -> Backend:
-    """Where to compute on a panel that lives on ``home``."""
-    if device is None:
-        return home
-    match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", str(device))
-    if match is None:
-        raise PanelError(f'device must be None, "auto", "cpu", "cuda" or "cuda:1", not {device!r}.')
-    if match[0] == "cpu":
-        return HOST if home.on_gpu else home
-    index = None if match[1] is None else int(match[1])
-    if home.on_gpu:
-        current = home.device.id if hasattr(home.device, "id") else home.device.index
-        if index not in (None, current):
-            raise DeviceError(f"Y is on GPU {current}, not {index}. Move it, or pass device=None.")
-        return home
-    try:
-        return cuda_backend(index)
-    except DeviceError:
-        if device == "auto":
-            return home
-        raise

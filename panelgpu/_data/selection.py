@@ -1,12 +1,16 @@
 """The ``rows=`` and ``cols=`` of partial outputs."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._errors import PanelError
-from .backend import Array, Host, backend_of, is_lazy, to_host
+from .backend import Array, Host, backend_of, float_name, is_lazy, to_host
+from .budget import allocate
+
+_STRIPS = 32
 
 
 @dataclass(frozen=True)
@@ -17,13 +21,24 @@ class Selection:
     order: Host | None = None
 
     def restore(self, x: Array, axis: int) -> Array:
+        """``x``, a result of our own, in the order asked for."""
         if self.order is None:
             return x
         if is_lazy(x):
             return x[self.order] if axis == 0 else x[:, self.order]
         home = backend_of(x)
         with home.scope():
-            return home.xp.take(x, home.put(self.order), axis=axis)
+            order = home.put(self.order)
+            if not (home.on_gpu and len(self.order) == x.shape[axis]):
+                size = len(self.order) * x.shape[1 - axis] * np.dtype(float_name(x)).itemsize
+                return allocate(home, size, partial(home.xp.take, x, order, axis=axis))
+            # A GPU may have no room for the result twice, so it is sorted in place, by strips.
+            across = x.shape[1 - axis]
+            step = max(1, -(-across // _STRIPS))
+            for start in range(0, across, step):
+                strip = (slice(None), slice(start, min(start + step, across)))[:: 1 - 2 * axis]
+                x[strip] = home.xp.take(x[strip], order, axis=axis)
+            return x
 
 
 def select(name: str, index: Any, size: int) -> Selection:

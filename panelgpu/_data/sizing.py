@@ -9,6 +9,10 @@ from .backend import Backend
 _CPU_CELLS, _FEWEST_CELLS, _GPU_CELLS = 2**21, 2**18, 2**26
 # The costliest pass holds about this many float64 temporaries the size of a slab.
 _TEMPORARIES = 24
+CELL_BYTES = 8 * _TEMPORARIES
+# The most terms in a float32 sum. A kernel may add them one by one, and the error then grows with
+# their number; slabs' sums are added in float64.
+LONGEST_SUM = 2**14
 _MOST_LANES = 8  # memory bandwidth and the GIL leave little to gain from more
 _CHUNK_BYTES = 2**27
 
@@ -17,7 +21,7 @@ def most_lanes(backend: Backend, shape: tuple[int, int], limit: int | None) -> i
     """Threads for NumPy, if there is enough work and memory for them. The others have their own."""
     if not backend.is_numpy or shape[0] * shape[1] < _CPU_CELLS:
         return 1
-    room = _MOST_LANES if limit is None else limit // (8 * _TEMPORARIES * _FEWEST_CELLS)
+    room = _MOST_LANES if limit is None else limit // (CELL_BYTES * _FEWEST_CELLS)
     return max(1, min(room, os.cpu_count() or 1, _MOST_LANES))
 
 
@@ -28,8 +32,19 @@ def slab_cells(backend: Backend, shape: tuple[int, int], limit: int | None, lane
     cells = _GPU_CELLS if backend.on_gpu else small
     for budget in (limit, None if free is None else free // 3):
         if budget is not None:
-            cells = min(cells, budget // (8 * _TEMPORARIES * lanes))
+            cells = min(cells, budget // (CELL_BYTES * lanes))
     return max(cells, shape[1])
+
+
+def slab_rows(cells: int, shape: tuple[int, int], dtype: str) -> int:
+    """The most rows in a slab, which is the length of any sum over its units."""
+    rows = min(max(1, cells // shape[1]), shape[0])
+    return min(rows, LONGEST_SUM) if dtype == "float32" else rows
+
+
+def full_speed_bytes(shape: tuple[int, int]) -> int:
+    """The free memory with which a GPU's slabs are as large as they can be."""
+    return 3 * CELL_BYTES * min(_GPU_CELLS, shape[0] * shape[1])
 
 
 def chunk_rows(row_bytes: int, stored_rows: int, limit: int | None) -> int:

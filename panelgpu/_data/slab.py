@@ -10,6 +10,7 @@ import numpy as np
 from .backend import Array, Backend, Host, Rows, backend_of
 
 OUTCOME, WEIGHTS = "outcome", "weights"
+_SMALL_TABLE = 2**16  # bytes; comparing a larger table costs as much as sending it
 
 
 class Adjustment(Protocol):
@@ -39,8 +40,31 @@ class Piece:
     rows: Rows  # in the arrays
     places: Rows  # in the output
     size: int
+    most_rows: int  # in the plan that it is part of
     kept: dict[Any, Any] = field(default_factory=dict)
     note: tuple[object, Array] | None = None
+
+
+@dataclass(eq=False)
+class Uploads:
+    """Small tables that are on a GPU already, by their contents. An upload waits for the device."""
+
+    tables: dict[Any, Array] = field(default_factory=dict)
+    size: int = 0
+
+    def put(self, backend: Backend, table: Any, dtype: str | None, room: int) -> Array:
+        if not backend.on_gpu:
+            return backend.put(table, dtype)
+        table = np.asarray(table, dtype)
+        if table.nbytes > min(_SMALL_TABLE, room):
+            return backend.put(table)
+        key = (table.shape, table.dtype, table.tobytes())
+        if (found := self.tables.get(key)) is None:
+            if self.size + table.nbytes > room:
+                self.tables, self.size = {}, 0
+            found = self.tables[key] = backend.put(table)
+            self.size += max(table.nbytes, 512)  # the least that a pool hands out
+        return backend.xp.asarray(found, copy=True)  # the caller may write to it
 
 
 @dataclass(eq=False)
@@ -55,6 +79,7 @@ class Slab:
     cells: int  # the size to aim for in temporaries
     _kept: dict[Any, Any]
     _shared: dict[Any, Any]
+    _uploads: Uploads
 
     def __post_init__(self) -> None:
         self.xp = self.backend.xp
@@ -63,13 +88,13 @@ class Slab:
         self.n_periods = int(self.arrays[OUTCOME].shape[1])
 
     def put(self, table: Any) -> Array:
-        """Move a host table to the slab's device and precision."""
-        return self.backend.put(table, self.reading.dtype)
+        """Move a host table to the slab's device and precision. A small one crosses only once."""
+        return self._uploads.put(self.backend, table, self.reading.dtype, self.cells)
 
     def shared(self, table: Host) -> Array:
         """Like `put`, for a table that all slabs use: it crosses once a pass."""
         if id(table) not in self._shared:
-            self._shared[id(table)] = (table, self.put(table))
+            self._shared[id(table)] = (table, self.backend.put(table, self.reading.dtype))
         return self._shared[id(table)][1]
 
     def real(self, x: Array) -> Array:
@@ -85,7 +110,8 @@ class Slab:
         """Some periods of ``values``, whose first column is period ``start``."""
         if isinstance(periods, slice):
             return values[:, periods.start - start : periods.stop - start]
-        return self.xp.take(values, self.backend.put(periods - start), axis=1)
+        columns = self._uploads.put(self.backend, periods - start, None, self.cells)
+        return self.xp.take(values, columns, axis=1)
 
     def by_period(self, values: Array, periods: slice) -> Array:
         """Some periods of ``values``, packed with units last."""
@@ -99,9 +125,10 @@ class Slab:
 
     def note(self, owner: object, make: Callable[[], Array]) -> Array:
         """A thin result of ``owner``. For a panel in memory it lasts between passes."""
-        if self.piece.note is None or self.piece.note[0] is not owner:
-            self.piece.note = (owner, make())
-        return self.piece.note[1]
+        note = self.piece.note
+        if note is None or note[0] is not owner:
+            note = self.piece.note = (owner, make())
+        return note[1]
 
     def remember(self, key: Any, make: Callable[[], Any]) -> Any:
         """``make()``, once a pass, or once for all passes if slabs are kept."""
@@ -180,7 +207,7 @@ def plan_pieces(cohort_of: Host, most_rows: int, wanted: Host | None = None) -> 
             start, stop = (first + (last - first) * p // count for p in (part, part + 1))
             places = order[start:stop]
             rows = places if wanted is None else wanted[places]
-            pieces.append(Piece(cohort, as_slice(rows), as_slice(places), stop - start))
+            pieces.append(Piece(cohort, as_slice(rows), as_slice(places), stop - start, most_rows))
     return pieces
 
 

@@ -9,9 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from .backend import HOST, Array, Backend, Host, backend_of, float_name, is_stored, to_host
+from .budget import Budget, allocate, hold, make_room, retried
 from .lanes import open_lanes, run_in_lanes
 from .progress import progress_bar
-from .sizing import chunk_rows
+from .sizing import chunk_rows, slab_rows
 from .slab import OUTCOME, Piece, Reading, Slab, as_slice, plan_pieces
 from .storage import read_block, stored_height
 
@@ -39,11 +40,12 @@ class Slabs:
     reading: Reading
     cells: int  # in a slab, at most
     chunk_rows: int | None = None  # read at a time when streaming
-    keep: bool = False  # whether slabs stay on the device between passes
-    may_keep: bool = False  # whether there would be room for that
+    keep: bool = False  # whether slabs stay on the device between passes, as far as it has room
+    may_keep: bool = False  # whether the panel is in memory, so that they could
     lanes: int = 1  # the most threads that may work on slabs at once
     progress: bool = False
     passes: list[str] = field(default_factory=list)
+    budget: Budget = field(default_factory=Budget)
     _pieces: list[Piece] = field(default_factory=list)
 
     @property
@@ -72,6 +74,10 @@ class Slabs:
         """Trade memory for time before many passes, if there is room."""
         return replace(self, keep=self.may_keep)
 
+    def on_host(self) -> Self:
+        """The same panel, computed on the CPU."""
+        return replace(self, backend=HOST, keep=False, _pieces=[])
+
     def fetch(self, rows: Host, stop: int) -> Host:
         """The first ``stop`` outcomes of a few rising rows, on the host."""
         outcome = self.arrays[OUTCOME]
@@ -85,11 +91,13 @@ class Slabs:
                 home.cast(values, "float32" if float_name(values) == "float32" else home.wide)
             )
 
+    @retried
     def accumulate(
         self, task: str, visit: Visit, shapes: Shapes, cohorts: range | None = None
     ) -> dict[str, Host]:
         """Let ``visit`` add each slab's share to totals, which wait for the device only once."""
         backend, size = self.backend, sum(math.prod(shape) for shape in shapes.values())
+        make_room(backend, 8 * size)
         # Each lane has totals of its own, which together must stay small beside the slabs.
         with open_lanes(min(self.lanes, 1 + self.cells // max(size, 1))) as lanes, backend.scope():
             totals = [
@@ -103,6 +111,7 @@ class Slabs:
                     totals[0][name] += other[name]
             return {name: np.asarray(to_host(x), np.float64) for name, x in totals[0].items()}
 
+    @retried
     def collect(
         self,
         task: str,
@@ -125,9 +134,10 @@ class Slabs:
 
         def write(block: Array, _: int, slab: Slab) -> None:
             values = compute(slab)
-            if not home.holds(values):
-                values = home.put(to_host(values))
-            home.paste(block, slab.piece.places, home.cast(values, dtype))
+            with home.current():
+                if not home.holds(values):
+                    values = home.put(to_host(values))
+                home.paste(block, slab.piece.places, home.cast(values, dtype))
 
         with open_lanes(self.lanes) as lanes, self.backend.scope():
             lanes = lanes if math.prod(self.shape) >= _LANE_CELLS * len(self.n_pre) else 1
@@ -138,26 +148,32 @@ class Slabs:
                 block = result if whole else _blank(home, size, dtype, lanes)
                 each_slab(partial(write, block), lanes)
                 if not whole:
-                    result[span, :] = backend_of(result).adopt(block, dtype)
+                    with (target := backend_of(result)).current():
+                        result[span, :] = target.adopt(block, dtype)
         return result
 
     def resident(self) -> list[Slab]:
         """All slabs at once, cohort by cohort, for a panel that fits in memory."""
         whole = replace(self, chunk_rows=None, arrays=self._read(0, self.shape[0]))
         slabs: list[Slab] = []
+
+        def read(_: int, slab: Slab) -> Array:
+            slabs.append(slab)
+            return slab.pre
+
         for _, each_slab in whole._chunks("Reading", None, None):
-            each_slab(lambda _, slab: slabs.append(slab), 1)
+            each_slab(read, 1)
         return slabs
 
     def _read(self, start: int, stop: int) -> dict[str, Array]:
         return {name: read_block(x, start, stop) for name, x in self.arrays.items()}
 
-    def _plan(self, start: int, stop: int, wanted: Host | None) -> list[Piece]:
-        most_rows = max(1, self.cells // self.shape[1])
+    def _plan(self, start: int, stop: int, wanted: Host | None, cells: int) -> list[Piece]:
+        most_rows = slab_rows(cells, self.shape, self.reading.dtype)
         if self.chunk_rows is not None or wanted is not None:
             return plan_pieces(self.cohort_of[start:stop], most_rows, wanted)
-        if not self._pieces:
-            self._pieces.extend(plan_pieces(self.cohort_of, most_rows))
+        if not self._pieces or self._pieces[0].most_rows != most_rows:
+            self._pieces[:] = plan_pieces(self.cohort_of, most_rows)
         return self._pieces
 
     def _chunks(
@@ -165,7 +181,9 @@ class Slabs:
     ) -> Iterator[tuple[slice, Callable[[Work, int], None]]]:
         """Runs of consecutive rows: where each goes in the output, and a loop over its slabs."""
         self.passes.append(task)
-        n_units = self.shape[0]
+        n_units, backend, budget = self.shape[0], self.backend, self.budget
+        cells, working = budget.plan_pass(backend, self.cells, self.shape, self._pieces)
+        lasting = self.chunk_rows is None and rows is None and budget.most_cells is None
         shared: dict[Any, Any] = {}
 
         def each_slab(start: int, stop: int, pieces: list[Piece], work: Work, lanes: int) -> None:
@@ -173,21 +191,14 @@ class Slabs:
             arrays = self._read(start, stop) if streams else self.arrays
 
             def run(lane: int, piece: Piece) -> None:
-                n_pre, kept = int(self.n_pre[piece.cohort]), piece.kept if self.keep else {}
+                kept = dict(piece.kept) if self.keep else {}
+                setting = (arrays, int(self.n_pre[piece.cohort]), backend, self.reading, cells)
                 with np.errstate(all="ignore"):  # each thread has its own
-                    work(
-                        lane,
-                        Slab(
-                            piece,
-                            arrays,
-                            n_pre,
-                            self.backend,
-                            self.reading,
-                            self.cells,
-                            kept,
-                            shared,
-                        ),
-                    )
+                    work(lane, Slab(piece, *setting, kept, shared, budget.uploads))
+                if not (lasting and hold(backend, piece, self._pieces, working)):
+                    piece.note = None
+                elif self.keep:
+                    piece.kept = kept
                 advance(piece.size)
 
             run_in_lanes(run, pieces, lanes)
@@ -201,7 +212,7 @@ class Slabs:
                     wanted = rows[span] - start
                     if not len(wanted):
                         continue
-                pieces = self._plan(start, stop, wanted)
+                pieces = self._plan(start, stop, wanted, cells)
                 pieces = [p for p in pieces if cohorts is None or p.cohort in cohorts]
                 advance(stop - start - sum(piece.size for piece in pieces))
                 yield span, partial(each_slab, start, stop, pieces)
@@ -210,7 +221,8 @@ class Slabs:
 def _blank(home: Backend, shape: tuple[int, int], dtype: str, lanes: int) -> Array:
     """All NaN. Touching a large array's pages first costs as much as a fit, so lanes share it."""
     if lanes == 1 or not home.is_numpy:
-        return home.full(shape, np.nan, dtype)
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        return allocate(home, size, partial(home.full, shape, np.nan, dtype))
     result = np.empty(shape, dtype)
     run_in_lanes(lambda _, part: part.fill(np.nan), np.array_split(result, lanes), lanes)
     return result

@@ -13,17 +13,18 @@ from .backend import (
     Host,
     as_array,
     backend_of,
-    choose_backend,
     float_name,
     is_lazy,
     is_stored,
     to_host,
     unmasked,
 )
+from .budget import Budget, make_room
 from .cluster import DaskSlabs
 from .design import Design
+from .devices import choose_backend
 from .gaps import with_checked_reads, zarr_behind
-from .sizing import chunk_rows, most_lanes, slab_cells
+from .sizing import LONGEST_SUM, chunk_rows, full_speed_bytes, most_lanes, slab_cells
 from .slab import OUTCOME, Reading
 from .slabs import Slabs
 from .storage import read_rows, stored_height
@@ -101,8 +102,8 @@ def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Optio
     """Slabs that stay within the memory limit and the device's free memory."""
     arrays = {OUTCOME: Y} | {covariate_name(j): x for j, x in enumerate(covariates)}
     limit, (_, n_periods) = options.limit, design.shape
-    # Slopes multiply covariates of any scale, so they get the wider float.
-    dtype = "float64" if covariates else float_name(Y)
+    # Slopes multiply covariates of any scale, so they get the wider float; so do long rows.
+    dtype = "float64" if covariates or n_periods > LONGEST_SUM else float_name(Y)
     common: dict[str, Any] = {
         "arrays": arrays,
         "cohort_of": design.cohort_of,
@@ -119,8 +120,8 @@ def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Optio
     if any(is_lazy(x) for x in covariates):
         raise PanelError("Covariates can be Dask arrays only if Y is one. Compute them first.")
 
-    backend = choose_backend(backend_of(Y), options.device)
-    dtype = backend.wide if dtype == "float64" else dtype
+    backend = choose_backend(backend_of(Y), options.device, math.prod(design.shape))
+    dtype = backend.wide if dtype == "float64" or backend.rounds_float32() else dtype
     row_bytes = n_periods * np.dtype(dtype).itemsize * len(arrays)
     on_disk = any(is_stored(x) or isinstance(x, np.memmap) for x in arrays.values())
     rows = None
@@ -132,10 +133,8 @@ def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Optio
                 "or store Y in smaller chunks."
             )
         rows = chunk_rows(row_bytes, stored_rows, limit)
-    # Filling holes keeps two more arrays beside the data, and passes need room to work.
-    copies = 3 if options.missing == "fill" or covariates else 1
+    make_room(backend, full_speed_bytes(design.shape))  # from what earlier fits have kept
     free = backend.free_bytes()
-    room = rows is None and (free is None or copies * row_bytes * design.shape[0] < 0.6 * free)
     lanes = most_lanes(backend, design.shape, limit)
     return Slabs(
         backend=backend,
@@ -143,8 +142,9 @@ def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Optio
         cells=slab_cells(backend, design.shape, limit, lanes),
         lanes=lanes,
         chunk_rows=rows,
-        keep=room and (backend.on_gpu or not backend.multiplies_views),
-        may_keep=room,
+        keep=rows is None and (backend.on_gpu or not backend.multiplies_views),
+        may_keep=rows is None,
+        budget=Budget(math.inf if free is None else free),
         **common,
     )
 

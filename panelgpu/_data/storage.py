@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import PanelError
-from .backend import Array, Host, is_stored
+from .backend import Array, Host, backend_of, is_stored
 from .gaps import AGAIN, is_zarr, read_stored
 
 _BLANK_CELLS = 2**20  # wiped at a time
@@ -84,7 +84,8 @@ def destination(out: Any, shape: tuple[int, int], dtype: str, source: Array) -> 
     except BaseException:
         step = max(1, _BLANK_CELLS // max(1, shape[1]))
         for start in range(0, shape[0], step):
-            out[start : min(start + step, shape[0]), :] = np.nan
+            with backend_of(out).current():
+                out[start : min(start + step, shape[0]), :] = np.nan
         raise
     finally:
         if isinstance(out, np.memmap):

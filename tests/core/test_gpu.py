@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import panelgpu as pg
-from panelgpu._check import run_check
+from panelgpu._check import _LONG, run_check
+from panelgpu._data import devices, sizing
 from tests.support import fake_cupy
 from tests.support.compare import (
     GROUPINGS,
@@ -22,7 +23,7 @@ from tests.support.compare import (
 ITERATED = ["gram", "randomized"]
 
 
-@pytest.mark.parametrize("device", ["cuda", "cuda:1", "auto"])
+@pytest.mark.parametrize("device", ["cuda", "cuda:1"])
 @pytest.mark.parametrize("svd", ROUTES)
 def test_a_host_panel_is_computed_on_the_device_and_comes_back(gpu, device, svd):
     Y, adoption = shuffled()
@@ -31,6 +32,39 @@ def test_a_host_panel_is_computed_on_the_device_and_comes_back(gpu, device, svd)
     assert type(fit.counterfactual()) is np.ndarray
     assert_same_fit(fit, pg.staggered(Y, adoption, **options))
     assert gpu.ledger.devices == {int(device == "cuda:1")}
+
+
+@pytest.mark.parametrize(("n_units", "used"), [(5_000, set()), (50_000, {0})])
+def test_auto_leaves_a_small_panel_on_the_cpu(gpu, n_units, used):
+    panel = pg.simulate.staggered_panel(n_units, 100, rank=1, dtype=np.float32)
+    pg.staggered(panel.Y, panel.adoption, 1, device="auto")
+    assert gpu.ledger.devices == used
+
+
+@pytest.mark.parametrize("memory_limit", [None, "100kB"])
+def test_the_cpu_writes_results_to_the_second_device(gpu, memory_limit):
+    Y, adoption = shuffled(400)
+    with fake_cupy.Device(1):
+        values, out = fake_cupy.xp.asarray(Y), fake_cupy.xp.zeros(Y.shape)
+    fit = pg.staggered(values, adoption, 2, device="cpu", memory_limit=memory_limit)
+    expected = pg.staggered(Y, adoption, 2)
+    assert_same_fit(fit, expected, [None, "unit"])
+    np.testing.assert_allclose(fit.p_value(out=out).get(), expected.p_value(), atol=1e-6)
+    assert gpu.ledger.devices == {1}
+
+
+def test_a_small_table_crosses_once_and_is_the_callers_to_change(gpu):
+    slabs = pg.staggered(*shuffled(), 2, device="cuda")._solution.slabs
+
+    def visit(slab, totals):
+        table = slab.put(np.arange(3.0))
+        table += 1
+        totals["sum"] += table
+
+    gpu.ledger.uploads.clear()
+    for _ in range(2):
+        assert slabs.accumulate("Adding", visit, {"sum": (3,)})["sum"].tolist() == [4, 8, 12]
+    assert gpu.ledger.uploads == [24]
 
 
 def test_an_array_on_the_second_device_stays_there(gpu):
@@ -90,7 +124,7 @@ def test_a_panel_larger_than_the_card_streams_through_it(gpu, svd):
     fit = pg.staggered(Y, adoption, 2, svd=svd, device="cuda")
     assert_same_fit(fit, pg.staggered(Y, adoption, 2), [None, "event"])
     assert max(gpu.ledger.uploads) < gpu.free_bytes / 20
-    assert not any(piece.kept for piece in fit._solution.slabs._pieces)
+    assert not gpu.ledger.refusals
 
 
 @pytest.mark.parametrize(("svd", "shape"), [("exact", (120, 40)), ("gram", (30, 600))])
@@ -101,22 +135,41 @@ def test_a_solver_that_fails_silently_is_caught(gpu, svd, shape):
 
 
 def test_the_self_test_compares_each_backend(gpu, capsys, monkeypatch):
-    monkeypatch.setitem(sys.modules, "torch", None)  # it has tests of its own
-    assert run_check(200, 40) == 0
+    monkeypatch.setattr("panelgpu._check._imported", lambda _: None)  # they have their own tests
+    assert run_check(200, 40, 200) == 0
     assert "numpy to cuda  randomized" in capsys.readouterr().out
     gpu.broken_solvers = True
-    assert run_check(200, 40) == 1
+    assert run_check(200, 40, 200) == 1
     assert "FAILED" in capsys.readouterr().out
+
+
+def test_float32_sums_are_short_enough_to_be_added_in_sequence(gpu, monkeypatch):
+    """The self-test's long case passes with the bound on a slab's rows, and only with it."""
+    panel = pg.simulate.staggered_panel(
+        inspect.signature(run_check).parameters["n_long"].default, **_LONG
+    )
+    expected = pg.staggered(panel.Y, panel.adoption, 2).att()
+    gpu.in_sequence = True
+
+    def misfit():
+        fit = pg.staggered(panel.Y.astype(np.float32), panel.adoption, 2, svd="gram", device="cuda")
+        return abs(fit.att().std_error / expected.std_error - 1)
+
+    assert misfit() < 0.002
+    monkeypatch.setattr(sizing, "LONGEST_SUM", 2**30)
+    assert misfit() > 0.02
 
 
 def test_without_cupy_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(devices, "_FEWEST_GPU_CELLS", 0)
     with pytest.raises(pg.DeviceError, match="cupy-cuda12x"):
         pg.staggered(*shuffled(), 2, device="cuda")
     assert pg.staggered(*shuffled(), 2, device="auto").rank == 2
 
 
-def test_real_cupy_without_a_driver():
+def test_real_cupy_without_a_driver(monkeypatch):
+    monkeypatch.setattr(devices, "_FEWEST_GPU_CELLS", 0)
     if pytest.importorskip("cupy").is_available():
         pytest.skip("there is a GPU")
     with pytest.raises(pg.DeviceError, match="NVIDIA driver"):
@@ -153,4 +206,6 @@ def test_everything_that_we_call_exists_in_real_cupy(gpu):
             assert set(keywords) <= set(inspect.signature(function).parameters), name
     assert all(hasattr(cupy.ndarray, name) for name in ("get", "T", "mT", "flags", "device"))
     assert all(hasattr(cupy.cuda.Device, name) for name in ("id", "mem_info", "__enter__"))
-    assert hasattr(cupy.get_default_memory_pool(), "free_bytes")
+    pool = cupy.get_default_memory_pool()
+    assert all(hasattr(pool, name) for name in vars(fake_cupy.cupy.get_default_memory_pool()))
+    assert cupy.cuda.memory.OutOfMemoryError.__name__ == fake_cupy.OutOfMemoryError.__name__
