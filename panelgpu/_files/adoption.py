@@ -115,6 +115,9 @@ def _dates(rows: list[list[str]], units: dict[str, str], unit_name: str) -> dict
         and all(r[0].isdigit() for r in rows)
     )
     unit = names.index(fold(unit_name)) if fold(unit_name) in names else skipped
+    # The dates may come first. Where units are numbered, a date could pass for one.
+    if width == 2 and unit == 0 and all(_key(r[1]) in units and not r[1].isdigit() for r in rows):
+        unit = 1
     others = [p for p in range(skipped, width) if p != unit and any(row[p] for row in rows)]
     if len(others) > 1:
         if not header:

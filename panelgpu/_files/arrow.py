@@ -1,5 +1,6 @@
 """Parquet, and Arrow's own files (Feather)."""
 
+import base64
 from typing import Any
 
 import pandas as pd
@@ -22,16 +23,26 @@ def read_parquet(source: Source, select: Select) -> RawTable:
         source.limit.check_cells(n_rows, len(selection.positions))
         frame = pd.read_parquet(source.handle(), columns=stored_names(header, selection))
         in_files = dataset.fragments[0].physical_schema.names
-    # Parquet keeps a dictionary of text, but one of numbers only in pandas' notes. A folder's
-    # partition keys come as dictionaries whatever they were.
-    noted = (dataset.schema.pandas_metadata or {}).get("columns", ())
-    categories = {column["name"] for column in noted if column["pandas_type"] == "categorical"}
+        categories = _noted_categories(dataset)
+    # A folder's partition keys come as dictionaries whatever they were.
     for name in frame.columns:
         if name in categories and frame[name].dtype != "category":
             frame[name] = frame[name].astype("category")
         elif name not in categories and source.path.is_dir() and name not in in_files:
             frame[name] = frame[name].to_numpy()
     return _table(frame, header, selection)
+
+
+def _noted_categories(dataset: Any) -> set[str]:
+    """Parquet restores a dictionary of text, but one of numbers is only in its writer's notes."""
+    import pyarrow as arrow
+
+    noted = (dataset.schema.pandas_metadata or {}).get("columns", ())
+    names = {column["name"] for column in noted if column["pandas_type"] == "categorical"}
+    if stored := (dataset.fragments[0].metadata.metadata or {}).get(b"ARROW:schema"):
+        schema = arrow.ipc.read_schema(arrow.py_buffer(base64.b64decode(stored)))
+        names.update(field.name for field in schema if arrow.types.is_dictionary(field.type))
+    return names
 
 
 def read_arrow(source: Source, select: Select) -> RawTable:

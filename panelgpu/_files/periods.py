@@ -25,7 +25,7 @@ _SPANS = {
 # Stata's days and clock times, in milliseconds.
 _TICKS = {"d": 86_400_000, "c": 1}
 _EPOCH = 1960
-_FIRST, _LAST = 1700, 2250  # the years that every version of pandas can hold
+_FIRST, _LAST = 1000, 9999  # the years of four digits; codes for never lie beyond
 _DAY = re.compile(r"\d{4}-\d\d-\d\d( .*)?")
 _OTHER_DATE = re.compile(r"(?!\d{4}w\d\d?$).*\d{4}.+|.+\d{4}", re.IGNORECASE)
 # Marks a table whose periods are Stata's weeks.

@@ -17,7 +17,8 @@ _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal
 _STARTS_AS_NUMBER = re.compile(r"\W{0,2}\d")
 # The commonest groups of countries in files of the World Bank, Eurostat and Our World in Data.
 _AGGREGATE = re.compile(
-    r"World|WLD|OWID_WRL|E[UA]\d\d(_\d{4})?|Euro area.*|European Union.*|OECD members"
+    r"World|WLD|OWID_WRL|EU(15|25|27|28)(_\d{4})?|EA(19|20|21)"
+    r"|Euro area.*|European Union.*|OECD members"
     r"|(High|Low|(Lower|Upper)[- ]middle)[- ]income( countries)?"
 )
 
@@ -67,7 +68,8 @@ def _footer_start(frame: pd.DataFrame, nameless: np.ndarray) -> int:
     after_gap = 1 + np.flatnonzero(nameless[:-1] | (np.diff(frame.index) > 1))
     start = len(frame)
     for first in after_gap[::-1]:
-        if any(map(_STARTS_AS_NUMBER.match, _texts(frame.iloc[first:start]).to_numpy().flat)):
+        cells = frame.iloc[first:start].to_numpy(object).flat
+        if any(_STARTS_AS_NUMBER.match(str(cell).strip()) for cell in cells):
             break
         start = first
     return start

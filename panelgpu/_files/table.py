@@ -129,6 +129,5 @@ def _categories(block: pd.DataFrame, role: str, dialect: Dialect) -> dict[str, p
             "rename it.",
             FileWarning,
         )
-    return {
-        name: read_labels(read_units(column), dialect.missing) for name, column in block.items()
-    }
+    # Sorted, so that the order of the rows does not choose the base category.
+    return {n: read_units(column).cat.set_categories(sorted(kept)) for n, column in block.items()}

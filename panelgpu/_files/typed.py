@@ -26,14 +26,15 @@ def use_value_labels(
     """Value labels name units, rows to keep, and the categories of a covariate.
 
     Other columns keep their codes, which carry the meaning. So does a covariate with a value
-    that has no label, as when only 99 is labelled "99 or older".
+    that has no label, as when only 99 is labelled "99 or older", and one that is 0 or 1.
     """
     for name, of_code in labels.items():
-        codes = frame[name].dropna().unique().tolist()
+        codes = sorted(frame[name].dropna().unique().tolist())
         texts = {code: of_code.get(code, as_text(code)) for code in codes}
         if len(set(texts.values())) < len(texts):
             # A label that repeats must not merge two codes.
             texts = {code: as_text(code) for code in codes}
         is_category = columns.is_covariate(name) and all(code in of_code for code in codes)
-        if is_category or name == columns.unit or name in columns.filters:
-            frame[name] = recode(frame[name], texts.get)
+        if (is_category and not set(codes) <= {0, 1}) or name in (columns.unit, *columns.filters):
+            # In the order of the codes, so that the lowest is the base category.
+            frame[name] = recode(frame[name], texts.get).cat.set_categories(list(texts.values()))

@@ -124,3 +124,17 @@ def test_names_are_not_formulas_and_numbers_stay_numbers(run, table):
 def test_a_failed_run_leaves_no_folder(run, table):
     assert run(f"{FIT} --rank 1 --outcome yy --out out").failed("Did you mean 'y'?")
     assert [path.name for path in Path().iterdir()] == ["panel.csv"]
+
+
+@pytest.mark.parametrize("kind", ["csv", "dta"])
+def test_each_category_of_a_covariate_has_its_own_slope(run, table, kind):
+    code = np.random.default_rng(1).integers(1, 4, size=len(table))
+    code[0] = 3
+    table = table.assign(x=code, y=table.y + np.array([0, 0, 5, 1])[code])
+    labels = {1: "dry", 2: "rain", 3: "snow"}
+    if kind == "csv":
+        table.assign(x=table.x.map(labels)).to_csv("panel.csv", index=False)
+    else:
+        table.to_stata("panel.csv", value_labels={"x": labels})
+    slopes = json.loads(run(f"{FIT} --json --rank 1 --covariates x").out)["coefficients"]
+    assert [slope["estimate"] for slope in slopes] == pytest.approx([5, 1], abs=0.05)

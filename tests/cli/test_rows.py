@@ -46,6 +46,7 @@ FILES = {
     "2007\tKorea, Rep.\tAct 4\n2009\tCôte d'Ivoire\t\n2009\tNA\n",
     "row numbers": ",name,start\n"
     '0,"Korea, Rep.",2007-03-01\n1,Côte d\'Ivoire,2009-12-31\n2,NA,2009-01-01\n',
+    "dates first": "2007;Korea, Rep.\n2009;Côte d'Ivoire\n2009;NA\n",
     "pandas": pd.Series(DATES).to_csv(),
 }
 

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import gzip
 import sys
 from dataclasses import replace
 
@@ -85,6 +86,12 @@ def test_the_format_is_told_from_the_content(read, frame, tmp_path, ending):
     table = read(save(frame, tmp_path, ending).read_bytes())
     assert table["u"].tolist() == frame["u"].tolist()
     assert table["t"].astype(int).tolist() == [1, 2, 1, 2]
+    np.testing.assert_array_equal(table["y"], frame["y"])
+
+
+@pytest.mark.parametrize("ending", WRITERS)
+def test_any_format_may_be_compressed(read, frame, tmp_path, ending):
+    table = read(gzip.compress(save(frame, tmp_path, ending).read_bytes()))
     np.testing.assert_array_equal(table["y"], frame["y"])
 
 
@@ -213,6 +220,15 @@ def test_value_labels_make_categories_if_every_value_has_one(
     assert table["x"].tolist() == expected
     assert (table["x"].dtype == "category") == isinstance(expected[0], str)
     assert table["u"].tolist() == ["Ohio", "Ohio", "2", "2"]
+
+
+def test_a_parquet_dictionary_of_numbers_is_a_category(read, frame, tmp_path):
+    arrow = library("pyarrow")
+    table = arrow.table(
+        frame.to_dict("list") | {"x": arrow.array([1, 2, 10, 1]).dictionary_encode()}
+    )
+    library("pyarrow.parquet").write_table(table, tmp_path / "panel")
+    assert read(tmp_path / "panel", COVARIATE)["x"].cat.categories.tolist() == [1, 2, 10]
 
 
 def test_words_are_categories_but_a_slip_among_numbers_is_not(read):
