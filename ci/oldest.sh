@@ -20,16 +20,24 @@ patched = {"pandas>=2.2": "pandas>=2.2.2"}
 print(*sorted(patched.get(r, r).replace(">=", "==") for r in bounded), sep="\n")
 PY
 )
-mapfile -t pins <<<"$pins"
-pip_install --editable . "${pins[@]}" hypothesis pytest
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+run_tests() {
+  # Old libraries are warned about by their own, newer dependencies.
+  python -m pytest -q -W ignore::DeprecationWarning "$@"
+}
 
 # Each dependency at work at least once.
 quick=(
-  tests/core/test_{arrays,gaps,lanes}.py tests/files/test_formats.py tests/tables/test_{grid,time}.py
-  tests/report/test_{plots,summary}.py tests/cli/test_fit_table.py
+  tests/core/test_{arrays,gaps,lanes}.py tests/files/test_{delimited,formats}.py
+  tests/tables/test_{grid,time}.py tests/report/test_{plots,summary}.py tests/cli/test_fit_table.py
   -k "not (fake_cupy or exact or randomized or skedastic or does_not_copy or builds_the_whole)"
   --deselect tests/core/test_arrays.py::test_a_device_without_float64_works # a newer test device
 )
-# Old libraries are warned about by their own, newer dependencies.
-export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-python -m pytest -q -W ignore::DeprecationWarning "${@:-${quick[@]}}"
+# pyreadstat needs a newer narwhals than the rest do, so it comes second.
+python -m pip uninstall --quiet --yes pyreadstat 2>/dev/null
+mapfile -t first < <(grep -v ^pyreadstat <<<"$pins")
+pip_install --editable . "${first[@]}" hypothesis pytest
+run_tests "${@:-${quick[@]}}"
+
+pip_install "$(grep ^pyreadstat <<<"$pins")"
+run_tests tests/files/test_{formats,periods}.py
