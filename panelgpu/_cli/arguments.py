@@ -2,14 +2,14 @@
 
 import argparse
 import difflib
-import os
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
+from panelgpu._cli import values
+
 DENSE = ("counterfactual", "effect", "std_error")
-LOCAL_SCHEDULERS = ("threads", "processes", "synchronous")
 
 _TABLE_ONLY = (
     *("outcome", "unit", "time", "wide", "time_format", "reversals"),
@@ -17,8 +17,6 @@ _TABLE_ONLY = (
     *("adoption_file", "absent", "exclude", "where", "cells"),
 )
 _ARRAY_ONLY = ("memory_limit", "scheduler", "missing", "dense")
-_SEPARATORS = {"tab": "\t", r"\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
-_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _EXAMPLES = """examples:
   panelgpu fit panel.csv --outcome y --unit state --time year --treatment d --out results
   panelgpu fit wide.xlsx --wide --unit state --adoption first_year
@@ -108,23 +106,23 @@ def _flag(name: str) -> str:
 def _add_columns(fit: argparse.ArgumentParser) -> None:
     group = fit.add_argument_group("columns (with an array, D, G, W and X name files)")
     add = group.add_argument
-    add("--outcome", type=_text, metavar="Y", help="the outcome")
-    add("--unit", type=_text, metavar="U", help="the unit's name")
-    add("--time", type=_text, metavar="T", help="the period")
+    add("--outcome", type=values.text, metavar="Y", help="the outcome")
+    add("--unit", type=values.text, metavar="U", help="the unit's name")
+    add("--time", type=values.text, metavar="T", help="the period")
     add("--wide", action="store_const", const=True, help="a row a unit, and a column a period")
     either = group.add_mutually_exclusive_group(required=True).add_argument
-    either("--treatment", type=_text, metavar="D", help="0/1, true/false or yes/no")
-    either("--adoption", type=_text, metavar="G", help="the unit's first treated period")
+    either("--treatment", type=values.text, metavar="D", help="0/1, true/false or yes/no")
+    either("--adoption", type=values.text, metavar="G", help="the unit's first treated period")
     either(
         "--adoption-file",
         type=Path,
         metavar="FILE",
         help="a unit and its date a row; other units are never treated",
     )
-    add("--weights", type=_text, metavar="W", help="weights for the averages")
+    add("--weights", type=values.text, metavar="W", help="weights for the averages")
     add(
         "--covariates",
-        type=_names,
+        type=values.names,
         nargs="+",
         action="extend",
         metavar="X",
@@ -132,7 +130,7 @@ def _add_columns(fit: argparse.ArgumentParser) -> None:
     )
     add(
         "--covariate",
-        type=lambda name: [_text(name)],
+        type=lambda name: [values.text(name)],
         action="append",
         dest="covariates",
         metavar="X",
@@ -144,7 +142,7 @@ def _add_rows(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("rows").add_argument
     add(
         "--exclude",
-        type=_text,
+        type=values.text,
         nargs="+",
         action="extend",
         metavar="UNIT",
@@ -152,7 +150,7 @@ def _add_rows(fit: argparse.ArgumentParser) -> None:
     )
     add(
         "--where",
-        type=_condition,
+        type=values.condition,
         action="append",
         metavar="COLUMN=VALUE",
         help="keep only these rows, as of one series among several",
@@ -166,19 +164,30 @@ def _add_rows(fit: argparse.ArgumentParser) -> None:
 
 def _add_design(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("design").add_argument
-    add("--never", type=_text, metavar="VALUE", help="the adoption value that means never")
-    add("--anticipation", type=_count, default=0, metavar="N", help="adopt N periods earlier")
+    add("--never", type=values.text, metavar="VALUE", help="the adoption value that means never")
+    add("--anticipation", type=values.count, default=0, metavar="N", help="adopt N periods earlier")
     add(
         "--reversals",
         choices=("error", "absorb"),
         help="if treatment switches off: stop (default), or count the unit as exposed from then on",
     )
-    add("--time-format", type=_text, metavar="FORMAT", help="how dates are written: %%d/%%m/%%Y")
+    add(
+        "--time-format",
+        type=values.text,
+        metavar="FORMAT",
+        help="how dates are written: %%d/%%m/%%Y",
+    )
 
 
 def _add_model(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("model").add_argument
-    add("--rank", type=_rank, default="auto", metavar="R", help="number of factors (default: auto)")
+    add(
+        "--rank",
+        type=values.rank,
+        default="auto",
+        metavar="R",
+        help="number of factors (default: auto)",
+    )
     add(
         "--fixed-effects",
         action=argparse.BooleanOptionalAction,
@@ -197,16 +206,16 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
         default="placebo",
         help="kind of standard error (default: placebo)",
     )
-    add("--alpha", type=_alpha, default=0.05, help="0.05 (default) gives 95%% intervals")
+    add("--alpha", type=values.alpha, default=0.05, help="0.05 (default) gives 95%% intervals")
     add("--svd", choices=("auto", "exact", "gram", "randomized"), default="auto", help="SVD route")
     add("--device", help="cpu, cuda, cuda:1 or auto")
-    add("--seed", type=_count, default=0, help="seed of the randomized route")
+    add("--seed", type=values.count, default=0, help="seed of the randomized route")
 
 
 def _add_output(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON instead of the summary")
-    add("--out", type=_folder, metavar="DIR", help="write tables and plots to this folder")
+    add("--out", type=values.folder, metavar="DIR", help="write tables and plots to this folder")
     add("--cells", choices=("csv", "parquet"), help="format of the cells in DIR (default: csv)")
     add("--no-plots", action="store_true", help="leave the plots out of DIR")
     add("--no-progress", action="store_true", help="show no progress bars")
@@ -215,12 +224,14 @@ def _add_output(fit: argparse.ArgumentParser) -> None:
 def _add_text(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("reading tables (found from the file by default)").add_argument
     add("--encoding", metavar="NAME", help="such as cp1251 or cp932")
-    add("--separator", type=_separator, metavar="CHAR", help="one character, tab or space")
-    add("--decimal", type=_decimal, metavar="{point,comma}", help="the decimal mark")
-    add("--na", type=_text, action="append", metavar="VALUE", help="one more mark for missing")
+    add("--separator", type=values.separator, metavar="CHAR", help="one character, tab or space")
+    add("--decimal", type=values.decimal, metavar="{point,comma}", help="the decimal mark")
+    add(
+        "--na", type=values.text, action="append", metavar="VALUE", help="one more mark for missing"
+    )
     add(
         "--sheet",
-        type=_text,
+        type=values.text,
         metavar="NAME",
         help="the workbook's sheet, or the R file's data frame",
     )
@@ -231,7 +242,7 @@ def _add_arrays(fit: argparse.ArgumentParser) -> None:
     add("--memory-limit", metavar="SIZE", help="work within this much memory, such as 2GB")
     add(
         "--scheduler",
-        type=_scheduler,
+        type=values.scheduler,
         metavar="NAME",
         help="run on Dask: threads, processes, synchronous, or an address such as tcp://host:8786",
     )
@@ -243,70 +254,3 @@ def _add_arrays(fit: argparse.ArgumentParser) -> None:
         metavar="WHAT",
         help=f"write N x T results to DIR as .npy: any of {', '.join(DENSE)} (default: all)",
     )
-
-
-def _text(value: str) -> str:
-    """Under an ASCII locale, Python hands over the bytes of an accented name undecoded."""
-    if any("\udc80" <= letter <= "\udcff" for letter in value):
-        return os.fsencode(value).decode(errors="surrogateescape")
-    return value
-
-
-def _names(value: str) -> list[str]:
-    return [name.strip() for name in _text(value).split(",") if name.strip()]
-
-
-def _condition(value: str) -> tuple[str, str]:
-    name, equals, wanted = _text(value).partition("=")
-    if not (name.strip() and equals):
-        raise argparse.ArgumentTypeError(f"{value!r} is not of the form COLUMN=VALUE")
-    return name.strip(), wanted.strip()
-
-
-def _count(value: str) -> int:
-    if not value.isdecimal():
-        raise argparse.ArgumentTypeError(f"{value!r} is not a whole number of 0 or more")
-    return int(value)
-
-
-def _rank(value: str) -> int | str:
-    if value != "auto" and not value.isdecimal():
-        raise argparse.ArgumentTypeError(f"{value!r} is neither auto nor a whole number")
-    return value if value == "auto" else int(value)
-
-
-def _alpha(value: str) -> float:
-    try:
-        if 0 < float(value) < 1:
-            return float(value)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{value!r} is not between 0 and 1")
-
-
-def _folder(value: str) -> Path:
-    # An unset shell variable must not come to mean the current folder.
-    if not value:
-        raise argparse.ArgumentTypeError("the folder's name is empty")
-    return Path(value)
-
-
-def _separator(value: str) -> str:
-    separator = _SEPARATORS.get(value, value)
-    if len(separator) != 1 or separator in '"\r\n':
-        raise argparse.ArgumentTypeError(f"{value!r} is not one character, tab or space")
-    return separator
-
-
-def _decimal(value: str) -> str:
-    if value not in _DECIMALS:
-        raise argparse.ArgumentTypeError(f"{value!r} is neither point nor comma")
-    return _DECIMALS[value]
-
-
-def _scheduler(value: str) -> str:
-    if value not in LOCAL_SCHEDULERS and not value.rpartition(":")[2].isdecimal():
-        raise argparse.ArgumentTypeError(
-            f"{value!r} is not {', '.join(LOCAL_SCHEDULERS)} or an address with a port"
-        )
-    return value

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from panelgpu._cli.arguments import LOCAL_SCHEDULERS
+from panelgpu._cli.values import LOCAL_SCHEDULERS
 from panelgpu._data.storage import read_rows
 from panelgpu._errors import PanelError
 from panelgpu._files.source import require
