@@ -9,15 +9,24 @@ __version__ = "0.1.0"
 # Ctrl-C before NumPy and SciPy start. A new name goes here and among the imports below.
 _HOMES = {
     "AlwaysTreatedWarning": "_errors",
+    "Assumptions": "_inference.comparison",
+    "Average": "_inference.estimates",
+    "Comparison": "_inference.comparison",
     "ConvergenceWarning": "_errors",
     "DeviceError": "_errors",
+    "Diagnostics": "_model.diagnostics",
+    "Dropped": "_tables.repairs",
     "DroppedDataWarning": "_errors",
+    "ExtrapolationWarning": "_errors",
     "Fit": "_fit",
     "PanelError": "_errors",
     "PanelWarning": "_errors",
+    "Pretrend": "_inference.pretrend",
+    "PretrendTable": "_report.result",
     "RankError": "_errors",
     "RankWarning": "_errors",
     "Result": "_report.result",
+    "Significance": "_inference.significance",
     "WeightWarning": "_errors",
     "estimate": "_estimate",
     "four_block": "_arrays",
@@ -33,6 +42,7 @@ if TYPE_CHECKING:
     from ._errors import ConvergenceWarning as ConvergenceWarning
     from ._errors import DeviceError as DeviceError
     from ._errors import DroppedDataWarning as DroppedDataWarning
+    from ._errors import ExtrapolationWarning as ExtrapolationWarning
     from ._errors import PanelError as PanelError
     from ._errors import PanelWarning as PanelWarning
     from ._errors import RankError as RankError
@@ -40,7 +50,15 @@ if TYPE_CHECKING:
     from ._errors import WeightWarning as WeightWarning
     from ._estimate import estimate as estimate
     from ._fit import Fit as Fit
+    from ._inference.comparison import Assumptions as Assumptions
+    from ._inference.comparison import Comparison as Comparison
+    from ._inference.estimates import Average as Average
+    from ._inference.pretrend import Pretrend as Pretrend
+    from ._inference.significance import Significance as Significance
+    from ._model.diagnostics import Diagnostics as Diagnostics
+    from ._report.result import PretrendTable as PretrendTable
     from ._report.result import Result as Result
+    from ._tables.repairs import Dropped as Dropped
 else:
     __all__ = list(_HOMES)
 

@@ -1,31 +1,50 @@
 """The estimator for a panel held as an N x T array."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, cast
 
 import numpy as np
 
-from ._data.backend import Host
-from ._data.design import read_design
+from ._data.backend import ArrayLike, Host
+from ._data.design import Design, read_design
 from ._data.lanes import open_lanes
-from ._data.source import open_slabs, read_covariates, read_outcome
-from ._errors import Labels, PanelError, warn
+from ._data.slab import CLUSTERS, TRAITS
+from ._data.source import open_slabs, read_covariates, read_outcome, read_unit_covariates
+from ._errors import ExtrapolationWarning, Labels, PanelError, warn
 from ._fit import Fit
+from ._forecast.pipeline import fit_forecast
+from ._grouping import factorize
+from ._inference.clusters import check_clusters
+from ._inference.overlap import find_extrapolation
 from ._model.diagnostics import find_warnings
-from ._model.pipeline import solve_panel
-from ._options import Options, is_integer
+from ._options import Method, Missing, Options, Rank, Route, StandardError, is_integer
+
+
+class _DefaultRank(int):
+    """The paper's choice, told apart from the same value given on purpose."""
+
+
+class _DefaultError(str):
+    """Likewise."""
+
+
+_RANK, _SE = _DefaultRank(3), cast(StandardError, _DefaultError("homoskedastic"))
 
 
 def staggered(
-    Y: Any,
-    adoption: Any,
-    rank: int | str = 3,
+    Y: ArrayLike,
+    adoption: ArrayLike,
+    rank: Rank = _RANK,
     *,
+    method: Method = "factor",
     fixed_effects: bool = False,
-    se: str = "homoskedastic",
+    se: StandardError = _SE,
     second_order: bool = False,
-    covariates: Any = None,
-    missing: str = "error",
-    svd: str = "auto",
+    covariates: ArrayLike | Sequence[ArrayLike] | None = None,
+    unit_covariates: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    missing: Missing = "error",
+    svd: Route = "auto",
     device: str | None = None,
     memory_limit: int | str | None = None,
     seed: int = 0,
@@ -33,7 +52,8 @@ def staggered(
 ) -> Fit:
     """Estimate counterfactuals under staggered adoption (Yan and Wainwright's Algorithm 2).
 
-    The defaults are the paper's estimator and standard errors.
+    The defaults are the paper's estimator and standard errors. With ``method="blend"`` they
+    are ``rank="auto"`` and ``se="placebo"``, and with ``cluster`` the latter.
 
     Parameters
     ----------
@@ -46,8 +66,12 @@ def staggered(
     rank : int or "auto"
         The number of factors, beyond any fixed effects. "auto" takes the rank that best
         forecasts left-out controls, and caps it for cohorts that cannot carry it.
+    method : {"factor", "blend"}
+        The paper's forecast, or an average of it with ridge forecasts that trust recent periods
+        more. The blend is the more accurate on real panels.
     fixed_effects : bool
-        Add unit and period effects. Rank 0 is then difference-in-differences.
+        Add unit and period effects. Rank 0 is then difference-in-differences. Without them the
+        blend shrinks a unit's level towards the controls'.
     se : {"homoskedastic", "heteroskedastic", "placebo"}
         The first two assume independent noise, and their intervals are for a cell's untreated
         mean. "placebo" measures the forecast's error on the controls; it allows serial
@@ -57,13 +81,18 @@ def staggered(
         cells whose unit and period both have almost no loading.
     covariates : list of N x T arrays, or an N x T x p array, optional
         Their slopes are estimated with the factors, from untreated cells.
+    unit_covariates : array, N or N x m, optional
+        Traits that do not change over time. Each gets a path over time of its own.
+    cluster : array, optional
+        A label for each unit. Averages and the pre-trend check then allow for shocks that the
+        units of a cluster share. Estimates do not change.
     missing : {"error", "fill"}
         Whether NaN in an untreated cell is an error, or is filled from the model.
     svd : {"auto", "exact", "gram", "randomized"}
         How the corners are factored. "auto" takes the fastest, by a cost model.
     device : {None, "auto", "cpu", "cuda", "cuda:1", ...}
         None computes where Y lives. "cuda" computes a host array on the GPU and returns host
-        results. "auto" does that if a GPU works.
+        results. "auto" does that if a GPU works and the panel is large enough to gain.
     memory_limit : int or str, optional
         Work through Y in pieces, allocating about this much at most, as in "2GB".
     seed : int
@@ -87,8 +116,13 @@ def staggered(
     >>> round(pg.staggered(panel.Y, panel.adoption, rank=2).att().estimate)
     5
     """
+    if rank is _RANK:
+        rank = "auto" if method == "blend" else int(_RANK)
+    if se is _SE:
+        se = "placebo" if method == "blend" or cluster is not None else "homoskedastic"
     options = Options(
         rank=rank,
+        method=method,
         fixed_effects=fixed_effects,
         se=se,
         second_order=second_order,
@@ -99,10 +133,36 @@ def staggered(
         seed=seed,
         progress=progress,
     )
-    return fit_panel(Y, adoption, options, covariates=covariates)
+    return fit_panel(
+        Y,
+        adoption,
+        options,
+        covariates=covariates,
+        unit_covariates=unit_covariates,
+        cluster=cluster,
+    )
 
 
-def four_block(Y: Any, n_controls: int, n_pre: int, rank: int | str = 3, **options: Any) -> Fit:
+def four_block(
+    Y: ArrayLike,
+    n_controls: int,
+    n_pre: int,
+    rank: Rank = _RANK,
+    *,
+    method: Method = "factor",
+    fixed_effects: bool = False,
+    se: StandardError = _SE,
+    second_order: bool = False,
+    covariates: ArrayLike | Sequence[ArrayLike] | None = None,
+    unit_covariates: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    missing: Missing = "error",
+    svd: Route = "auto",
+    device: str | None = None,
+    memory_limit: int | str | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Fit:
     """Estimate counterfactuals when all treated units adopt at once (Algorithm 1).
 
     Parameters
@@ -111,16 +171,16 @@ def four_block(Y: Any, n_controls: int, n_pre: int, rank: int | str = 3, **optio
         Outcomes, with the controls in the first rows.
     n_controls, n_pre : int
         The cells ``Y[n_controls:, n_pre:]`` are treated.
-    rank : int or "auto"
-    **options
-        The keywords of `staggered`.
+    rank, method, fixed_effects, se, second_order, covariates, unit_covariates, cluster
+        As in `staggered`.
+    missing, svd, device, memory_limit, seed, progress
+        As in `staggered`.
 
     Returns
     -------
     Fit
     """
-    Y = read_outcome(Y)
-    n_units, n_periods = Y.shape
+    n_units, n_periods = (outcome := read_outcome(Y)).shape
     for name, value, size, none, every in (
         ("n_controls", n_controls, n_units, "no control", "no treated unit"),
         ("n_pre", n_pre, n_periods, "no untreated period", "no treated period"),
@@ -131,7 +191,24 @@ def four_block(Y: Any, n_controls: int, n_pre: int, rank: int | str = 3, **optio
                 f"{name} must be an integer from 1 to {size - 1}, not {value!r}{cause}."
             )
     adoption = np.where(np.arange(n_units) < n_controls, n_periods, n_pre)
-    return staggered(Y, adoption, rank, **options)
+    return staggered(
+        outcome,
+        adoption,
+        rank,
+        method=method,
+        fixed_effects=fixed_effects,
+        se=se,
+        second_order=second_order,
+        covariates=covariates,
+        unit_covariates=unit_covariates,
+        cluster=cluster,
+        missing=missing,
+        svd=svd,
+        device=device,
+        memory_limit=memory_limit,
+        seed=seed,
+        progress=progress,
+    )
 
 
 def fit_panel(
@@ -140,6 +217,8 @@ def fit_panel(
     options: Options,
     *,
     covariates: Any = None,
+    unit_covariates: Any = None,
+    cluster: Any = None,
     labels: Labels | None = None,
     clock: Host | None = None,
     starts: Host | None = None,
@@ -153,15 +232,43 @@ def fit_panel(
     shape = (int(Y.shape[0]), int(Y.shape[1]))
     design = read_design(adoption, shape, labels, clock, starts)
     slabs = open_slabs(Y, read_covariates(covariates, shape), design, options)
+    if unit_covariates is not None:
+        slabs = slabs.with_arrays(
+            **{TRAITS: read_unit_covariates(unit_covariates, shape[0], labels)}
+        )
+    if cluster is not None:
+        slabs = slabs.with_arrays(**{CLUSTERS: _read_clusters(cluster, design, options, labels)})
     with open_lanes(slabs.lanes):
-        solution = solve_panel(slabs, design, options, labels)
-    notes = list(find_warnings(solution))
+        fitted = fit_forecast(slabs, design, options, labels)
+        notes = list(find_warnings(fitted.solution))
+        if options.se == "placebo" and (outside := find_extrapolation(fitted.solution)):
+            notes.append((outside, ExtrapolationWarning))
     for message, category in notes:
         warn(message, category)
-    return Fit(solution, tuple(message for message, _ in notes))
+    return Fit(fitted, tuple(message for message, _ in notes))
 
 
-def apply_weight_trend(fit: Fit, weights: Any, weight_trend: bool | str) -> Fit:
+def _read_clusters(cluster: Any, design: Design, options: Options, labels: Labels) -> Host:
+    """N x 1 codes."""
+    if options.se != "placebo":
+        raise PanelError(
+            f'se={options.se!r} takes all noise to be independent. With cluster, use se="placebo".'
+        )
+    _, codes = factorize(cluster, "cluster")
+    if codes.shape != design.shape[:1]:
+        raise PanelError(
+            f"cluster has shape {codes.shape}. Pass one label a unit, shape {design.shape[:1]}."
+        )
+    if codes.min() < 0:
+        raise PanelError(
+            f"cluster has no label for {labels.name_units(np.flatnonzero(codes < 0))}. Give each a "
+            "label; a unit that stands alone can have one of its own."
+        )
+    check_clusters(codes, design)
+    return codes.astype(np.int32)[:, None]
+
+
+def apply_weight_trend(fit: Fit, weights: Any, weight_trend: bool | Literal["auto"]) -> Fit:
     """Do what `estimate`'s keyword of that name asks for."""
     if weights is None or not weight_trend:
         return fit

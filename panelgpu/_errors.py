@@ -42,6 +42,10 @@ class WeightWarning(PanelWarning):
     """Heavy units follow a path of their own, which a weighted average would take for an effect."""
 
 
+class ExtrapolationWarning(PanelWarning):
+    """Treated units lie outside the range of the controls."""
+
+
 class DroppedDataWarning(PanelWarning):
     """Units, periods or cells were left out."""
 
@@ -73,6 +77,7 @@ class Labels:
     units: Any = None
     periods: Any = None
     covariates: Any = None
+    unit_covariates: Any = None
 
     def name_units(self, rows: Sequence[int] | np.ndarray) -> str:
         return _name("unit", self.units, rows)
@@ -82,6 +87,9 @@ class Labels:
 
     def name_covariates(self, positions: Sequence[int] | np.ndarray) -> str:
         return _name("covariate", self.covariates, positions)
+
+    def name_unit_covariates(self, positions: Sequence[int] | np.ndarray) -> str:
+        return _name("unit covariate", self.unit_covariates, positions)
 
 
 def _name(noun: str, labels: Any, positions: Sequence[int] | np.ndarray) -> str:

@@ -1,10 +1,10 @@
 """The entry point for long tables."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 from panelgpu._arrays import apply_weight_trend, fit_panel
-from panelgpu._options import Options, check_weight_trend
+from panelgpu._options import Method, Options, Rank, Route, StandardError, check_weight_trend
 from panelgpu._report.result import Result
 
 
@@ -17,17 +17,20 @@ def estimate(
     treatment: Hashable = None,
     adoption: Any = None,
     never: Any = None,
-    rank: int | str = "auto",
+    method: Method = "factor",
+    rank: Rank = "auto",
     fixed_effects: bool = True,
-    se: str = "placebo",
+    se: StandardError = "placebo",
     covariates: Iterable[Hashable] | str | None = None,
+    unit_covariates: Iterable[Hashable] | str | None = None,
+    cluster: Any = None,
     weights: Any = None,
-    weight_trend: bool | str = "auto",
+    weight_trend: bool | Literal["auto"] = "auto",
     anticipation: int = 0,
     reversals: str = "error",
     absent: str = "missing",
     time_format: str | None = None,
-    svd: str = "auto",
+    svd: Route = "auto",
     device: str | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -51,17 +54,27 @@ def estimate(
         panel, or 0 where 0 cannot be a period. Units that a dict or Series omits are never treated.
     never : value or list of values, optional
         What else means never treated in ``adoption``. When given, 0 does only if listed.
+    method : {"factor", "blend"}
+        The paper's forecast, or an average of it with ridge forecasts that trust recent periods
+        more. The blend is the more accurate on real panels.
     rank : int or "auto"
         Number of factors besides the fixed effects. It is capped, with a warning, for a cohort
         or a period that cannot carry it.
     fixed_effects : bool
         Whether the model has unit and period effects. With them, rank 0 is
-        difference-in-differences.
+        difference-in-differences. Without them the blend shrinks a unit's level towards the
+        controls'.
     se : {"placebo", "heteroskedastic", "homoskedastic"}
         Kind of standard error. Only "placebo" allows for serially correlated noise.
     covariates : list of column names, optional
         Their slopes are estimated jointly with the factors, from untreated cells. A categorical
         or text column becomes an indicator for each of its values but the first.
+    unit_covariates : list of column names, optional
+        Traits that do not change over time, as numbers or categories. Each gets a path over time
+        of its own.
+    cluster : column name, or Series or dict by unit, optional
+        Averages and the pre-trend check allow for shocks that the units of a cluster share. Give
+        it when treatment goes to whole clusters, as a state's law does to its counties.
     weights : column name, or Series or dict by unit, optional
         Weights of the treated cells in averages. Give the never-treated units theirs too.
     weight_trend : "auto" or bool
@@ -100,6 +113,7 @@ def estimate(
 
     check_weight_trend(weight_trend, weights is not None)
     options = Options(
+        method=method,
         rank=rank,
         fixed_effects=fixed_effects,
         se=se,
@@ -117,6 +131,8 @@ def estimate(
         treatment=treatment,
         adoption=adoption,
         covariates=column_names(covariates),
+        unit_covariates=column_names(unit_covariates),
+        cluster=cluster,
         weights=weights,
         never=never,
         anticipation=anticipation,
@@ -130,6 +146,8 @@ def estimate(
         panel.adoption,
         options,
         covariates=panel.covariates or None,
+        unit_covariates=panel.unit_covariates,
+        cluster=panel.clusters,
         labels=panel.labels,
         **panel.clock,
     )

@@ -1,30 +1,44 @@
 """The result of a fit. It holds factors, and builds cells and averages when asked."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from ._data.backend import Array, Host, float_name, is_lazy
+from ._data.backend import Array, ArrayLike, Host, float_name, is_lazy
 from ._data.lanes import open_lanes
-from ._data.selection import select
-from ._data.slab import OUTCOME, WEIGHTS, Slab
+from ._data.selection import Index, select
+from ._data.slab import OUTCOME, SUBGROUPS, WEIGHTS, Slab
+from ._data.slabs import Slabs
 from ._data.source import read_weights
 from ._data.storage import destination
 from ._errors import PanelError, WeightWarning, warn
-from ._inference import cells
-from ._inference.averages import average, find_weight_bias
-from ._inference.estimates import Average
+from ._forecast.fitted import Fitted
+from ._forecast.trends import FITTED_SIZES, with_weight_trend, without_weight_trend
+from ._grouping import Key, read_grouping
+from ._inference import cells, reliance
+from ._inference.averages import find_weight_bias, sum_overall
+from ._inference.comparison import Assumptions, Comparison, Estimator, Rivals
+from ._inference.estimates import Average, make_average
+from ._inference.heteroskedastic import Heteroskedastic
+from ._inference.homoskedastic import Homoskedastic
+from ._inference.placebo import Placebo
 from ._inference.pretrend import Pretrend, check_pretrend
 from ._inference.significance import Significance, find_significant
-from ._inference.variances import Variances, critical_value
-from ._inference.weight_trend import with_trend, without_trend
+from ._inference.standard_errors import StandardErrors
+from ._inference.sums import Sums
 from ._model.diagnostics import Diagnostics, diagnose
-from ._model.pipeline import Solution
-from ._options import check_alpha, check_choice
+from ._options import check_alpha, check_choice, is_integer
 
+Window = tuple[int | None, int | None]
+
+_KINDS: dict[str, Callable[[Fitted], StandardErrors]] = {
+    "homoskedastic": Homoskedastic,
+    "heteroskedastic": Heteroskedastic,
+    "placebo": Placebo,
+}
 _WATCHED = 8  # rows and columns of Y that are checked for later changes
 _UNCHECKED = (
     "Too few never-treated units differ in weight to check whether heavy units follow a path of "
@@ -42,6 +56,7 @@ class Fit:
     ----------
     rank : int
         The number of factors, beyond any fixed effects.
+    method : {"factor", "blend"}
     fixed_effects : bool
     weight_trend : bool
         Whether the counterfactuals follow a trend by weight; see `with_weight_trend`.
@@ -54,24 +69,28 @@ class Fit:
     """
 
     def __init__(
-        self, solution: Solution, notes: tuple[str, ...], on_weights: str | None = None
+        self, fitted: Fitted, notes: tuple[str, ...], on_weights: str | None = None
     ) -> None:
-        self._solution, self._notes, self._on_weights = solution, notes, on_weights
+        self._fitted, self._notes, self._on_weights = fitted, notes, on_weights
+        self._solution = solution = fitted.solution
         self._passes = len(solution.slabs.passes)
-        self._variances = Variances(solution, solution.options.se)
+        self._errors = _KINDS[solution.options.se](fitted)
         self._witness = self._sample()
         self.rank, self.shape = solution.rank, solution.design.shape
-        self.fixed_effects, self.se = solution.model.fixed_effects, solution.options.se
-        self.weight_trend = solution.model.trend is not None
+        self.method, self.se = solution.options.method, solution.options.se
+        self.fixed_effects = fitted.forecast.fixed_effects
+        self.weight_trend = FITTED_SIZES in fitted.slabs.arrays
         self.coefficients, self.coefficient_errors = np.empty(0), np.empty(0)
         if (joint := solution.joint) is not None and joint.covariance is not None:
             self.coefficients = joint.slopes.copy()
             self.coefficient_errors = np.sqrt(np.diag(joint.covariance))
 
     def __repr__(self) -> str:
+        cohorts, method = self._solution.design.k - 1, f"method={self.method!r}, "
         return (
-            f"Fit({self.shape[0]:,} units x {self.shape[1]:,} periods, {self._solution.design.k} "
-            f"cohorts, rank={self.rank}, fixed_effects={self.fixed_effects}, se={self.se!r})"
+            f"Fit({self.shape[0]:,} units x {self.shape[1]:,} periods, {cohorts} cohort"
+            f"{'s' * (cohorts > 1)}, {method * (self.method != 'factor')}rank={self.rank}, "
+            f"fixed_effects={self.fixed_effects}, se={self.se!r})"
         )
 
     @property
@@ -85,7 +104,7 @@ class Fit:
         notes = self._notes if self._on_weights is None else (*self._notes, self._on_weights)
         return diagnose(self._solution, self._passes, notes)
 
-    def counterfactual(self, rows: Any = None, cols: Any = None, *, out: Any = None) -> Array:
+    def counterfactual(self, rows: Index = None, cols: Index = None, *, out: Any = None) -> Array:
         """What each treated cell would have been without the treatment.
 
         Parameters
@@ -101,30 +120,32 @@ class Fit:
         array
             Two-dimensional; lazy if Y is a Dask array and there is no ``out``.
         """
-        return self._dense(partial(cells.counterfactual, self._solution.model), rows, cols, out)
+        return self._dense(partial(cells.counterfactual, self._fitted.forecast), rows, cols, out)
 
-    def effect(self, rows: Any = None, cols: Any = None, *, out: Any = None) -> Array:
+    def effect(self, rows: Index = None, cols: Index = None, *, out: Any = None) -> Array:
         """Y minus the counterfactual. The parameters are those of `counterfactual`."""
-        return self._dense(partial(cells.effect, self._solution.model), rows, cols, out)
+        return self._dense(partial(cells.effect, self._fitted.forecast), rows, cols, out)
 
-    def std_error(self, rows: Any = None, cols: Any = None, *, out: Any = None) -> Array:
+    def std_error(self, rows: Index = None, cols: Index = None, *, out: Any = None) -> Array:
         """The standard error of a counterfactual, and of its effect; see `counterfactual`."""
-        return self._dense(partial(cells.std_error, self._variances.cells), rows, cols, out)
+        return self._dense(partial(cells.std_error, self._errors.cells), rows, cols, out)
 
-    def p_value(self, rows: Any = None, cols: Any = None, *, out: Any = None) -> Array:
+    def p_value(self, rows: Index = None, cols: Index = None, *, out: Any = None) -> Array:
         """Two-sided p-values of the effects, not adjusted for their number; see `significant`."""
-        return self._dense(partial(cells.p_value, self._variances.cells), rows, cols, out)
+        return self._dense(
+            partial(cells.p_value, self._errors.cells, self._errors.reference), rows, cols, out
+        )
 
-    def fitted(self, rows: Any = None, cols: Any = None, *, out: Any = None) -> Array:
+    def fitted(self, rows: Index = None, cols: Index = None, *, out: Any = None) -> Array:
         """The counterfactual, with the model's in-sample fit in the untreated cells."""
-        return self._dense(partial(cells.fitted, self._solution.model), rows, cols, out, first=0)
+        return self._dense(partial(cells.fitted, self._fitted.forecast), rows, cols, out, first=0)
 
     def conf_int(
         self,
         alpha: float = 0.05,
-        of: str = "counterfactual",
-        rows: Any = None,
-        cols: Any = None,
+        of: Literal["counterfactual", "effect"] = "counterfactual",
+        rows: Index = None,
+        cols: Index = None,
         *,
         out: tuple[Any, Any] | None = None,
     ) -> tuple[Array, Array]:
@@ -148,30 +169,36 @@ class Fit:
         check_choice("of", of, ("counterfactual", "effect"))
         if out is not None and not (isinstance(out, tuple | list) and len(out) == 2):
             raise PanelError("out must be a pair: one for the lower ends, one for the upper.")
-        variance = self._variances.cells
-        multiple = critical_value(alpha, variance.dof)
+        below, above = self._errors.reference.limits(alpha)
+        multiples = (-above, -below) if of == "effect" else (below, above)
         low, high = (
-            self._dense(
-                partial(cells.bound, variance, sign * multiple, of == "effect"), rows, cols, to
-            )
-            for sign, to in zip((-1, 1), out or (None, None), strict=True)
+            self._dense(partial(cells.bound, self._errors.cells, x, of == "effect"), rows, cols, to)
+            for x, to in zip(multiples, out or (None, None), strict=True)
         )
         return low, high
 
     def att(
         self,
-        by: str | None = None,
-        weights: Any = None,
+        by: Key | ArrayLike | Sequence[Key | ArrayLike] | None = None,
+        weights: ArrayLike | None = None,
         alpha: float = 0.05,
         *,
         total: bool = False,
+        events: Window | None = None,
+        periods: Window | None = None,
+        cumulative: bool = False,
+        relative: bool = False,
+        versus: Any = None,
+        simultaneous: bool = False,
+        covariance: bool = False,
     ) -> Average:
         """The average effect on the treated, overall or by group.
 
         Parameters
         ----------
-        by : {None, "period", "event", "cohort", "unit"}
-            Event time is 0 in the first treated period.
+        by : {None, "period", "event", "cohort", "unit"}, array of labels, or a list of these
+            Event time is 0 in the first treated period. Labels are one a unit or one a cell, and
+            NaN or None leaves it out.
         weights : array, optional
             One for each unit, or for each cell; not negative. They are normalized within each
             group. Zeros select a subgroup, and a group left without weight is left out.
@@ -179,6 +206,19 @@ class Fit:
             One minus the level of the intervals.
         total : bool
             Give weighted sums, not means.
+        events, periods : pair of int, optional
+            Use only these event times, or these columns. Both ends are included.
+        cumulative : bool
+            Give running sums of the averages, along "event" or "period".
+        relative : bool
+            Give the effect over the counterfactual: 0.05 is a lift of 5%. It is refused unless the
+            counterfactual is clearly away from 0.
+        versus : label, optional
+            Give each group's average less that of this group of ``by``, or of its last entry.
+        simultaneous : bool
+            Widen the intervals so that all of them hold at once.
+        covariance : bool
+            Also give the covariance of the estimates.
 
         Returns
         -------
@@ -191,16 +231,22 @@ class Fit:
             If the never-treated units show that these weights bias the average. Placebo
             intervals allow for such a bias, and `with_weight_trend` takes it out.
         """
-        check_choice("by", by, (None, "period", "event", "cohort", "unit"))
         check_alpha(alpha)
-        self._check_unchanged()
-        slabs = self._solution.slabs
-        if weights is not None:
-            slabs = slabs.with_arrays(**{WEIGHTS: read_weights(weights, slabs)})
+        grouping, design = read_grouping(by, self.shape), self._solution.design
+        time = grouping.time if cumulative else None
+        reference = None if versus is None else grouping.reference(versus, design)
+        if relative and reference is not None:
+            raise PanelError("A difference has no baseline. Use either relative or versus.")
+        joint = bool(cumulative or simultaneous or covariance or reference)
+        slabs = self._weighted(weights)
         with open_lanes(slabs.lanes):
-            return average(slabs, self._variances, by, total, alpha)
+            found = grouping.estimate(self._errors, slabs, events, periods, total, joint)
+        found = found if time is None else found.cumulative(time)
+        found = found if reference is None else found.less(*reference)
+        level = found.band_level(alpha) if simultaneous else alpha
+        return make_average(found, level, grouping.labels(found, design), relative)
 
-    def with_weight_trend(self, weights: Any, *, if_needed: bool = False) -> "Fit":
+    def with_weight_trend(self, weights: ArrayLike, *, if_needed: bool = False) -> "Fit":
         """A new fit whose counterfactuals let heavy units follow a path of their own.
 
         The factors count all units alike, so a weighted average can take the difference between
@@ -225,17 +271,17 @@ class Fit:
             If too few never-treated units differ in weight, unless ``if_needed``.
         """
         self._check_unchanged()
-        plain = without_trend(self._solution)
+        plain = without_weight_trend(self._fitted)
         weights, finding = read_weights(weights, plain.slabs), None
         with open_lanes(plain.slabs.lanes):
             if if_needed:
                 # Judged by the placebo variance, so that no estimate depends on the choice of se.
                 slabs = plain.slabs.with_arrays(**{WEIGHTS: weights})
-                checked, finding = find_weight_bias(slabs, Variances(plain, "placebo"))
+                checked, finding = find_weight_bias(Placebo(plain), slabs)
                 if finding is None:
                     return Fit(plain, self._notes, None if checked else _UNCHECKED)
-            solution = with_trend(plain, weights)
-        if solution is None:
+            fitted = with_weight_trend(plain, weights)
+        if fitted is None:
             raise PanelError(
                 "A trend by weight needs three never-treated units that weigh more than three "
                 "others. Give the never treated their weights too, or fit without the trend."
@@ -244,7 +290,7 @@ class Fit:
         if finding is not None:
             note = f"{finding} To take that out, the counterfactuals include a trend by weight."
             warn(note, WeightWarning)
-        return Fit(solution, self._notes, note)
+        return Fit(fitted, self._notes, note)
 
     def significant(self, alpha: float = 0.05) -> Significance:
         """Find the cells with an effect by the Benjamini-Hochberg procedure.
@@ -262,18 +308,18 @@ class Fit:
         """
         check_alpha(alpha)
         self._check_unchanged()
-        return find_significant(self._variances, alpha)
+        return find_significant(self._errors, alpha)
 
     def pretrend(
-        self, periods: int | None = None, weights: Any = None, alpha: float = 0.05
+        self, periods: int | None = None, weights: ArrayLike | None = None, alpha: float = 0.05
     ) -> Pretrend:
         """Move each adoption back, fit again, and test the held-out periods for an effect.
 
         Parameters
         ----------
         periods : int, optional
-            How far to move back; by default 3, or fewer in a small panel. Units with no more
-            pre-periods than that take no part.
+            How far to move back. By default it is 3, or fewer in a small panel, and the mean of
+            a longer window is tested too. Units with no more pre-periods than that take no part.
         weights, alpha
             As in `att`.
 
@@ -282,16 +328,104 @@ class Fit:
         Pretrend
         """
         check_alpha(alpha)
+        slabs = self._weighted(weights)
+        with open_lanes(slabs.lanes):
+            return check_pretrend(self._fitted, periods, slabs.arrays.get(WEIGHTS), alpha)
+
+    def compare(
+        self, weights: ArrayLike | None = None, alpha: float = 0.05
+    ) -> dict[Estimator, Comparison]:
+        """The overall average under five estimators, which share this fit's factors.
+
+        Parameters
+        ----------
+        weights, alpha
+            As in `att`.
+
+        Returns
+        -------
+        dict of Comparison
+            For "did", "did_last_period", "factor", "blend" and "blend_no_fixed_effects".
+        """
+        check_alpha(alpha)
+        with open_lanes(self._fitted.slabs.lanes):
+            return self._rivals.compare(self._weighted(weights).arrays.get(WEIGHTS), alpha)
+
+    def assumptions(self, weights: ArrayLike | None = None) -> Assumptions:
+        """Find out whether the overall average depends on why units were treated.
+
+        Parameters
+        ----------
+        weights
+            As in `att`.
+
+        Returns
+        -------
+        Assumptions
+        """
+        with open_lanes(self._fitted.slabs.lanes):
+            return self._rivals.assumptions(self._weighted(weights).arrays.get(WEIGHTS))
+
+    def control_weights(self, unit: int | None = None, weights: ArrayLike | None = None) -> Host:
+        """How much each unit counts as a control in the mean counterfactual.
+
+        Parameters
+        ----------
+        unit : int, optional
+            The row of one treated unit; by default all of them.
+        weights
+            As in `att`.
+
+        Returns
+        -------
+        ndarray, N
+            The slope of that mean on each unit's outcomes in the treated periods. Weights may be
+            negative. They add up to 1, except for the factor method without fixed effects.
+        """
+        return reliance.control_weights(self._fitted, self._sums_of(unit, weights))
+
+    def period_weights(self, unit: int | None = None, weights: ArrayLike | None = None) -> Host:
+        """How much each of the treated units' own pre-periods counts in the mean counterfactual.
+
+        The parameters are those of `control_weights`.
+
+        Returns
+        -------
+        ndarray, T
+            They add up to 1 with fixed effects, and are 0 once every unit is treated.
+        """
+        return reliance.period_weights(self._fitted, self._sums_of(unit, weights))
+
+    @cached_property
+    def _rivals(self) -> Rivals:
+        return Rivals(self._errors if isinstance(self._errors, Placebo) else Placebo(self._fitted))
+
+    def _sums_of(self, unit: int | None, weights: ArrayLike | None) -> Sums:
+        slabs, (n_units, n_periods) = self._weighted(weights), self.shape
+        if unit is None:
+            return sum_overall(self._fitted, slabs)
+        if not (
+            is_integer(unit) and -n_units <= unit < n_units and self.adoption[unit] < n_periods
+        ):
+            raise PanelError(f"unit must be the row of a treated unit, not {unit!r}.")
+        codes = np.full((n_units, 1), -1, np.int8)
+        codes[unit] = 0
+        return sum_overall(self._fitted, slabs.with_arrays(**{SUBGROUPS: codes}))
+
+    def _weighted(self, weights: ArrayLike | None) -> Slabs:
         self._check_unchanged()
-        weights = None if weights is None else read_weights(weights, self._solution.slabs)
-        with open_lanes(self._solution.slabs.lanes):
-            return check_pretrend(self._solution, periods, weights, alpha)
+        slabs = self._fitted.slabs
+        return (
+            slabs
+            if weights is None
+            else slabs.with_arrays(**{WEIGHTS: read_weights(weights, slabs)})
+        )
 
     def _dense(
         self, compute: Callable[[Host, Slab], Array], rows: Any, cols: Any, out: Any, first: int = 1
     ) -> Array:
         self._check_unchanged()
-        slabs, design = self._solution.slabs, self._solution.design
+        slabs, design = self._fitted.slabs, self._solution.design
         units, periods = select("rows", rows, self.shape[0]), select("cols", cols, self.shape[1])
         columns = np.arange(self.shape[1]) if periods.rising is None else periods.rising
         if first:  # only cohorts that are treated by the last column have anything to give

@@ -2,13 +2,19 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 
 from ._errors import PanelError, RankError
+
+Method = Literal["factor", "blend"]
+StandardError = Literal["homoskedastic", "heteroskedastic", "placebo"]
+Missing = Literal["error", "fill"]
+Route = Literal["auto", "exact", "gram", "randomized"]
+Rank = int | Literal["auto"]
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i)?)?b?\s*", re.IGNORECASE)
 
@@ -17,29 +23,35 @@ _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i)?)?b?\s*", re.IGNORECA
 class Options:
     """The keywords of `staggered`, and ``cap_rank``, which turns rank errors into caps."""
 
-    rank: int | str = 3
+    rank: Rank = 3
+    method: Method = "factor"
     fixed_effects: bool = False
-    se: str = "homoskedastic"
+    se: StandardError = "homoskedastic"
     second_order: bool = False
-    missing: str = "error"
+    missing: Missing = "error"
     cap_rank: bool = False
-    svd: str = "auto"
+    svd: Route = "auto"
     device: str | None = None
     memory_limit: int | str | None = None
     seed: int = 0
     progress: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("se", self.se, ("homoskedastic", "heteroskedastic", "placebo"))
-        check_choice("missing", self.missing, ("error", "fill"))
-        check_choice("svd", self.svd, ("auto", "exact", "gram", "randomized"))
+        choices = {"method": Method, "se": StandardError, "missing": Missing, "svd": Route}
+        for name, kind in choices.items():
+            check_choice(name, getattr(self, name), get_args(kind))
+        if self.method == "blend" and self.se != "placebo":
+            raise PanelError(
+                f'method="blend" has no formula for se={self.se!r}, which takes the rank to be '
+                'right. Use se="placebo", or method="factor".'
+            )
         for name in ("fixed_effects", "second_order"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise PanelError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if not (isinstance(self.rank, str) and self.rank == "auto"):
             if not is_integer(self.rank) or int(self.rank) < 0:
                 raise RankError(f'rank must be "auto" or an integer from 0 up, not {self.rank!r}.')
-            if self.rank == 0 and not self.fixed_effects:
+            if self.rank == 0 and not self.fixed_effects and self.method == "factor":
                 raise RankError(
                     "Rank 0 leaves nothing to forecast with. Use a rank of 1 or more, or add "
                     "fixed_effects=True for difference-in-differences."
@@ -49,6 +61,14 @@ class Options:
         if not is_integer(self.seed) or self.seed < 0:
             raise PanelError(f"seed must be an integer from 0 up, not {self.seed!r}.")
         _ = self.limit
+
+    def of_model(self) -> Self:
+        """For the factor model. Under the blend it has fixed effects, and is only one candidate."""
+        return replace(self, fixed_effects=True, cap_rank=True) if self.method == "blend" else self
+
+    def surveying(self) -> Self:
+        """For factors that, like the choice of rank, must not depend on the seed."""
+        return replace(self, rank="auto")
 
     @property
     def limit(self) -> int | None:

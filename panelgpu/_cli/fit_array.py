@@ -17,9 +17,7 @@ from panelgpu._cli.csv_text import write_csv
 from panelgpu._cli.folder import GROUPINGS, Staging, writing
 from panelgpu._cli.scheduler import active_scheduler, as_dask
 from panelgpu._cli.writers import to_json
-from panelgpu._data.design import read_design
-from panelgpu._data.storage import check_chunks
-from panelgpu._errors import Labels, PanelError, PanelWarning, warn
+from panelgpu._errors import PanelError, PanelWarning, warn
 from panelgpu._files.arrays import open_panel, read_vector
 from panelgpu._files.source import Source, open_source
 from panelgpu._options import Options, check_weight_trend
@@ -40,8 +38,6 @@ def fit_array(source: Source, args: Namespace, staging: Staging | None) -> tuple
     covariates = [_companion(name, outcome.shape) for name in args.covariates]
     with active_scheduler(args.scheduler) if args.scheduler else nullcontext():
         if args.scheduler:
-            # Behind Dask, the estimator cannot see that a Zarr array lacks chunks.
-            check_chunks(outcome, read_design(adoption, outcome.shape, Labels()).adoption)
             outcome, *covariates = (as_dask(array, limit) for array in (outcome, *covariates))
         fit = panelgpu.staggered(
             outcome,

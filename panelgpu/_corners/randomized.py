@@ -15,6 +15,7 @@ EXTRA = 2  # vectors beyond the rank; they find a missed factor and measure the 
 # The root mean square error allowed, in standard errors. The worst cell is a few times this.
 TOLERANCE = 0.004
 MOST_PASSES = 100
+CLEAR_OF_NOISE = 1.5  # a squared singular value over the largest that noise would give
 _SURVEY_PASSES = 10
 _MOST_BLOCKS = 6  # in the Krylov basis before it restarts from its best half
 _FEWEST_VECTORS = 32  # in a pass whose time goes to multiplying, not to reading
@@ -184,7 +185,7 @@ def _error(
     rounding = 10 * eps * np.sqrt(operator.energy[active, None] * leading) + 1e-15 * ritz[:, :1]
     settled = (lengths <= rounding) | (found[:, :rank] <= operator.floor[active, None] ** 2)
     if survey:
-        settled |= (found[:, :rank] < 1.5 * np.maximum(edge, found[:, rank, None])) & (
+        settled |= (found[:, :rank] < CLEAR_OF_NOISE * np.maximum(edge, found[:, rank, None])) & (
             ritz.shape[1] > found.shape[1]
         )
     return np.max(np.where(settled, 0.0, np.nan_to_num(error, nan=np.inf)), axis=1, initial=0.0)

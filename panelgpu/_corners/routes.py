@@ -75,7 +75,7 @@ def choose_route(slabs: Slabs, design: Design, rank: int, options: Options) -> s
     costs = route_costs(design, rank)
     seconds = _feasible(slabs, costs, options.limit)
     if options.svd != "auto":
-        names = ("gram", "wide") if options.svd == "gram" else (options.svd,)
+        names: tuple[str, ...] = ("gram", "wide") if options.svd == "gram" else (options.svd,)
         seconds = {name: seconds[name] for name in names if name in seconds}
     if seconds:
         # Corners that are too large for the GPU would be factored on the host: the last resort.

@@ -14,6 +14,7 @@ from .._errors import PanelError
 from .blas import thin_product
 
 Array: TypeAlias = Any  # an array of any library, on any device
+ArrayLike: TypeAlias = Any
 Host: TypeAlias = np.ndarray
 Rows: TypeAlias = slice | np.ndarray
 

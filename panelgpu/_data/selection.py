@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._errors import PanelError
-from .backend import Array, Host, backend_of, float_name, is_lazy, to_host
+from .backend import Array, ArrayLike, Host, backend_of, float_name, is_lazy, to_host
 from .budget import allocate
 
 _STRIPS = 32
 
+Index = slice | int | ArrayLike | None
+
 
 @dataclass(frozen=True)
-class Selection:
+class Positions:
     """Distinct rising positions, and how to put them back in the order asked for."""
 
     rising: Host | None  # None is all of them
@@ -41,10 +43,10 @@ class Selection:
             return x
 
 
-def select(name: str, index: Any, size: int) -> Selection:
+def select(name: str, index: Any, size: int) -> Positions:
     """Read a slice, a position, positions or a boolean mask."""
     if index is None:
-        return Selection(None)
+        return Positions(None)
     if isinstance(index, slice):
         positions = np.arange(*index.indices(size))
     else:
@@ -59,5 +61,5 @@ def select(name: str, index: Any, size: int) -> Selection:
             raise PanelError(f"{name} holds {outside[0]}, but positions run from 0 to {size - 1}.")
         positions = positions % size
     if np.all(np.diff(positions) > 0):
-        return Selection(positions)
-    return Selection(*np.unique(positions, return_inverse=True))
+        return Positions(positions)
+    return Positions(*np.unique(positions, return_inverse=True))

@@ -7,10 +7,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .backend import Array, Backend, Host, Rows, backend_of
+from .backend import Array, Backend, Host, Rows, backend_of, to_host
 
-OUTCOME, WEIGHTS = "outcome", "weights"
+# Names of the arrays that slabs carry. Covariates are numbered.
+OUTCOME, COVARIATE, WEIGHTS = "outcome", "covariate", "weights"
+TRAITS, CLUSTERS, SUBGROUPS = "unit covariates", "clusters", "subgroups"
 _SMALL_TABLE = 2**16  # bytes; comparing a larger table costs as much as sending it
+
+Periods = Host | slice
 
 
 class Adjustment(Protocol):
@@ -86,6 +90,7 @@ class Slab:
         self._made: dict[str, Any] = {}
         self.cohort, self.size = self.piece.cohort, self.piece.size
         self.n_periods = int(self.arrays[OUTCOME].shape[1])
+        self.treated = slice(self.n_pre, self.n_periods)
 
     def put(self, table: Any) -> Array:
         """Move a host table to the slab's device and precision. A small one crosses only once."""
@@ -106,7 +111,7 @@ class Slab:
     def zeros(self, *shape: int) -> Array:
         return self.backend.full(shape, 0.0, self.reading.dtype)
 
-    def take(self, values: Array, periods: Host | slice, start: int) -> Array:
+    def take(self, values: Array, periods: Periods, start: int) -> Array:
         """Some periods of ``values``, whose first column is period ``start``."""
         if isinstance(periods, slice):
             return values[:, periods.start - start : periods.stop - start]
@@ -156,6 +161,28 @@ class Slab:
     def cut(self, name: str, start: int, stop: int) -> Array:
         """Some columns of a named array as they are, in the widest float. They are not kept."""
         return self._cut(name, start, stop, self.backend.wide)
+
+    def add_by(self, name: str, totals: Array, rows: Array, first: int = 0) -> None:
+        """Add each unit's row to the row of ``totals`` that the named N x 1 codes give it.
+
+        The values go in the columns from ``first`` on.
+        """
+
+        def sort() -> tuple[Array, Array, Host]:
+            codes = to_host(backend_of(x := self.arrays[name]).cut(x, self.piece.rows, 0, 1))[:, 0]
+            present, counts = np.unique(codes, return_counts=True)
+            order, edges = np.argsort(codes, kind="stable"), np.r_[0, np.cumsum(counts)]
+            return self.backend.put(order), self.backend.put(edges), present
+
+        # The array API cannot scatter, so the sums are differences of running sums.
+        xp, (order, edges, present) = self.xp, self.once(f"{name} in order", sort)
+        running = xp.cumulative_sum(
+            xp.take(self.wide(rows), order, axis=0), axis=0, include_initial=True
+        )
+        running = xp.take(running, edges, axis=0)
+        after = self.backend.cut(totals, present, first, totals.shape[1])
+        after[:, : rows.shape[1]] += running[1:, :] - running[:-1, :]
+        self.backend.paste(totals, present, after)
 
     def _clean(self) -> tuple[Array, Array | None]:
         adjustment = self.reading.adjustment

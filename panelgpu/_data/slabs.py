@@ -13,7 +13,7 @@ from .budget import Budget, allocate, hold, make_room, retried
 from .lanes import open_lanes, run_in_lanes
 from .progress import progress_bar
 from .sizing import chunk_rows, slab_rows
-from .slab import OUTCOME, Piece, Reading, Slab, as_slice, plan_pieces
+from .slab import COVARIATE, OUTCOME, Piece, Reading, Slab, as_slice, plan_pieces
 from .storage import read_block, stored_height
 
 Totals = dict[str, Array]
@@ -24,6 +24,7 @@ Shapes = Mapping[str, tuple[int, ...]]
 
 # Writing the rows of a smaller cohort is so brief that threads would mostly wait for the GIL.
 _LANE_CELLS = 2**17
+_SMALL_TOTAL = 2**18  # numbers; a larger total is not worth copying to save a wait
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,11 @@ class Slabs:
     def shape(self) -> tuple[int, int]:
         return len(self.cohort_of), int(self.n_pre[0])
 
+    @property
+    def data_names(self) -> tuple[str, ...]:
+        """Of the outcome and the covariates."""
+        return (OUTCOME, *(name for name in self.arrays if name.startswith(COVARIATE)))
+
     def with_reading(self, **changes: Any) -> Self:
         """The same panel, read in another way. Kept values go unless they still hold."""
         pieces = self._pieces if set(changes) == {"adjustment"} else []
@@ -63,6 +69,9 @@ class Slabs:
         if rows is None and (stored := [x for x in arrays.values() if is_stored(x)]):
             rows = chunk_rows(8 * sum(x.shape[1] for x in stored), stored_height(stored[0]), None)
         return replace(self, arrays=self.arrays | arrays, chunk_rows=rows)
+
+    def without(self, name: str) -> Self:
+        return replace(self, arrays={key: x for key, x in self.arrays.items() if key != name})
 
     def with_design(self, cohort_of: Host, n_pre: Host) -> Self:
         reading = replace(self.reading, adjustment=None)
@@ -109,7 +118,7 @@ class Slabs:
             for other in totals[1:]:
                 for name in shapes:
                     totals[0][name] += other[name]
-            return {name: np.asarray(to_host(x), np.float64) for name, x in totals[0].items()}
+            return _download(backend, totals[0])
 
     @retried
     def collect(
@@ -129,8 +138,13 @@ class Slabs:
         What ``compute`` returns goes in the last columns, and the rest is NaN.
         """
         home = HOST if on_host or out is not None else backend_of(self.arrays[OUTCOME])
-        dtype = home.wide if dtype == "float64" else dtype
         shape = (self.shape[0] if rows is None else len(rows), width)
+        # A small result is put together on the device, as each transfer waits for it.
+        staged = (
+            on_host and out is None and self.backend.on_gpu and math.prod(shape) <= _SMALL_TOTAL
+        )
+        wanted, home = dtype, self.backend if staged else home
+        dtype = home.wide if dtype == "float64" else dtype
 
         def write(block: Array, _: int, slab: Slab) -> None:
             values = compute(slab)
@@ -150,7 +164,7 @@ class Slabs:
                 if not whole:
                     with (target := backend_of(result)).current():
                         result[span, :] = target.adopt(block, dtype)
-        return result
+        return to_host(result).astype(wanted, copy=False) if staged else result
 
     def resident(self) -> list[Slab]:
         """All slabs at once, cohort by cohort, for a panel that fits in memory."""
@@ -216,6 +230,18 @@ class Slabs:
                 pieces = [p for p in pieces if cohorts is None or p.cohort in cohorts]
                 advance(stop - start - sum(piece.size for piece in pieces))
                 yield span, partial(each_slab, start, stop, pieces)
+
+
+def _download(backend: Backend, totals: Totals) -> dict[str, Host]:
+    """Small totals leave a GPU together, as each transfer waits for it."""
+    small = [name for name, x in totals.items() if math.prod(x.shape) <= _SMALL_TOTAL]
+    if backend.on_gpu and len(small) > 1:
+        flat = to_host(backend.xp.concat([backend.xp.reshape(totals[x], (-1,)) for x in small]))
+        parts = np.split(flat, np.cumsum([math.prod(totals[x].shape) for x in small[:-1]]))
+        totals = totals | {
+            x: part.reshape(totals[x].shape) for x, part in zip(small, parts, strict=True)
+        }
+    return {name: np.asarray(to_host(x), np.float64) for name, x in totals.items()}
 
 
 def _blank(home: Backend, shape: tuple[int, int], dtype: str, lanes: int) -> Array:

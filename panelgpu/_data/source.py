@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import PanelError
+from .._errors import Labels, PanelError
 from .._options import Options
 from .backend import (
     HOST,
@@ -25,7 +25,7 @@ from .design import Design
 from .devices import choose_backend
 from .gaps import with_checked_reads, zarr_behind
 from .sizing import LONGEST_SUM, chunk_rows, full_speed_bytes, most_lanes, slab_cells
-from .slab import OUTCOME, Reading
+from .slab import COVARIATE, OUTCOME, Reading
 from .slabs import Slabs
 from .storage import read_rows, stored_height
 
@@ -94,8 +94,29 @@ def read_weights(weights: Any, slabs: Slabs) -> Array:
     return weights
 
 
+def read_unit_covariates(values: Any, n_units: int, labels: Labels) -> Host:
+    """N x m on the host, standardized so that float32 can hold any of them."""
+    values = np.array(to_host(as_array(values, "unit_covariates")), np.float64)
+    if values.ndim not in (1, 2) or len(values) != n_units or not values.size:
+        raise PanelError(
+            f"unit_covariates has shape {values.shape}. Pass a row for each of the {n_units:,} "
+            "units, with a column for each trait and an indicator for each category but one."
+        )
+    values = values.reshape(n_units, -1)
+    if not (finite := np.isfinite(values)).all():
+        raise PanelError(
+            f"The value of {labels.name_unit_covariates(np.flatnonzero(~finite.all(axis=0)))} is "
+            f"NaN or infinite for {labels.name_units(np.flatnonzero(~finite.all(axis=1)))}. Fill "
+            "it in, or drop those units."
+        )
+    values -= np.median(values, axis=0)  # so that a constant becomes exactly 0
+    values -= values.mean(axis=0)
+    deviation = values.std(axis=0)
+    return values / np.where(deviation > 0, deviation, 1.0)
+
+
 def covariate_name(position: int) -> str:
-    return f"covariate {position}"
+    return f"{COVARIATE} {position}"
 
 
 def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Options) -> Slabs:

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import PanelError
-from .backend import Array, Host, backend_of, is_stored
-from .gaps import AGAIN, is_zarr, read_stored
+from .backend import Array, backend_of, is_stored
+from .gaps import AGAIN, read_stored
 
 _BLANK_CELLS = 2**20  # wiped at a time
 
@@ -60,12 +60,6 @@ def check_map(x: Array) -> None:
     needed = x.offset - x.offset % mmap.ALLOCATIONGRANULARITY + len(mapping)
     if mapping.size() < needed:
         raise PanelError(f"{x.filename} has {mapping.size():,} of {needed:,} bytes. {AGAIN}")
-
-
-def check_chunks(x: Array, adoption: Host) -> None:
-    """Refuse a Zarr array that lacks its last untreated cells, before long work starts on it."""
-    if is_zarr(x):
-        read_block(x, x.shape[0] - 1, x.shape[0])[:, : int(adoption[-1])]
 
 
 @contextmanager

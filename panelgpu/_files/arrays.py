@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from panelgpu._data.storage import read_rows
 from panelgpu._errors import PanelError, listing
 from panelgpu._files.encoding import to_utf8
 from panelgpu._files.header import trim
@@ -47,7 +48,7 @@ def read_vector(path: Path, length: int) -> np.ndarray:
             f"{length:,} rows."
         )
     with damage_reported(path, "an array"):
-        return np.asarray(array[...]).reshape(length)
+        return np.asarray(read_rows(array, 0, array.shape[0])).reshape(length)
 
 
 def _open_npy(source: Source) -> np.ndarray:

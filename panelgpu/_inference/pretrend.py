@@ -1,48 +1,57 @@
 """Forecast the last periods before adoption, where there should be no effect."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from scipy import special
 
 from .._data.backend import Array
 from .._data.design import Design, group_units
-from .._data.slab import WEIGHTS, Slab
-from .._data.slabs import Totals
+from .._data.slab import WEIGHTS
 from .._errors import PanelError
+from .._forecast.fitted import Fitted
+from .._forecast.forecast import Forecast
+from .._forecast.pipeline import make_forecast, with_trends
+from .._forecast.trends import FITTED_SIZES
 from .._model.holes import first_observed
 from .._model.pipeline import Solution, solve_panel
 from .._options import is_integer
-from .attenuation import attenuation
-from .averages import group_dof, group_pull
-from .estimates import Average, make_average
-from .groups import make_groups
-from .shared_noise import Observed
-from .terms import Own
-from .treated import cell_weights, sum_treated
-from .variances import Variances
-from .weight_noise import with_noise_by_size
-from .weight_trend import fitted_sizes, read_sizes, with_trend, without_trend
+from .averages import estimate_sums, nothing_to_average
+from .estimand import make_estimand
+from .estimates import Average, Estimates, make_average
+from .placebo import Placebo
+from .sums import sum_treated
+
+Name = TypeVar("Name")
 
 _USUAL_PERIODS = 3
+_WINDOW_SHARE = 4  # the average holds out a quarter of the typical treated unit's pre-periods
 
 
 @dataclass(frozen=True)
 class Pretrend:
-    """Effects in periods held out before adoption, and a test that they are all 0.
+    """Effects in periods held out before adoption, and tests that they are 0.
 
     Attributes
     ----------
     effects : Average
         By event time, from ``-periods`` to -1, with placebo standard errors.
-    statistic, p_value : float
-        Hotelling's F and its p-value. A small one says that the model already failed to
-        forecast the treated units before they were treated.
+    statistic : float
+        Hotelling's F for those effects together; NaN if the controls are too few for it.
+    p_value : float
+        A small one says that the model already failed to forecast the treated units before they
+        were treated. If ``periods`` was given it is F's. By default it is the smaller of F's and
+        the average's, corrected for their being two.
     periods : int
-        How many periods were held out.
+        How many periods were held out for ``effects``.
     n_units : int
         The treated units with enough pre-periods to take part.
+    average : Average
+        The mean effect in the last ``window`` periods before adoption, with all of them held out.
+    window : int
+        ``periods`` if that was given; by default a quarter of the typical pre-period.
     """
 
     effects: Average
@@ -50,6 +59,8 @@ class Pretrend:
     p_value: float
     periods: int
     n_units: int
+    average: Average
+    window: int
 
 
 def _earlier(solution: Solution, periods: int) -> Design:
@@ -67,75 +78,101 @@ def _earlier(solution: Solution, periods: int) -> Design:
     return earlier
 
 
-def _add_spreads(own: Own, periods: int, unit: float, slab: Slab, totals: Totals) -> None:
-    errors = slab.wide(slab.xp.sqrt(own.cells(slab, slice(slab.n_pre, slab.n_pre + periods))))
-    errors = errors * cell_weights(slab)[:, :periods] / unit
-    totals["spreads"][slab.cohort, ...] += errors.T @ errors
-
-
-def check_pretrend(
-    solution: Solution, periods: int | None, weights: Array | None, alpha: float
-) -> Pretrend:
-    """Fit again at the same rank with each adoption moved back, and test the held-out effects."""
-    if periods is None:
-        design = solution.design
-        periods = max(1, min(_USUAL_PERIODS, int(design.n_pre[1]) // 3, int(design.sizes[0]) // 3))
-    if not is_integer(periods) or periods < 1:
-        raise PanelError(f"periods must be an integer from 1 up, not {periods!r}.")
-    sizes, solution = fitted_sizes(solution), without_trend(solution)
+def _move_back(solution: Solution, periods: int) -> Solution:
+    """The model fitted again at the same rank, with each adoption that much earlier."""
     design = _earlier(solution, periods)
     options = replace(solution.options, rank=solution.rank, cap_rank=True)
     slabs = solution.slabs.with_design(design.cohort_of, design.n_pre)
-    refit = replace(solve_panel(slabs, design, options, solution.labels), choice=solution.choice)
-    if sizes is not None:
-        refit = with_trend(refit, sizes) or refit
-    # The held-out outcomes have noise of their own, which only the placebo variance counts.
-    variances, model = Variances(refit, "placebo"), refit.model
-    slabs = refit.slabs if weights is None else refit.slabs.with_arrays(**{WEIGHTS: weights})
-    groups = make_groups(design, "event", periods)
-    treated = sum_treated(slabs, refit, variances.slopes, periods)
+    return replace(solve_panel(slabs, design, options, solution.labels), choice=solution.choice)
 
-    bins = np.tile(np.eye(periods), (model.k, 1, 1))
-    pull, share = group_pull(variances, groups, treated)
-    observed = Observed(variances.forecasts(groups), pull, share, bins, joint=True)
-    totals = slabs.accumulate(
-        "Forecasting controls", observed, observed.shapes(), range(model.k - 1)
-    )
-    serial = observed.covariance(totals)
-    size = np.sqrt(np.maximum(np.einsum("kaa->ka", serial), 1e-300))
-    own, unit = variances.own(observed.forecasts.summarize(totals)), treated.mean_weight
-    slabs, averaged = read_sizes(slabs)
-    own = with_noise_by_size(own, slabs, averaged)
-    visit = partial(_add_spreads, own, periods, unit)
-    spreads = slabs.accumulate("Averaging", visit, {"spreads": serial.shape}, range(1, model.k))[
-        "spreads"
+
+def _held_out(
+    errors: Placebo, weights: Array | None, periods: int, by: tuple[str, ...]
+) -> tuple[Estimates, int]:
+    """The effects in the first periods of a fit that was moved back, and their units."""
+    fitted = errors.fitted
+    slabs = fitted.slabs if weights is None else fitted.slabs.with_arrays(**{WEIGHTS: weights})
+    estimand = make_estimand(fitted.solution.design, by, events=(0, periods - 1))
+    if estimand is None or not (sums := sum_treated(fitted, slabs, estimand)).cells.any():
+        raise nothing_to_average()
+    estimates, _ = estimate_sums(errors, sums, False, bool(by), check_weights=False)
+    return estimates, int(sums.units.sum())
+
+
+def _hotelling(effects: Estimates) -> tuple[float, float]:
+    """``F = e' Cov^-1 e (dof - p + 1) / (dof p)``, and its p-value."""
+    assert effects.covariance is not None
+    size, dof = len(effects.effect), effects.dof.min()
+    if dof < size:
+        return np.nan, np.nan
+    distance = effects.effect @ np.linalg.pinv(effects.covariance, hermitian=True) @ effects.effect
+    statistic = float(distance * (dof - size + 1) / (dof * size))
+    return statistic, float(special.fdtrc(size, dof - size + 1, statistic))
+
+
+def _default_periods(design: Design) -> tuple[int, int]:
+    """How many to hold out one by one, and on average."""
+    periods = max(1, min(_USUAL_PERIODS, int(design.n_pre[1]) // 3, int(design.sizes[0]) // 3))
+    typical = design.n_pre[1:][
+        np.searchsorted(np.cumsum(design.sizes[1:]), design.sizes[1:].sum() / 2)
     ]
+    return periods, max(periods, int(typical) // _WINDOW_SHARE)
 
-    count = groups.total(treated.cells)
-    weight = np.where(count > 0, groups.total(treated.weight), np.inf)
-    covariance = np.sum(spreads * serial / size[:, :, None] / size[:, None, :], axis=0)
-    covariance = covariance * np.outer(unit / weight, unit / weight)
-    covariance += observed.variance(totals) * variances.optimism
-    bias = groups.total(attenuation(refit, treated.features, True)) / weight
-    covariance += np.outer(bias, bias) * (treated.units.sum() > 1)
-    if variances.slopes is not None:
-        exposure = groups.total(treated.exposure) / weight[:, None]
-        covariance += exposure @ variances.slopes.covariance @ exposure.T
-    kept = np.flatnonzero(count)
-    estimate, covariance = (
-        (groups.total(treated.effect) / weight)[kept],
-        covariance[np.ix_(kept, kept)],
+
+def check_pretrends(
+    fitted: Fitted,
+    forecasts: Callable[[Solution], dict[Name, Forecast]],
+    periods: int | None,
+    weights: Array | None,
+    alpha: float,
+) -> dict[Name, Pretrend]:
+    """Check several forecasts of one model, which share its fits with adoption moved back.
+
+    The held-out outcomes have noise of their own, which only the placebo variance counts.
+    """
+    if periods is not None and (not is_integer(periods) or periods < 1):
+        raise PanelError(f"periods must be an integer from 1 up, not {periods!r}.")
+    short, long = (
+        _default_periods(fitted.solution.design) if periods is None else (int(periods),) * 2
     )
-    dof = group_dof(groups, treated, variances.dof)[kept]
-    effects = make_average(estimate, np.diag(covariance), dof, count[kept], kept - periods, alpha)
 
-    spare = dof.min() - len(kept) + 1
-    if spare < 1:
-        raise PanelError(
-            f"There are too few controls to test {len(kept)} held-out periods jointly at rank "
-            f"{solution.rank}. Hold out fewer periods, or use a lower rank."
-        )
-    distance = estimate @ np.linalg.pinv(covariance, hermitian=True) @ estimate
-    statistic = float(distance * spare / (dof.min() * len(kept)))
-    p_value = float(special.fdtrc(len(kept), spare, statistic))
-    return Pretrend(effects, statistic, p_value, int(periods), int(treated.units.sum()))
+    def refit(held: int) -> dict[Name, Placebo]:
+        solution, sizes = _move_back(fitted.solution, held), fitted.slabs.arrays.get(FITTED_SIZES)
+        return {
+            name: Placebo(with_trends(solution, x, sizes))
+            for name, x in forecasts(solution).items()
+        }
+
+    def averages(refits: dict[Name, Placebo], held: int) -> dict[Name, Estimates]:
+        return {name: _held_out(x, weights, held, ())[0] for name, x in refits.items()}
+
+    recent = refit(short)
+    try:
+        means = averages(recent if long == short else refit(long), long)
+    except PanelError:  # too little is observed that early
+        long, means = short, averages(recent, short)
+    checks = {}
+    for name, errors in recent.items():
+        effects, n_units = _held_out(errors, weights, short, ("event",))
+        (statistic, p_value), mean = _hotelling(effects), make_average(means[name], alpha, None)
+        if np.isnan(p_value):
+            p_value = mean.p_value
+        elif periods is None and long > 1:
+            p_value = 1 - (1 - min(p_value, mean.p_value)) ** 2  # Sidak's correction
+        if not np.isfinite(mean.std_error) and np.isnan(statistic):
+            raise PanelError(
+                f"There are too few controls to test {short} held-out periods at rank "
+                f"{fitted.solution.rank}. Hold out fewer periods, or use a lower rank."
+            )
+        by_event = make_average(effects, alpha, effects.labels["event"] - short)
+        checks[name] = Pretrend(by_event, statistic, p_value, short, n_units, mean, long)
+    return checks
+
+
+def check_pretrend(
+    fitted: Fitted, periods: int | None, weights: Array | None, alpha: float
+) -> Pretrend:
+    def own(solution: Solution) -> dict[None, Forecast]:
+        return {None: make_forecast(solution, fitted.forecast.fixed_effects)}
+
+    return check_pretrends(fitted, own, periods, weights, alpha)[None]

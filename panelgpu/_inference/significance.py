@@ -8,9 +8,7 @@ import numpy as np
 from .._data.backend import Host
 from .._data.slab import Slab
 from .._data.slabs import Totals
-from .terms import CellVariance, treated_periods
-from .treated import effects
-from .variances import Variances, critical_value
+from .standard_errors import CellVariance, StandardErrors
 
 
 @dataclass(frozen=True)
@@ -34,27 +32,24 @@ class Significance:
     n_negative: Host
 
 
-def _count(cells: CellVariance, critical: Host, slab: Slab, totals: Totals) -> None:
-    xp, periods = slab.xp, treated_periods(slab)
-    effect = effects(cells.control.model, slab)
-    bound = cells.std_error(slab, periods) * slab.put(critical[slab.cohort, periods])
-    for j, found in enumerate((~xp.isnan(effect), effect > bound, effect < -bound)):
+def _count(cells: CellVariance, limits: tuple[Host, Host], slab: Slab, totals: Totals) -> None:
+    xp, periods = slab.xp, slab.treated
+    effect, error = cells.forecast.effects(slab), cells.std_error(slab, periods)
+    below, above = (error * slab.put(limit[slab.cohort, periods]) for limit in limits)
+    for j, found in enumerate((~xp.isnan(effect), effect > above, effect < below)):
         totals["counts"][j, periods] += slab.wide(xp.count_nonzero(found, axis=0))
 
 
-def find_significant(variances: Variances, alpha: float) -> Significance:
+def find_significant(errors: StandardErrors, alpha: float) -> Significance:
     """Lower the threshold to ``alpha`` times the share of cells under it, until it holds still.
 
     That is the step-up rule's threshold, found without holding or sorting the p-values.
     """
-    cells, model, threshold = variances.cells, variances.model, alpha
-    periods = np.arange(model.n_pre[-1], model.n_pre[0])
+    model, slabs, threshold = errors.model, errors.fitted.slabs, alpha
+    periods, shapes = np.arange(model.n_pre[-1], model.n_pre[0]), {"counts": (3, slabs.shape[1])}
     while True:
-        visit = partial(_count, cells, critical_value(threshold, cells.dof))
-        shapes = {"counts": (3, int(model.n_pre[0]))}
-        counts = variances.slabs.accumulate("Testing cells", visit, shapes, range(1, model.k))[
-            "counts"
-        ]
+        visit = partial(_count, errors.cells, errors.reference.limits(threshold))
+        counts = slabs.accumulate("Testing cells", visit, shapes, range(1, model.k))["counts"]
         counts = counts[:, periods].astype(np.int64)
         lower = float(alpha * counts[1:].sum() / max(counts[0].sum(), 1))
         if lower == 0 or lower >= threshold:

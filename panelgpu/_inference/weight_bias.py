@@ -1,17 +1,16 @@
 """The bias that a trend by weight puts in a weighted average, if the fit leaves the trend out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._data.backend import Host
-from .._data.slabs import Slabs
-from .._model.trend import Sizes
-from .groups import Groups
-from .shared_noise import Observed
-from .treated import Treated
-from .variances import Variances, two_sided_p
-from .weight_trend import measure_trend
+from .._forecast.fitted import Fitted
+from .._forecast.sizes import Sizes
+from .._forecast.trends import measure_weight_trend
+from .distribution import ratio, two_sided_p
+from .sums import Sums
+from .tallies import Influence, hc3, sweep
 
 _FALSE_ALARMS = 0.003  # the level of the test, over all groups: three standard errors for one
 _HARMLESS = 0.5  # standard errors of bias, at which a 95% interval still covers 92%
@@ -37,35 +36,27 @@ class Finding:
 
 
 def weight_bias(
-    slabs: Slabs,
-    variances: Variances,
-    groups: Groups,
-    treated: Treated,
-    sizes: Sizes,
-    variance: Host,
-    scale: Host,
+    fitted: Fitted, sums: Sums, sizes: Sizes, variance: Host, scale: Host
 ) -> tuple[Host, Finding | None]:
-    """Each group's squared bias beyond what is harmless, and what there is to report of it.
+    """Each average's bias beyond what is harmless, and what there is to report of it.
 
-    ``variance`` is that of each group's mean, and inf for a group that is not to be judged.
-    ``scale`` turns a mean into what the caller asked for.
+    The bias b is what a trend by these sizes would add to the counterfactuals, and
+    ``max(b^2 - variance / 4, 0)`` of its square counts. ``variance`` is infinite for an average
+    that is not to be judged. ``scale`` turns a mean into what the caller asked for.
     """
-    trend = measure_trend(slabs, variances, sizes)
-    reach = groups.arrange(trend.reach(treated.terms[sizes.name])) * treated.shares(groups)
-    bias = groups.reduce(reach * groups.arrange(trend.slope))
-    excess = np.maximum(bias**2 - _HARMLESS**2 * variance, 0)
+    trend, estimand = measure_weight_trend(fitted, sums.slabs, sizes), sums.estimand
+    distance = sums.normalized(np.vecdot(sums.size_terms, trend.contrast[:, :, 0, -2:]))
+    bias = estimand.total(distance * trend.slopes[:, :, 0])
+    excess = np.sign(bias) * np.sqrt(np.maximum(bias**2 - _HARMLESS**2 * variance, 0))
     if not excess.any():
         return excess, None
-    forecasts = variances.forecasts(groups)
-    forecasts = replace(forecasts, trends=(*forecasts.trends, trend), leave_out=True)
-    observed = Observed(forecasts, reach[:, :, None] * groups.arrange(trend.influence), None)
-    controls = range(variances.model.k - 1)
-    totals = slabs.accumulate("Forecasting controls", observed, observed.shapes(), controls)
-    error = np.sqrt(totals["variance"])
-    n_judged = int(np.isfinite(variance).sum())
-    found = (excess > 0) & (
-        two_sided_p(bias, error, observed.dof(totals)) < _FALSE_ALARMS / n_judged
-    )
+    table, unit = distance[..., None] * trend.influence[:, :, 0], fitted.solution.model.noise_unit
+    rows = Influence(estimand, table, hc3, unit)
+    controls = fitted.with_trend(trend, sums.slabs).controls(estimand.wanted)
+    totals = sweep(sums.slabs, controls, rows=rows)["rows"]
+    error, n_judged = np.sqrt(totals["squares"]), int(np.isfinite(variance).sum())
+    dof = np.floor(rows.dof(totals, sums.of_cells(fitted.regressions.count, np.maximum)))
+    found = (excess != 0) & (two_sided_p(ratio(bias, error), dof) < _FALSE_ALARMS / n_judged)
     if not found.any():
         return excess, None
     worst = np.argmax(np.abs(bias * np.where(found, scale, 0.0)))

@@ -14,6 +14,12 @@ from .starting import check_slopes, start_joint
 TOLERANCE = 0.005  # the last step, in standard errors
 MOST_STEPS = 500
 _MEMORY = 6  # earlier steps that the acceleration combines
+_DEPENDENT_STEPS = 1e-8  # share of the largest step's size below which an earlier one adds nothing
+_OVERSHOOT = 1.001  # growth of the residual that rounding and the moving prior cannot explain
+_TINY = 1e-300  # keeps a panel of zeros, or a period without units, from dividing by 0
+_JITTER = 1e-10  # share of a period's curvature that keeps collinear loadings solvable
+_EXACT = 1e-24  # residual over signal, in squares, at which a float64 fit counts as exact
+_LEAST_VARIANCE = 1e-14  # of a surplus factor's scores, as a share of the signal
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class _Anderson:
     def __call__(self, point: Host, change: Host, weights: Host) -> Host:
         self.history = [*self.history[-_MEMORY:], (point + change, change)]
         targets, changes = (np.diff(np.array(x), axis=0) for x in zip(*self.history, strict=True))
-        mix = np.linalg.lstsq((changes * weights).T, change * weights, rcond=1e-8)[0]
+        mix = np.linalg.lstsq((changes * weights).T, change * weights, rcond=_DEPENDENT_STEPS)[0]
         return point + change - mix @ targets
 
 
@@ -50,6 +56,8 @@ def _moved(joint: Joint, point: Host) -> Joint:
 def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels: Labels) -> _Step:
     layers, size, n_periods = joint.tables.shape
     fixed, eps = int(joint.fixed_effects), float(np.finfo(slabs.reading.dtype).eps)
+    q = len(joint.prior)
+    latent = slice(fixed, q)  # the loadings that are estimated
     shapes = {
         "gradient": joint.tables.shape,
         "curvature": (size * size, n_periods),
@@ -62,19 +70,20 @@ def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels
     if not all(np.isfinite(total).all() for total in totals.values()):
         raise np.linalg.LinAlgError
     products, loadings, gradient = totals["products"], totals["loadings"], totals["gradient"]
-    spare = max(counts.sum() - totals["parameters"][0] - size * (n_periods - size) - layers + 1, 1)
-    signal = np.trace(loadings[fixed:, fixed:]) / n_periods + n_units * np.mean(joint.origin**2)
-    rounding = (10 * eps) ** 2 * signal / n_units + 1e-300
+    spare = max(counts.sum() - totals["parameters"][0] - size * (n_periods - q) - layers + 1, 1)
+    signal = np.trace(loadings[latent, latent]) / n_periods + n_units * np.mean(joint.origin**2)
+    rounding = (10 * eps) ** 2 * signal / n_units + _TINY
     noise = products[0, 0] / spare + rounding
 
     # A period with few units gets a prior too: its factors are about as large as the others'.
-    factors = joint.tables[0] * (np.arange(size) >= fixed)[:, None]
+    factors = np.zeros_like(joint.tables[0])
+    factors[latent] = joint.tables[0, latent]
     squares = np.mean(factors**2, axis=1)
     ridge = np.outer(counts <= 2 * size, noise / np.where(squares > 0, squares, np.inf))
     gradient[0] -= ridge.T * factors
     curvature = totals["curvature"].T.reshape(n_periods, size, size)
     diagonal = np.einsum("taa->ta", curvature)
-    diagonal += ridge + 1e-10 * diagonal + 1e-300
+    diagonal += ridge + _JITTER * diagonal + _TINY
     moves = np.linalg.solve(curvature, gradient.T).T
     partial = products - np.einsum("jat,lat->jl", gradient, moves)
     check_slopes(partial[1:, 1:], np.diag(products)[1:], "the factors", labels)
@@ -91,18 +100,18 @@ def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels
     allowed[1:] = TOLERANCE**2 * np.diag(partial)[1:]  # these only scale the slopes' variance
     slope_size = slopes @ partial[1:, 0] / (TOLERANCE**2 * noise + rounding * counts.sum())
 
-    exact = products[0, 0] <= max(rounding, 1e-24 * signal / n_units) * counts.sum()
+    exact = products[0, 0] <= max(rounding, _EXACT * signal / n_units) * counts.sum()
 
-    spread = loadings[fixed:, fixed:] / n_units
+    variance = loadings[latent, latent] / n_units
     if fixed:  # the prior is centred, so the period effects take the mean loading
-        mean = loadings[0, 1:] / n_units
-        spread = spread - np.outer(mean, mean)
-        moves[0, 0] += mean @ factors[1:]
-    products_v = factors[fixed:] @ factors[fixed:].T
-    prior = np.zeros((size, size))
-    floor = noise + 1e-14 * np.trace(spread @ products_v)  # a surplus factor may have no spread
-    prior[fixed:, fixed:] = noise * np.linalg.inv(spread + floor * np.linalg.inv(products_v))
-    prior[fixed:, fixed:] += 100 * eps * products_v
+        mean = loadings[0, latent] / n_units
+        variance = variance - np.outer(mean, mean)
+        moves[0, 0] += mean @ factors[latent]
+    products_v = factors[latent] @ factors[latent].T
+    prior = np.zeros((q, q))
+    floor = noise + _LEAST_VARIANCE * np.trace(variance @ products_v)
+    prior[latent, latent] = noise * np.linalg.inv(variance + floor * np.linalg.inv(products_v))
+    prior[latent, latent] += 100 * eps * products_v
     covariance = bread @ totals["clusters"] @ bread * n_units / (n_units - 1)
     weights = np.sqrt(diagonal.T / scales[:, None, None]).ravel()
     return _Step(
@@ -135,7 +144,11 @@ def fit_joint(
                 f"The observed cells do not determine a model of rank {rank}, so the fill and the "
                 "slopes cannot be estimated. Use a lower rank, or rescale Y if it is huge."
             ) from None
-        if previous and len(accelerate.history) > 1 and step.residual > 1.001 * previous.residual:
+        if (
+            previous
+            and len(accelerate.history) > 1
+            and step.residual > _OVERSHOOT * previous.residual
+        ):
             step, accelerate = previous, _Anderson()  # the extrapolation overshot
         point = _flat(step.joint)
         joint = replace(

@@ -10,8 +10,7 @@ from .._data.backend import Array, Host
 from .._data.design import Design
 from .._data.slab import Slab
 from .elimination import invert_leading, pivots
-from .moments import Moments, features, regressors_of, to_scores
-from .trend import Trend
+from .moments import Moments, regressors_of, to_scores
 
 # A factor with less than this share of its usual weight in a sub-block is absent from it.
 _SINGULAR = 1e-11
@@ -81,9 +80,11 @@ class Blocks:
         return np.arange(len(self.regressors)) < (ranks + self.corners.fixed_effects)[:, None]
 
     def regress(self, ranks: Host) -> tuple[Host, Host]:
-        """At these ranks: k x T x p forecast coefficients, and k x k x p x p of (U1'U1)^-1.
+        """Step 3 of Algorithm 1 at these ranks: ``Mhat_d = U2 (U1'U1)^-1 U1' Mhat_b``.
 
-        Both apply to features.
+        U1 and U2 are the controls' and the cohort's scores in the cohort's corner, and Mhat_b is
+        the controls' later outcomes, denoised in theirs. Returns the k x T x p coefficients and
+        the k x k x p x p of ``(U1'U1)^-1``, both on features.
         """
         design, regressors, keep = self.design, self.regressors, self.keep(ranks)
         k, size, n_periods = self.basis.shape
@@ -91,13 +92,14 @@ class Blocks:
         inverse[:, regressors[:, None], regressors] = (
             invert_leading(self.units, keep) / self.unit_scale
         )
-        # The denoised upper matrix is its scores times its basis, so U1' Mhat needs moments only.
-        slopes = inverse @ self.moments.cross[self.cohort, self.corner][:, :, :-1] * keep[:, None]
+        # Mhat_b is the upper matrix's scores times V2', so U1' Mhat_b needs moments only.
+        u1_by_upper_scores = self.moments.cross[self.cohort, self.corner][:, :, :-1] * keep[:, None]
+        slopes = inverse @ u1_by_upper_scores  # V2' is applied below, period by period
         constant = np.zeros((len(ranks), size))
         if self.corners.fixed_effects:  # a unit's mean leaves the target and joins the forecast
             own_mean = np.eye(size)[0] / np.sqrt(design.n_pre[self.cohort])[:, None]
-            target = self.moments.own[self.cohort, self.corner] @ own_mean[:, :, None]
-            constant = own_mean - (inverse @ target)[:, :, 0]
+            u1_by_means = self.moments.own[self.cohort, self.corner] @ own_mean[:, :, None]
+            constant = own_mean - (inverse @ u1_by_means)[:, :, 0]
         shift = to_scores(self.basis, self.corners.origin)[self.cohort]
         slopes, constant = shift.mT @ slopes, (constant[:, None] @ shift)[:, 0]
 
@@ -143,7 +145,6 @@ class Model:
     inverses: Host  # k x k x p x p: |wu|^2 is this quadratic form of the features
     period_leverage: Host  # k x T: |wv|^2
     noise: Host  # k x T: the variance of the noise in the block's upper matrix
-    trend: Trend | None = None
 
     @property
     def k(self) -> int:
@@ -162,6 +163,10 @@ class Model:
         return bool(self.observed.sum() < self.sizes @ self.n_pre)
 
     @cached_property
+    def observed_share(self) -> float:
+        return float(self.observed.sum() / (self.sizes @ self.n_pre))
+
+    @cached_property
     def corner_dof(self) -> Host:
         """Observed cells of each corner beyond the parameters fitted to them."""
         columns, heights = self.corner_ranks + self.fixed_effects, np.cumsum(self.sizes)
@@ -175,27 +180,25 @@ class Model:
         noise = self.corner_residual / np.maximum(self.corner_dof, 1)
         return np.where(self.corner_dof > 0, noise, noise[0])
 
+    @property
+    def noise_unit(self) -> float:
+        """A variance to divide by, so that fourth powers stay in range."""
+        return float(self.corner_noise[0]) or 1.0
+
     @cached_property
-    def carry(self) -> Host:
-        """k x T x q: wv in the coordinates of the cohort's basis, with the paper's length."""
+    def wv(self) -> Host:
+        """k x T x q: the weights on a unit's pre-periods, in the coordinates of its basis.
+
+        They point as the forecast's slopes do. Their squared length is ``V_t (V1'V1)^-1 V_t'``.
+        """
         first = int(self.fixed_effects)
-        carry = self.coefficients[:, :, :-1].copy()
-        factors = carry[:, :, first:]
+        wv = self.coefficients[:, :, :-1].copy()
+        factors = wv[:, :, first:]
         if factors.shape[2]:
             wanted = np.maximum(self.period_leverage - first / self.n_pre[:, None], 0)
             factors[:, :, 0] += 1e-100  # gives a zero vector a direction
             factors *= np.sqrt(wanted / np.vecdot(factors, factors))[:, :, None]
-        return carry
-
-    def features(self, slab: Slab) -> Array:
-        """p x n: the features of a slab's units for their own cohort."""
-        basis = self.basis[slab.cohort, None, :, : slab.n_pre]
-        return slab.note(self, lambda: features(slab, slab.put(basis))[0, ...])
-
-    def forecast(self, slab: Slab, periods: Host | slice) -> Array:
-        """Counterfactuals less the level and the covariates' part."""
-        values = self.features(slab).T @ slab.put(self.coefficients[slab.cohort, periods].T)
-        return values if self.trend is None else values + self.trend.forecast(slab, periods)
+        return wv
 
     def residuals(self, slab: Slab) -> Array:
         """What the slab's own corner leaves of its untreated cells; 0 in holes."""

@@ -46,7 +46,9 @@ def invert_leading(gram: Host, keep: Host) -> Host:
     return np.linalg.inv(np.where(both, gram, np.eye(gram.shape[-1]))) * both
 
 
-def outer_rows(xp: Any, x: Array) -> Array:
+def outer_rows(xp: Any, x: Array, y: Array | None = None) -> Array:
     """(..., p, n) to (..., p * p, n): a quadratic form then is one matrix product."""
+    y = x if y is None else y
     *batch, size, count = x.shape
-    return xp.reshape(x[..., :, None, :] * x[..., None, :, :], (*batch, size * size, count))
+    pairs = x[..., :, None, :] * y[..., None, :, :]
+    return xp.reshape(pairs, (*batch, size * y.shape[-2], count))

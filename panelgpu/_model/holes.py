@@ -47,13 +47,13 @@ def _first_seen(names: tuple[str, ...], slab: Slab) -> Array:
 
 def first_observed(slabs: Slabs) -> Host:
     """Each unit's first observed period."""
-    compute = partial(_first_seen, tuple(slabs.arrays))
+    compute = partial(_first_seen, slabs.data_names)
     return slabs.collect("Finding entries", compute, 1, "float64", on_host=True)[:, 0]
 
 
 def count_observed(slabs: Slabs, design: Design, may_fill: bool, labels: Labels) -> Host:
     """k x T counts of observed untreated cells. Values that cannot be used are an error."""
-    names = tuple(slabs.arrays)
+    names = slabs.data_names
     shapes = {"observed": design.treated.shape, "infinite": design.shape[1:], "empty": (1,)}
     totals = slabs.accumulate("Finding holes", partial(_count, names), shapes)
     observed = np.rint(totals["observed"]).astype(np.int64)
@@ -92,6 +92,7 @@ class RowFits:
     """
 
     basis: Host  # k x q x T
+    origin: Host  # k x T
     centred: Host  # the basis times the origin
     ridge: Host  # k x q: the prior precision of a score, which a row gets as far as it is missing
     unused: Host  # k x q: 1 for rows of the basis that are 0
@@ -103,7 +104,7 @@ class RowFits:
         assert slab.observed is not None
         return slab.shared(self.window)[cohorts, : slab.n_pre] @ slab.observed.T
 
-    def trust(self, slab: Slab, cohorts: slice) -> Array:
+    def precision(self, slab: Slab, cohorts: slice) -> Array:
         """b x n weights of controls: their precision if half the error is in the pre-periods."""
         share = self.share(slab, cohorts)
         enough = share > slab.shared(self.fewest)[cohorts][:, None]
@@ -128,14 +129,32 @@ class RowFits:
         centred = slab.shared(self.centred)[cohorts, :, : slab.n_pre]
         return gram, times(basis, slab.pre * seen, 1) - times(centred, seen, 1)
 
-    def invert(self, slab: Slab, gram: Array) -> Array:
+    def score_variance(self, slab: Slab, cohorts: slice) -> Array:
+        """(b, q, q, n): of a unit's scores, per unit of noise. It is I without holes."""
+        gram, _ = self.normal_equations(slab, cohorts)
         identity = slab.put(np.eye(gram.shape[1])[:, :, None])
         return solve(slab.xp, gram, slab.xp.broadcast_to(identity, gram.shape))
 
-    def spread(self, slab: Slab) -> Array:
-        """q x q x n: the variance of a unit's own scores per unit of noise; I without holes."""
-        gram, _ = self.normal_equations(slab, slice(slab.cohort, slab.cohort + 1))
-        return self.invert(slab, gram)[0, ...]
+    def own_score_variance(self, slab: Slab) -> Array:
+        """q x q x n: the same, for the slab's own cohort."""
+        own = slice(slab.cohort, slab.cohort + 1)
+        return slab.once("score variance", lambda: self.score_variance(slab, own)[0, ...])
+
+    def features(self, slab: Slab, cohorts: slice, basis: Host) -> Array:
+        """(b, p, n) features of rows whose holes are filled from their pre-periods alone.
+
+        ``basis`` starts with these fits' own. Its other rows see only the observed residuals.
+        """
+        xp, size = slab.xp, self.basis.shape[1]
+        scores = solve(xp, *self.normal_equations(slab, cohorts))[:, :, 0, :]
+        leading = self.as_features(slab, cohorts, scores)
+        if basis.shape[1] == size + 1:
+            return leading
+        others, periods = slab.shared(basis)[cohorts, size:-1, : slab.n_pre], slice(0, slab.n_pre)
+        origin = slab.shared(self.origin)[cohorts, periods][:, :, None]
+        residuals = slab.pre.T - origin - slab.shared(self.basis)[cohorts, :, periods].mT @ scores
+        more = others @ (residuals * slab.observed.T + origin)  # type: ignore[union-attr]
+        return xp.concat([leading[:, :-1, :], more, leading[:, -1:, :]], axis=1)
 
     def as_features(self, slab: Slab, cohorts: slice, scores: Array) -> Array:
         """(b, p, n) features from (b, up to q, n) leading scores."""
@@ -159,5 +178,11 @@ def row_fits(
     fewest = np.minimum(2 * used.sum(axis=1), np.ceil(design.n_pre / 2)) - 0.5
     window = ~design.treated / design.n_pre[:, None]
     return RowFits(
-        basis, basis * origin[:, None], ridge, (~used).astype(float), window, fewest / design.n_pre
+        basis,
+        origin,
+        basis * origin[:, None],
+        ridge,
+        (~used).astype(float),
+        window,
+        fewest / design.n_pre,
     )

@@ -10,6 +10,9 @@ from .._data.slab import Slab
 from .._data.slabs import Totals
 from .elimination import outer_rows, solve
 from .holes import present
+from .traits import UnitCovariates
+
+_LEAST_PRIOR = 1e-6  # share of the prior that a complete row gets, so that it can always be solved
 
 
 def zeroed(slab: Slab, names: tuple[str, ...]) -> tuple[Array, list[Array]]:
@@ -28,17 +31,17 @@ class _Rows:
     """A slab's units, fitted one by one."""
 
     seen: Array  # n x periods
-    values: Array  # the outcome less the covariates' part, 0 in holes
+    values: Array  # the outcome less the covariates' and the traits' parts, 0 in holes
     gram: Array  # q x q x n
     scores: Array  # q x n
-    loadings: Array  # q x n: the scores, with 1 in place of the unit's mean
+    loadings: Array  # the scores, with 1 in place of the unit's mean, and then the traits
 
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    """outcome = slopes . covariates + origin + scores . basis + noise.
+    """outcome = slopes . covariates + origin + scores . basis + traits . paths + noise.
 
-    ``tables[0]`` holds the period effects (with fixed effects) and then the factors.
+    ``tables[0]`` holds the period effects (with fixed effects), the factors and the paths.
     ``tables[j]`` holds covariate j's regression on the loadings in each period, which turns a
     step in the slopes into a Gauss-Newton step.
     """
@@ -47,16 +50,17 @@ class Joint:
     fixed_effects: bool
     has_holes: bool
     level: Host
-    tables: Host  # (1 + m) x q x T
+    tables: Host  # (1 + covariates) x (q + traits) x T
     slopes: Host
     prior: Host  # q x q precision of the scores, in units of the noise
+    traits: UnitCovariates | None
     covariance: Host | None = None  # of the slopes
     iterations: int = 0
     converged: bool = True
 
     @cached_property
     def basis(self) -> Host:
-        basis = self.tables[0].copy()
+        basis = self.tables[0, : len(self.prior)].copy()
         if self.fixed_effects:
             basis[0] = 1 / np.sqrt(basis.shape[1])
         return basis
@@ -67,7 +71,14 @@ class Joint:
 
     def offset(self, slab: Slab, start: int, stop: int) -> Array | float:
         pairs = zip(self.names[1:], self.slopes.tolist(), strict=True)
-        return sum((slope * slab.read(name, start, stop) for name, slope in pairs), 0.0)
+        parts = (slope * slab.read(name, start, stop) for name, slope in pairs)
+        return sum(parts, self._paths(slab, start, stop))
+
+    def _paths(self, slab: Slab, start: int, stop: int) -> Array | float:
+        if self.traits is None:
+            return 0.0
+        paths = slab.shared(self.tables)[0, len(self.prior) :, start:stop]
+        return self.traits.terms(slab).T @ paths
 
     def clean(self, slab: Slab) -> tuple[Array, Array | None]:
         if not self.has_holes:
@@ -79,12 +90,14 @@ class Joint:
         xp, (seen, (values, *covariates)) = slab.xp, zeroed(slab, self.names)
         for slope, covariate in zip(self.slopes.tolist(), covariates, strict=True):
             values = values - slope * covariate
+        if self.traits is not None:
+            values = values - self._paths(slab, 0, slab.n_pre) * seen
         basis = slab.shared(self.basis)[:, : slab.n_pre]
         size = basis.shape[0]
         gram = xp.reshape(outer_rows(xp, basis) @ seen.T, (size, size, slab.size))
         # A complete row gets plain least squares; the prior comes in as far as it is missing.
         count = xp.sum(seen, axis=1)
-        lost = xp.where(count > size, 1 - count / slab.n_pre, xp.ones_like(count)) + 1e-6
+        lost = xp.where(count > size, 1 - count / slab.n_pre, xp.ones_like(count)) + _LEAST_PRIOR
         gram += slab.shared(self.prior)[:, :, None] * lost
         rounding = 4 * np.finfo(slab.reading.dtype).eps * np.diag(np.vecdot(self.basis, self.basis))
         gram += slab.put(rounding[:, :, None])  # keeps every pivot positive
@@ -95,6 +108,8 @@ class Joint:
             if self.fixed_effects
             else scores
         )
+        if self.traits is not None:
+            loadings = xp.concat([loadings, self.traits.terms(slab)])
         return _Rows(seen, values, gram, scores, loadings)
 
     def fitted(self, slab: Slab, rows: _Rows) -> Array:

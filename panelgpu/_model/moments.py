@@ -50,6 +50,13 @@ def to_scores(basis: Host, origin: Host) -> Host:
     return shift
 
 
+def gram_maps(basis: Host) -> Host:
+    """k x p x (1 + T): what turns a unit's [1, values] into its features."""
+    maps = np.pad(basis, ((0, 0), (0, 0), (1, 0)))
+    maps[:, -1, 0] = 1.0
+    return maps
+
+
 def _add_products(basis: Host, slab: Slab, totals: Totals) -> None:
     first, size = slab.cohort, basis.shape[1]
     stack = features(slab, slab.shared(basis)[first:, ...])
@@ -69,8 +76,7 @@ def measure_moments(slabs: Slabs, design: Design, corners: Corners) -> Moments:
         own = np.cumsum(totals["own"], axis=1)
         cross = totals["cross"].reshape(k, size, k, size).transpose(0, 2, 1, 3)
     else:
-        maps = np.concatenate([np.zeros((k, size, 1)), basis], axis=2)
-        maps[:, -1, 0] = 1.0
+        maps = gram_maps(basis)
         own, cross = np.zeros((2, k, k, size, size))
         for c, gram in enumerate(corners.grams[:-1]):
             later = maps[c:, :, : len(gram)]

@@ -8,6 +8,7 @@ from .._corners.factors import Corners, NotFinite
 from .._corners.routes import choose_route, factor_corners
 from .._data.backend import Host
 from .._data.design import Design
+from .._data.slab import TRAITS
 from .._data.slabs import Slabs
 from .._data.source import level_of, sample_controls
 from .._errors import Labels, PanelError
@@ -19,6 +20,7 @@ from .joint import Joint
 from .limits import block_limits, check_corners, check_design, may_cap, singular_block
 from .moments import measure_moments
 from .rank import FIRST_CANDIDATES, Choice, choose_rank, largest_candidate
+from .traits import check_unit_covariates
 
 # The fill at the largest candidate only feeds the choice of rank; its surplus factors never settle.
 _SURVEY_STEPS = 6
@@ -37,6 +39,7 @@ class Solution:
     blocks: Blocks
     joint: Joint | None
     choice: Choice | None
+    survey: Corners | None  # at the largest candidate rank, if the data have not changed since
 
 
 def solve_panel(slabs: Slabs, design: Design, options: Options, labels: Labels) -> Solution:
@@ -47,7 +50,8 @@ def solve_panel(slabs: Slabs, design: Design, options: Options, labels: Labels) 
         choose_route(slabs, design, _first_rank(design, observed, options), options)
     sample = sample_controls(slabs, design)
     slabs = slabs.with_reading(level=level_of(sample, slabs.reading.dtype))
-    if len(slabs.arrays) == 1:
+    has_covariates = len(slabs.data_names) > 1 or TRAITS in slabs.arrays
+    if not has_covariates:
         try:
             return _Solver(design, options, labels, observed, sample, False).solve(slabs)
         except NotFinite:
@@ -55,8 +59,9 @@ def solve_panel(slabs: Slabs, design: Design, options: Options, labels: Labels) 
     slabs = slabs.keeping()
     observed = count_observed(slabs, design, options.missing == "fill", labels)
     check_design(design, observed, options, labels)
+    check_unit_covariates(slabs, design, labels)
     try:
-        if len(slabs.arrays) > 1 or observed.sum() < design.sizes @ design.n_pre:
+        if has_covariates or observed.sum() < design.sizes @ design.n_pre:
             return _Solver(design, options, labels, observed, sample[:0], True).solve(slabs)
     except NotFinite:
         pass
@@ -83,7 +88,7 @@ class _Solver:
         design, options, observed = self.design, self.options, self.observed
         limits = block_limits(design, observed, options)
         rank, is_auto = _first_rank(design, observed, options), options.rank == "auto"
-        choice = None
+        choice = survey = None
         while True:
             slabs, joint, corners = self._factor(slabs, rank, survey=is_auto)
             moments = measure_moments(slabs, design, corners)
@@ -95,7 +100,7 @@ class _Solver:
                 break
             rank = wider
         if choice is not None:
-            rank = choice.rank
+            rank, survey = choice.rank, None if self.is_joint else corners
             corners = corners.truncated(rank)
             if self.is_joint or corners.route == "randomized":
                 slabs, joint, corners = self._factor(slabs, rank, guess=corners.vectors)
@@ -113,9 +118,8 @@ class _Solver:
                 design, blocks.cohort[first], blocks.corner[first], rank, self.labels
             )
         model = build_model(blocks, ranks, observed)
-        return Solution(
-            slabs, design, options, self.labels, int(ranks.max()), model, blocks, joint, choice
-        )
+        rank, labels = int(ranks.max()), self.labels
+        return Solution(slabs, design, options, labels, rank, model, blocks, joint, choice, survey)
 
     def _factor(
         self, slabs: Slabs, rank: int, survey: bool = False, guess: Host | None = None
@@ -125,7 +129,7 @@ class _Solver:
             steps, fixed = _SURVEY_STEPS if survey else None, bool(options.fixed_effects)
             joint = fit_joint(slabs, design, self.observed, rank, fixed, self.labels, steps)
             slabs = slabs.with_reading(adjustment=joint)
-            guess = joint.tables[0, int(fixed) :]
+            guess = joint.basis[int(fixed) :]
         corners, slabs = factor_corners(
             slabs, design, rank, options, self.sample, survey=survey, guess=guess
         )

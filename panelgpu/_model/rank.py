@@ -64,7 +64,9 @@ class _Losses:
                 nested = list(solve_nested(xp, *self.fits.normal_equations(slab, one)))
                 scores = [nested[columns - 1][:, :, 0, :] for columns in self.columns.tolist()]
                 inputs = xp.concat([self.fits.as_features(slab, one, x) for x in scores])
-                seen = slab.by_period(slab.observed, periods) * xp.sqrt(self.fits.trust(slab, one))
+                seen = slab.by_period(slab.observed, periods) * xp.sqrt(
+                    self.fits.precision(slab, one)
+                )
             step = max(1, slab.cells // (actual.shape[0] * slab.size))
             for start in range(0, count, step):
                 some = slice(start, min(start + step, count))
@@ -80,7 +82,7 @@ class _Losses:
         totals["products"] += losses.T @ losses
 
 
-def _representatives(design: Design) -> tuple[Host, Host]:
+def representatives(design: Design) -> tuple[Host, Host]:
     """The cohorts to forecast for, and the share of treated cells that each stands for."""
     cells = design.sizes * design.treated.sum(axis=1)
     share = cells / cells.sum()
@@ -97,7 +99,7 @@ def _prepare(
 ) -> tuple[Host, _Losses]:
     fixed, k = corners.fixed_effects, design.k
     candidates = np.arange(not fixed, corners.rank + 1)
-    cohorts, share = _representatives(design)
+    cohorts, share = representatives(design)
     blocks = blocks_of(design, corners, moments, cohorts)
     limit = np.minimum(limits[blocks.cohort, blocks.corner], blocks.regular)
     controls, treated = observed.sum(axis=0), design.treated[cohorts]

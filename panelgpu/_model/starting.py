@@ -12,19 +12,25 @@ from .._data.slabs import Slabs, Totals
 from .._errors import Labels, PanelError
 from .elimination import pivots
 from .joint import Joint, zeroed
+from .traits import UnitCovariates, unit_covariates_of
 
 _COLLINEAR = 1e-11  # share of a covariate's sum of squares
 _POWER_STEPS = 3
 _ROWS_A_FACTOR = 30  # enough for a start
 
 
-def _add_changes(names: tuple[str, ...], slab: Slab, totals: Totals) -> None:
+def _add_changes(
+    names: tuple[str, ...], traits: UnitCovariates | None, slab: Slab, totals: Totals
+) -> None:
     """Changes from one period to the next have no unit effects, whatever is missing."""
     xp, (seen, layers) = slab.xp, zeroed(slab, names)
     both = seen[:, 1:] * seen[:, :-1]
     changes = xp.stack([(x[:, 1:] - x[:, :-1]) * both for x in layers])
-    totals["pairs"][: slab.n_pre - 1] += slab.wide(xp.sum(both, axis=0))
-    totals["sums"][:, : slab.n_pre - 1] += slab.wide(xp.sum(changes, axis=1))
+    known = slab.zeros(1, slab.size) + 1.0
+    known = known if traits is None else xp.concat([known, traits.terms(slab)])
+    for a in range(known.shape[0]):
+        totals["pairs"][: slab.n_pre - 1, a, :] += slab.wide(both.T @ (known * known[a, :]).T)
+    totals["sums"][:, :, : slab.n_pre - 1] += slab.wide(known @ changes)
     for name, stack in (("changes", changes), ("levels", xp.stack(layers))):
         flat = xp.reshape(stack, (len(names), stack.shape[1] * stack.shape[2]))
         totals[name] += slab.wide(flat @ flat.T)
@@ -40,7 +46,8 @@ def check_slopes(gram: Host, size: Host, explained_by: str | None, labels: Label
         raise PanelError(
             f"In the untreated cells, {labels.name_covariates(absorbed)} "
             f"{'is' if absorbed.size == 1 else 'are'} {cause}, so no slope can be estimated. "
-            "Keep only covariates that vary over both units and periods before treatment."
+            "Keep only covariates that vary over both units and periods before treatment. One "
+            "that never changes within a unit belongs in unit_covariates=."
         )
     repeated = np.flatnonzero(pivots(gram, _COLLINEAR) == 0)
     if repeated.size:
@@ -71,17 +78,19 @@ def start_joint(
     slabs: Slabs, design: Design, observed: Host, rank: int, fixed: bool, labels: Labels
 ) -> Joint:
     """Additive effects and slopes from first differences, then factors by power iteration."""
-    names, n_periods = tuple(slabs.arrays), design.shape[1]
-    count = len(names)
+    names, n_periods = slabs.data_names, design.shape[1]
+    count, traits = len(names), unit_covariates_of(slabs, fixed)
+    known = 1 + (0 if traits is None else traits.size)
     shapes = {
-        "pairs": (n_periods - 1,),
-        "sums": (count, n_periods - 1),
+        "pairs": (n_periods - 1, known, known),
+        "sums": (count, known, n_periods - 1),
         "changes": (count, count),
         "levels": (count, count),
     }
-    totals = slabs.accumulate("Differencing", partial(_add_changes, names), shapes)
-    means = totals["sums"] / np.maximum(totals["pairs"], 1)
-    within = totals["changes"] - means @ totals["sums"].T
+    totals = slabs.accumulate("Differencing", partial(_add_changes, names, traits), shapes)
+    inverses = np.linalg.pinv(totals["pairs"], _COLLINEAR, hermitian=True)
+    means = np.einsum("tab,jbt->jat", inverses, totals["sums"])
+    within = totals["changes"] - np.einsum("jat,lat->jl", means, totals["sums"])
     levels = totals["levels"][1:, 1:]
     if not fixed:
         check_slopes(levels, np.diag(levels), None, labels)
@@ -92,11 +101,15 @@ def start_joint(
     scale = np.sqrt(np.diag(totals["changes"])[1:] + 1e-6 * np.diag(levels))
     inverse = np.linalg.pinv(within[1:, 1:] / np.outer(scale, scale) + 1e-9 * np.eye(count - 1))
     slopes = inverse @ (within[1:, 0] / scale) / scale
-    paths = np.cumsum(np.pad(means, ((0, 0), (1, 0))), axis=1)
-    paths[0] -= slopes @ paths[1:]
+    paths = np.cumsum(np.pad(means, ((0, 0), (0, 0), (1, 0))), axis=2)
+    paths[0] -= np.tensordot(slopes, paths[1:], 1)
     level = np.zeros(n_periods) if slabs.reading.level is None else slabs.reading.level
     has_holes = bool(observed.sum() < design.sizes @ design.n_pre)
-    additive = Joint(names, True, has_holes, level, paths[:, None], slopes, np.zeros((1, 1)))
+    if traits is not None and not fixed:  # the last trait is the constant, and takes the origin
+        paths[:, -1] += paths[:, 0]
+        paths[0, -1] += level
+        paths[:, 0], paths[0, 0] = 0.0, -level
+    additive = Joint(names, True, has_holes, level, paths, slopes, np.zeros((1, 1)), traits)
     if rank == 0:
         return additive
 
@@ -115,6 +128,7 @@ def start_joint(
     tables = np.zeros((count, rank + fixed, n_periods))
     tables[0] = np.linalg.qr(columns.T)[0].T
     if fixed:
-        tables[:, 0] = paths
+        tables[:, 0] = paths[:, 0]
+    tables = np.concatenate([tables, paths[:, 1:]], axis=1)
     prior = np.diag([0.0] * fixed + [0.01] * rank)
     return replace(additive, fixed_effects=fixed, tables=tables, prior=prior)

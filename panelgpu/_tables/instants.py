@@ -73,7 +73,7 @@ class Style:
 
 
 @dataclass(frozen=True)
-class Moments:
+class Instants:
     """One entry a label. ``end`` equals ``start`` for a point; ``offset`` is NaN with no zone."""
 
     scale: np.ndarray
@@ -81,8 +81,8 @@ class Moments:
     end: np.ndarray
     offset: np.ndarray
 
-    def take(self, which: np.ndarray) -> "Moments":
-        return Moments(self.scale[which], self.start[which], self.end[which], self.offset[which])
+    def take(self, which: np.ndarray) -> "Instants":
+        return Instants(self.scale[which], self.start[which], self.end[which], self.offset[which])
 
     @property
     def instant(self) -> np.ndarray:
@@ -90,7 +90,7 @@ class Moments:
         return self.start - np.nan_to_num(self.offset)
 
 
-def read_moments(labels: pd.Index, style: Style) -> Moments:
+def read_moments(labels: pd.Index, style: Style) -> Instants:
     """Read distinct labels; those that cannot be read get the scale ``UNREAD``."""
     if style.order is not None:
         places = style.order.get_indexer(labels).astype(float)
@@ -104,7 +104,7 @@ def read_moments(labels: pd.Index, style: Style) -> Moments:
     return _gather([_read_label(label, style) for label in labels.tolist()])
 
 
-def as_dates(moments: Moments) -> Moments:
+def as_dates(moments: Instants) -> Instants:
     """Read numbers such as 2019, 201903 and 20190305 as that year, month and day."""
     dates = moments.take(np.arange(len(moments.scale)))
     numeric = moments.scale == NUMBER
@@ -115,7 +115,7 @@ def as_dates(moments: Moments) -> Moments:
     return dates
 
 
-def code_digits(moments: Moments) -> np.ndarray:
+def code_digits(moments: Instants) -> np.ndarray:
     """Count the digits that follow a year in numbers such as 20193 or 201912; 0 for others."""
     values = np.where(moments.scale == NUMBER, moments.start, 0)
     digits = np.zeros(len(values), dtype=int)
@@ -125,12 +125,12 @@ def code_digits(moments: Moments) -> np.ndarray:
     return digits
 
 
-def pad_codes(moments: Moments) -> Moments:
+def pad_codes(moments: Instants) -> Instants:
     """Read a year and a one-digit month or week, such as 20193, as 201903."""
     short = code_digits(moments) == 1
     padded = moments.start // 10 * 100 + moments.start % 10
     start, end = (np.where(short, padded, x) for x in (moments.start, moments.end))
-    return Moments(moments.scale, start, end, moments.offset)
+    return Instants(moments.scale, start, end, moments.offset)
 
 
 def formatted(label: Any, time_format: str) -> datetime | None:
@@ -140,14 +140,14 @@ def formatted(label: Any, time_format: str) -> datetime | None:
         return None
 
 
-def _points(scale: int, values: np.ndarray, offset: Any = np.nan) -> Moments:
+def _points(scale: int, values: np.ndarray, offset: Any = np.nan) -> Instants:
     scales = np.where(np.isfinite(values), scale, UNREAD)
-    return Moments(scales, values, values, np.broadcast_to(offset, values.shape))
+    return Instants(scales, values, values, np.broadcast_to(offset, values.shape))
 
 
-def _gather(moments: list[_Moment]) -> Moments:
+def _gather(moments: list[_Moment]) -> Instants:
     scale, start, end, offset = np.array(moments, dtype=float).reshape(-1, 4).T
-    return Moments(scale.astype(int), start, end, offset)
+    return Instants(scale.astype(int), start, end, offset)
 
 
 def _read_label(label: Any, style: Style) -> _Moment:

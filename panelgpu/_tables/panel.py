@@ -80,7 +80,8 @@ class Panel:
 
     @property
     def labels(self) -> Labels:
-        return Labels(Shown(self.units), Shown(self.periods), self.covariate_names)
+        names = self.covariate_names, self.unit_covariate_names
+        return Labels(Shown(self.units), Shown(self.periods), *names)
 
     @property
     def clock(self) -> dict[str, np.ndarray]:

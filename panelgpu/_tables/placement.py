@@ -10,7 +10,7 @@ from panelgpu._tables.instants import (
     DATE,
     NUMBER,
     UNREAD,
-    Moments,
+    Instants,
     as_dates,
     code_digits,
     pad_codes,
@@ -29,7 +29,7 @@ def rounding_of(labels: pd.Index) -> float:
     return float(np.finfo(labels.dtype if labels.dtype.kind == "f" else float).eps)
 
 
-def place_dates(periods: Moments, dates: Moments, horizon: int, rounding: float) -> Placement:
+def place_dates(periods: Instants, dates: Instants, horizon: int, rounding: float) -> Placement:
     """Place ``dates``, which are exact to the share ``rounding``, up to ``horizon`` periods on."""
     periods, dates = _pad_alike(periods, dates)
     if periods.scale[0] == DATE:
@@ -52,7 +52,7 @@ def place_dates(periods: Moments, dates: Moments, horizon: int, rounding: float)
     return Placement(np.where(dates.scale == periods.scale[0], position, -1), when, between)
 
 
-def _pad_alike(periods: Moments, dates: Moments) -> tuple[Moments, Moments]:
+def _pad_alike(periods: Instants, dates: Instants) -> tuple[Instants, Instants]:
     """Write periods and dates such as 20193 and 201911 with as many digits, to compare them."""
     digits = code_digits(periods)
     if (digits == 2).all():
@@ -70,7 +70,7 @@ def _pad_alike(periods: Moments, dates: Moments) -> tuple[Moments, Moments]:
     return periods, dates
 
 
-def _need_calendar(periods: Moments, dates: Moments, horizon: int) -> bool:
+def _need_calendar(periods: Instants, dates: Instants, horizon: int) -> bool:
     """Whether periods such as 2019 or 201903 must be read as dates to compare with these."""
     if not as_dates(periods).scale.all():
         return False

@@ -14,7 +14,7 @@ from panelgpu._tables.instants import (
     NUMBER,
     SPLIT_YEAR,
     UNREAD,
-    Moments,
+    Instants,
     Style,
     as_dates,
     code_digits,
@@ -36,7 +36,7 @@ class Timeline:
     """The periods in order, with every reading of their labels that gives this order."""
 
     labels: pd.Index
-    readings: tuple[tuple[Style, Moments], ...]
+    readings: tuple[tuple[Style, Instants], ...]
     notes: tuple[str, ...] = ()
 
     @property
@@ -105,7 +105,7 @@ def order_periods(
 
 def _readings(
     labels: pd.Index, name: Hashable, time_format: str | None
-) -> list[tuple[Style, Moments]]:
+) -> list[tuple[Style, Instants]]:
     texts = [x.strip().lower() for x in labels.tolist() if isinstance(x, str)]
     prefix, split_years = _shared_prefix(texts), _are_split_years(texts)
     styles = [Style(first, time_format, prefix, split_years) for first in (False, True)]
@@ -131,8 +131,8 @@ def _readings(
 
 
 def _pad(
-    readings: list[tuple[Style, Moments]], labels: pd.Index, name: Hashable
-) -> tuple[list[tuple[Style, Moments]], tuple[str, ...]]:
+    readings: list[tuple[Style, Instants]], labels: pd.Index, name: Hashable
+) -> tuple[list[tuple[Style, Instants]], tuple[str, ...]]:
     """Mend a year pasted to an unpadded month or week, which puts 201910 after 20209."""
     read = readings[0][1]
     digits = code_digits(read)
@@ -188,7 +188,7 @@ def _check_digits(texts: list[str], name: Hashable) -> None:
             raise _unclear(name, f"{min(last)} could be a number or a date with its year last")
 
 
-def _check_format(labels: pd.Index, name: Hashable, time_format: str, read: Moments) -> None:
+def _check_format(labels: pd.Index, name: Hashable, time_format: str, read: Instants) -> None:
     misfit = np.array([formatted(label, time_format) is None for label in labels.tolist()])
     # The format may be meant for the adoption column, beside times that are clear without it.
     if misfit.any() and not (misfit.all() and (as_dates(read).scale == DATE).all()):
@@ -198,7 +198,7 @@ def _check_format(labels: pd.Index, name: Hashable, time_format: str, read: Mome
         )
 
 
-def _check_declared(labels: pd.Index, name: Hashable, declared: pd.Index, read: Moments) -> None:
+def _check_declared(labels: pd.Index, name: Hashable, declared: pd.Index, read: Instants) -> None:
     """Refuse categories such as Q3 < Q4 < Q1, where either order could be the one meant."""
     ranked = np.argsort(declared.get_indexer(labels))
     if (np.diff(read.instant[ranked]) >= 0).all():

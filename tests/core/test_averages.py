@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import panelgpu as pg
-from panelgpu._inference import averages, shared_noise
+from panelgpu._inference import homoskedastic, serial
 from tests.support import printed
 from tests.support.compare import GROUPINGS, KINDS, shuffled, treated_cells
 
@@ -59,7 +59,7 @@ def test_standard_errors_add_coefficients_before_squaring(by, weights, fixed_eff
 def test_the_controls_errors_can_stand_in_for_the_sum_over_pairs_of_cohorts(monkeypatch, by):
     fit = pg.staggered(*shuffled(10_000, 30), 2, fixed_effects=True)
     over_pairs = fit.att(by).std_error
-    monkeypatch.setattr(shared_noise, "_PAIR_CELLS", 0)
+    monkeypatch.setattr(homoskedastic, "_PAIR_CELLS", 0)
     np.testing.assert_allclose(fit.att(by).std_error, over_pairs, rtol=0.05)
 
 
@@ -99,7 +99,7 @@ def test_weights_that_vary_within_a_bin_of_periods(monkeypatch):
     fit = pg.staggered(values, adoption, 2, se="placebo")
     weights = np.random.default_rng(0).random(values.shape) ** 3
     exact = fit.att("cohort", weights).std_error
-    monkeypatch.setattr(averages, "_MOST_BINS", 9)
+    monkeypatch.setattr(serial, "_MOST_BINS", 9)
     np.testing.assert_allclose(fit.att("cohort", weights).std_error, exact, rtol=0.05)
 
 

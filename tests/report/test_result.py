@@ -182,6 +182,7 @@ def test_row_order_and_names_do_not_matter(simulate, fit, seed, share, names):
 
 @quick
 @given(st.integers(0, 999), st.sampled_from([0, 0.1]), st.sampled_from([-3, 1e-9, 1e9]))
+@pytest.mark.filterwarnings("ignore:The table has .* absent row")
 def test_results_follow_a_rescaling(simulate, fit, seed, share, scale):
     table = with_holes(simulate(seed=seed), seed, share)
     att = fit(table, rank="auto").att("event")

@@ -1,0 +1,122 @@
+"""The blend: an average of ridge forecasts that trust recent periods more, and the paper's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._data.backend import Host
+from .._model.moments import to_scores
+from .._model.rank import representatives
+from .candidates import Cells, Slopes, cells_of, level_of, papers_regression, ridges
+from .dictionary import Dictionary
+from .factor import FactorForecast, centre, factor_forecast
+from .forecast import Forecast
+from .scoring import weigh
+
+_NEGLIGIBLE = 1e-6  # weight of a ridge, below which it is not solved for every block
+
+
+@dataclass(frozen=True, eq=False)
+class RidgeForecast(Forecast):
+    """``mean_j y_jt + slopes . (a_i - mean_j a_j)``, on the dictionary's features a."""
+
+    squared_leverage: Host  # k x T: the trace of the squared hat matrix
+    factor: FactorForecast | None  # the measure of its bias, if it is meant to follow the factors
+    score_gram: Host  # k x k x r x r: centred products of the model's factor scores
+
+    @property
+    def smoothing(self) -> Host:
+        return self.squared_leverage / np.maximum(self.leverage, 1)
+
+    @property
+    def has_intercept(self) -> bool:
+        return True
+
+    def bread_with_holes(self, products: Host) -> tuple[Host, Host]:
+        """The same regression, on as many controls as are observed."""
+        corner, count = self.model.corner_of, products[:, :, -1, -1]
+        scale = np.cumsum(self.model.sizes)[corner] / np.where(count > 0, count, np.inf)
+        return self.inverses[:, corner] * scale[:, :, None, None], count > 0
+
+    def shrinkage(self, centred: bool) -> tuple[Host, Host]:
+        """How far its slopes on the factors fall short of the paper's, freed of attenuation."""
+        model, corner = self.model, self.model.corner_of
+        if self.factor is None:
+            return np.zeros_like(self.slopes), np.zeros_like(self.leverage)
+        lost, factors = self.factor.attenuation.copy(), slice(1, model.basis.shape[1] - 1)
+        lost[:, :, factors] += self.factor.slopes[:, :, factors] - self.slopes[:, :, factors]
+        slopes = lost[:, :, factors]
+        squares = np.vecdot(np.vecdot(self.score_gram[:, corner], slopes[:, :, None]), slopes)
+        lost = centre(lost, self.factor.mean_scores[:, corner]) @ to_scores(
+            model.basis, model.origin
+        )
+        return self.embed(lost), np.sqrt(np.abs(squares) / np.cumsum(model.sizes)[corner])
+
+
+def _assemble(
+    cells: Cells, found: Slopes, fixed_effects: bool, optimism: float, factor: FactorForecast | None
+) -> RidgeForecast:
+    """From slopes on centred features to tables on the features and the constant."""
+    dictionary, slopes, inverse = cells.dictionary, found.slopes[0], found.inverse[0]
+    model, (k, size, n_periods) = dictionary.solution.model, dictionary.basis.shape
+
+    def by_cell(values: Host) -> Host:
+        table = np.zeros((k, n_periods, *values.shape[1:]))
+        table[cells.cohort[cells.block], cells.period] = values
+        return table
+
+    intercepts = cells.outcome_means - np.vecdot(slopes, cells.means[cells.block])
+    identity = np.broadcast_to(np.eye(size - 1), inverse.shape)
+    centring = np.concatenate([identity, -cells.means[:, :, None]], axis=2)
+    inverses = np.zeros((k, k, size, size))
+    inverses[cells.cohort, cells.corner] = centring.mT @ inverse @ centring
+    inverses[cells.cohort, cells.corner, -1, -1] += 1 / cells.count
+    hat, factors = inverse @ cells.gram, slice(1, model.basis.shape[1] - 1)
+    return RidgeForecast(
+        model,
+        fixed_effects,
+        dictionary.basis,
+        by_cell(np.column_stack([slopes, intercepts])),
+        inverses,
+        by_cell(1 + np.einsum("baa->b", hat)[cells.block]),
+        optimism,
+        by_cell(1 + np.sum(hat * hat.mT, axis=(1, 2))[cells.block]),
+        factor,
+        dictionary.gram[:, :, factors, factors].copy(),
+    )
+
+
+def blend_forecast(dictionary: Dictionary, fixed_effects: bool) -> RidgeForecast:
+    """Score the candidates on a few cohorts, then average their coefficients for all."""
+    design, factor = dictionary.solution.design, factor_forecast(dictionary.solution)
+    families, scored = (
+        ridges(dictionary, fixed_effects),
+        cells_of(dictionary, representatives(design)[0]),
+    )
+    solved = [papers_regression(scored), *(ridge.solve(scored) for ridge in families)]
+    candidates = Slopes(
+        *(np.concatenate([getattr(x, name) for x in solved]) for name in vars(solved[0]))
+    )
+    mix = weigh(scored, candidates)
+    (of_paper,), *of_ridges = np.split(mix.weights, np.cumsum([len(x.slopes) for x in solved[:-1]]))
+
+    cells = cells_of(dictionary, np.arange(1, design.k))
+    if len(cells.block) == len(scored.block):
+        slopes, inverse = (np.tensordot(mix.weights, x, 1)[None] for x in vars(candidates).values())
+    else:
+        paper, total = papers_regression(cells), of_paper
+        slopes, inverse = of_paper * paper.slopes, of_paper * paper.inverse
+        for ridge, weights in zip(families, of_ridges, strict=True):
+            if weights.sum() > _NEGLIGIBLE:
+                part, total = ridge.solve(cells, weights), total + weights.sum()
+                slopes, inverse = slopes + part.slopes, inverse + part.inverse
+        slopes, inverse = slopes / total, inverse / total
+    optimism = mix.optimism * (1 + of_paper * (factor.optimism - 1))
+    return _assemble(cells, Slopes(slopes, inverse), fixed_effects, float(optimism), factor)
+
+
+def difference_in_differences(dictionary: Dictionary, rate: float) -> RidgeForecast:
+    """From the mean pre-period at rate 1, and from the last at rate 0."""
+    cells = cells_of(dictionary, np.arange(1, dictionary.solution.design.k))
+    slopes = level_of(dictionary, rate)[cells.cohort[cells.block]]
+    return _assemble(cells, Slopes(slopes[None], np.zeros((1, *cells.gram.shape))), True, 1.0, None)

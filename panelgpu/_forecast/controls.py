@@ -1,0 +1,117 @@
+"""Each cohort's forecast, made for its controls: how wrong it is where nothing happened."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._data.backend import Array, Host
+from .._data.slab import Slab
+from .._model.elimination import outer_rows
+from .._model.holes import RowFits
+from .._model.rank import LEAST_SPARE
+from .forecast import Forecast
+from .regressions import Regressions
+from .windows import Window, windows
+
+_POOLED = 100  # with this many controls for each regressor, every control gets the mean leverage
+
+
+@dataclass(eq=False)
+class Errors:
+    """A window's errors ``d_j = y_j - forecast``, b x W x n, and 0 where there is no cell.
+
+    With holes each is multiplied by the root of the control's precision.
+    """
+
+    window: Window
+    features: Array  # b x P x n
+    instruments: Array  # b x P x n
+    hc2: Array  # d / sqrt(1 - h): its square is unbiased for the variance of a new unit's noise
+    hc3: Array  # d / (1 - h): the error of the forecast made without this control
+    standardized: tuple[Array, Array] | None = None  # kept by the first tally that scales them
+
+    def weighted(self, errors: Array) -> Array:
+        """Times the whole precision, as a weighted regression's scores are."""
+        root = self.window.root_precision
+        return errors if root is None else errors * root
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """What a pass needs to find the controls' errors in the ``wanted`` k x T cells."""
+
+    forecast: Forecast
+    regressions: Regressions
+    fits: RowFits | None
+    wanted: Host
+
+    @cached_property
+    def _negated(self) -> Host:
+        return -self.forecast.coefficients
+
+    @cached_property
+    def _pooled_scale(self) -> Host | None:
+        """k x T x 1: one over ``sqrt(1 - h)``, if no control's leverage can matter."""
+        mean = self.regressions.leverage / np.maximum(self.regressions.count, 1) * self.wanted
+        # Heavy units, and rare categories, have leverage in a trend however large the panel.
+        if self.forecast.trends or mean.max() > 1 / _POOLED:
+            return None
+        return (self.wanted / np.sqrt(1 - mean))[:, :, None]
+
+    @cached_property
+    def _flat_bread(self) -> Host:
+        return self.regressions.bread.reshape(*self.wanted.shape, -1)
+
+    def windows(self, slab: Slab) -> Iterator[Window]:
+        return windows(slab, self.forecast.basis, self.wanted, self.fits)
+
+    def regressors(self, slab: Slab, window: Window) -> tuple[Array, Array]:
+        """The features and the instruments, with those of the trends."""
+        traits = [trend.traits for trend in self.forecast.trends]
+        return (
+            _append(slab, window.features, [each.terms(slab) for each in traits]),
+            _append(slab, window.features, [each.instruments(slab) for each in traits]),
+        )
+
+    def residuals(self, slab: Slab, window: Window, features: Array) -> Array:
+        """b x W x n: the errors d, in all of the window's cells."""
+        if self.fits is not None:
+            honest = self.fits.features(slab, window.cohorts, self.forecast.basis)
+            features = slab.xp.concat([honest, features[:, honest.shape[1] :, :]], axis=1)
+        errors = slab.shared(self._negated)[window.cells] @ features
+        errors += self.forecast.target(window.outcomes)
+        return errors
+
+    def errors(self, slab: Slab) -> Iterator[Errors]:
+        xp = slab.xp
+        for window in self.windows(slab):
+            features, instruments = self.regressors(slab, window)
+            errors, root = self.residuals(slab, window, features), window.root_precision
+            if root is not None:
+                errors *= root
+            if self._pooled_scale is not None:
+                errors *= slab.shared(self._pooled_scale)[window.cells]
+                yield Errors(window, features, instruments, errors, errors)
+                continue
+            pairs = outer_rows(xp, features, instruments)
+            leverage = slab.shared(self._flat_bread)[window.cells] @ pairs
+            if root is not None:
+                leverage *= root * root
+            spare = xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE)
+            errors *= slab.shared(self.wanted)[window.cells][:, :, None]
+            errors /= spare
+            # Of a left-out error's variance, the share sum_j wu_j^2 is the other controls' noise.
+            if not isinstance(smoothing := self.forecast.smoothing, float):
+                spare = 1 - (1 - spare) * slab.shared(smoothing)[window.cells][:, :, None]
+            yield Errors(window, features, instruments, errors * xp.sqrt(spare), errors)
+
+
+def _append(slab: Slab, stack: Array, rows: list[Array]) -> Array:
+    if not rows:
+        return stack
+    more = slab.xp.concat(rows)
+    return slab.xp.concat(
+        [stack, slab.xp.broadcast_to(more, (stack.shape[0], *more.shape))], axis=1
+    )

@@ -1,0 +1,131 @@
+"""The blend's features: about a dozen summaries of a unit's past, however long that is."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from .._corners.factors import Corners, spare_cells
+from .._corners.randomized import CLEAR_OF_NOISE
+from .._corners.routes import factor_corners
+from .._data.backend import Host
+from .._data.design import Design
+from .._data.slab import Slab
+from .._data.slabs import Slabs, Totals
+from .._model.moments import features, gram_maps
+from .._model.pipeline import Solution
+from .._model.rank import FIRST_CANDIDATES
+
+_VECTORS = 6  # more did no better on real panels; the model's own rank is never cut to it
+_WINDOWS = (0.0, 0.5, 0.8, 0.95)  # the model's basis holds the mean, which is the window 1
+_INDEPENDENT = 1e-3  # the length that must be left of a row after the others
+
+
+def decay(design: Design, rate: float) -> Host:
+    """k x T: ``rate^age`` in each cohort's pre-periods. The last of them has age 0."""
+    age = design.n_pre[:, None] - 1 - np.arange(design.shape[1])
+    return np.where(age >= 0, rate ** np.maximum(age, 0.0), 0.0)
+
+
+def window(design: Design, rate: float) -> Host:
+    """k x T weights that add up to 1: the last period at rate 0, and the mean at rate 1."""
+    weights = decay(design, rate)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """An orthonormal basis for each cohort, and the controls' sums of products in it."""
+
+    solution: Solution
+    basis: Host  # k x p x T: the model's rows, then the others, then 0 for the constant
+    products: Host  # k x k x p x p: of cohort i's features, over the units of corner c
+    with_outcomes: Host  # k x T x p: of them with a period's outcomes, over its controls
+    squares: Host  # T: of those outcomes
+
+    @cached_property
+    def means(self) -> Host:
+        """k x k x q: of the features, without the constant."""
+        return self.products[:, :, -1, :-1] / self.solution.design.heights[:, None]
+
+    @cached_property
+    def gram(self) -> Host:
+        """k x k x q x q: their centred products."""
+        return self.products[:, :, :-1, :-1] - self.means[..., None] * self.products[:, :, -1:, :-1]
+
+
+def _further_vectors(solution: Solution, survey: Corners) -> Host:
+    """k x b x T: singular vectors past the model's, if they stand clear of the noise.
+
+    Those that do not are arbitrary directions, which no two routes would agree on.
+    """
+    design, place = solution.design, np.arange(survey.rank)
+    noise = survey.residual / np.maximum(spare_cells(design, survey.rank + 1), 1)
+    edge = noise * (np.sqrt(design.heights) + np.sqrt(design.n_pre)) ** 2
+    if survey.rank > _VECTORS:
+        edge = np.maximum(edge, survey.values[:, -1] ** 2)
+    clear = survey.values**2 > CLEAR_OF_NOISE * edge[:, None]
+    wanted = clear & (place >= solution.model.corner_ranks[:, None])
+    return (survey.basis(design)[:, 1:-1] * wanted[:, :, None])[:, :_VECTORS]
+
+
+def _basis(solution: Solution, survey: Corners) -> Host:
+    own = solution.model.basis[:, :-1]
+    windows = np.stack([window(solution.design, rate) for rate in _WINDOWS], axis=1)
+    windows /= np.linalg.norm(windows, axis=2, keepdims=True)
+    rows = np.concatenate([_further_vectors(solution, survey), windows], axis=1)
+    for _ in range(2):  # once leaves rounding errors, which the units' levels would magnify
+        rows -= (rows @ own.mT) @ own
+    _, lengths, directions = np.linalg.svd(rows, full_matrices=False)
+    kept = lengths > _INDEPENDENT
+    others = (directions * kept[:, :, None] * ~solution.design.treated[:, None])[
+        :, kept.any(axis=0)
+    ]
+    return np.concatenate([own, others, solution.model.basis[:, -1:]], axis=1)
+
+
+def _add_products(basis: Host, start: int, slab: Slab, totals: Totals) -> None:
+    stack = features(slab, slab.shared(basis)[slab.cohort + 1 :, ...])
+    outcomes, periods = slab.pre[:, start:], slice(start, slab.n_pre)
+    totals["products"][slab.cohort + 1 :, slab.cohort, ...] += slab.wide(stack @ stack.mT)
+    flat = slab.xp.reshape(stack, (-1, slab.size)) @ outcomes
+    products = slab.xp.reshape(flat, (*stack.shape[:2], outcomes.shape[1]))
+    totals["with_outcomes"][slab.cohort + 1 :, periods, :] += slab.wide(products.mT)
+    totals["squares"][periods] += slab.wide(slab.backend.sum_squares(outcomes, -2))
+
+
+def _from_slabs(slabs: Slabs, basis: Host) -> tuple[Host, Host, Host]:
+    k, size, n_periods = basis.shape
+    shapes = {
+        "products": (k, k, size, size),
+        "with_outcomes": (k, n_periods, size),
+        "squares": (n_periods,),
+    }
+    visit = partial(_add_products, basis, int(slabs.n_pre[-1]))
+    totals = slabs.accumulate("Projecting", visit, shapes, range(k - 1))
+    return np.cumsum(totals["products"], axis=1), totals["with_outcomes"], totals["squares"]
+
+
+def _from_grams(design: Design, grams: list[Host], basis: Host) -> tuple[Host, Host, Host]:
+    (k, size, n_periods), maps = basis.shape, gram_maps(basis)
+    products, with_outcomes = np.zeros((k, k, size, size)), np.zeros((k, n_periods, size))
+    squares = np.zeros(n_periods)
+    for c, gram in enumerate(grams[:-1]):
+        later, periods = maps[c + 1 :, :, : len(gram)], np.flatnonzero(design.corner_of == c)
+        half = (later.reshape(-1, len(gram)) @ gram).reshape(later.shape)
+        products[c + 1 :, c] = half @ later.mT
+        with_outcomes[c + 1 :, periods] = half[:, :, periods + 1].mT
+        squares[periods] = gram[periods + 1, periods + 1]
+    return products, with_outcomes, squares
+
+
+def make_dictionary(solution: Solution) -> Dictionary:
+    """For a model with fixed effects. The Gram route needs no further pass."""
+    design, slabs, survey = solution.design, solution.slabs, solution.survey
+    if survey is None or survey.rank < FIRST_CANDIDATES:
+        options, no_sample = solution.options.surveying(), np.empty((0, design.shape[1]))
+        survey, _ = factor_corners(slabs, design, FIRST_CANDIDATES, options, no_sample, survey=True)
+    basis = _basis(solution, survey)
+    if survey.grams is None:
+        return Dictionary(solution, basis, *_from_slabs(slabs, basis))
+    return Dictionary(solution, basis, *_from_grams(design, survey.grams, basis))

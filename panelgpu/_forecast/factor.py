@@ -1,0 +1,83 @@
+"""The paper's forecast: least squares on the controls' factor scores."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._data.backend import Host
+from .._model.elimination import invert_leading, pivots
+from .._model.moments import regressors_of, to_scores
+from .._model.pipeline import Solution
+from .forecast import Forecast
+
+_COLLINEAR = 1e-10  # a regressor with less than this share left after the others is absent
+
+
+@dataclass(frozen=True, eq=False)
+class FactorForecast(Forecast):
+    """Algorithm 1, whose bread is ``(U1'U1)^-1``."""
+
+    mean_scores: Host  # k x k x p: of each cohort's scores over each corner's units
+
+    def bread_with_holes(self, products: Host) -> tuple[Host, Host]:
+        model, size = self.model, self.basis.shape[1]
+        pick = to_scores(model.basis, model.origin)[
+            :, None, regressors_of(size, self.has_intercept)
+        ]
+        gram = pick @ products @ pick.mT
+        scale = np.sqrt(np.maximum(np.einsum("ktaa->kta", gram), 1e-150))
+        scale = scale[..., :, None] * scale[..., None, :]
+        wanted = np.arange(size - 1) < self.leverage[:, :, None]
+        kept = wanted & (pivots(gram / scale, _COLLINEAR) > 0)
+        bread = pick.mT @ (invert_leading(gram / scale, kept) / scale) @ pick
+        return bread, np.all(kept == wanted, axis=2)
+
+    def shrinkage(self, centred: bool) -> tuple[Host, Host]:
+        on_scores = self.attenuation
+        if centred or self.has_intercept:
+            on_scores = centre(on_scores, self.mean_scores[:, self.model.corner_of])
+        shift = to_scores(self.model.basis, self.model.origin)
+        return on_scores @ shift, np.zeros(self.leverage.shape)
+
+    @cached_property
+    def attenuation(self) -> Host:
+        """k x T x p: what noise in the scores takes off the slopes on them.
+
+        This is the errors-in-variables bias ``N1 sigma^2 (U1'U1)^-1 (beta - V_left' V1 V_t)``.
+        The last part is the noise that the scores share with the denoised target. It is far below
+        a cell's standard error, but does not average out over treated units.
+        """
+        model, corner = self.model, self.model.corner_of
+        factors, (k, size, n_periods) = slice(int(model.fixed_effects), -1), model.basis.shape
+        flat = model.basis.reshape(k * size, n_periods)
+        overlap = (flat @ flat.T).reshape(k, size, k, size).transpose(0, 2, 1, 3)[:, :, factors]
+        target = model.basis[corner, :, np.arange(n_periods)]
+        beta = self.slopes[:, :, factors] - np.vecdot(overlap[:, corner], target[:, None])
+        noise = np.outer(model.corner_noise / model.observed_share, np.cumsum(model.sizes)[corner])
+        lost = np.zeros_like(self.slopes)
+        lost[:, :, factors] = np.vecdot(
+            self.inverses[:, corner, factors, factors], beta[:, :, None]
+        )
+        return lost * noise[:, :, None]
+
+
+def centre(coefficients: Host, mean_scores: Host) -> Host:
+    """The same slopes, with the constant at which the mean control gets 0."""
+    centred = coefficients.copy()
+    centred[..., -1] -= np.vecdot(coefficients, mean_scores)
+    return centred
+
+
+def factor_forecast(solution: Solution) -> FactorForecast:
+    model = solution.model
+    return FactorForecast(
+        model,
+        model.fixed_effects,
+        model.basis,
+        model.coefficients,
+        model.inverses,
+        model.ranks + model.fixed_effects,
+        1.0 if solution.choice is None else solution.choice.optimism,
+        solution.blocks.moments.own[:, :, -1] / solution.design.heights[:, None],
+    )

@@ -1,0 +1,67 @@
+"""A forecast with the panel that it was fitted to. Passes run when first needed, and once."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._data.backend import Host
+from .._data.slabs import Slabs
+from .._errors import RankWarning, warn
+from .._model.holes import RowFits, row_fits
+from .._model.joint import Joint
+from .._model.pipeline import Solution
+from .controls import Controls
+from .forecast import Forecast, Trend
+from .regressions import Regressions, measure_regressions
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    solution: Solution
+    forecast: Forecast
+    slabs: Slabs  # the solution's, with the arrays that the trends read
+    before_trend: "Fitted | None" = None
+    counts_slopes: bool = True  # whether the covariates' slopes bear on its errors
+
+    @property
+    def slopes(self) -> Joint | None:
+        """The model of the covariates, if there are any."""
+        joint = self.solution.joint
+        return joint if self.counts_slopes and joint is not None and joint.slopes.size else None
+
+    @cached_property
+    def fits(self) -> RowFits | None:
+        model, design, dtype = self.solution.model, self.solution.design, self.slabs.reading.dtype
+        if not model.has_holes:
+            return None
+        return row_fits(design, model.basis, model.origin, model.values, model.corner_noise, dtype)
+
+    @cached_property
+    def regressions(self) -> Regressions:
+        if self.before_trend is not None:
+            return self.before_trend.regressions.with_trend(self.forecast.trends[-1])
+        return self.measure_regressions(self.fits)
+
+    def measure_regressions(self, fits: RowFits | None) -> Regressions:
+        regressions = measure_regressions(self.slabs, self.forecast, fits)
+        design, labels = self.solution.design, self.solution.labels
+        cohorts, periods = np.nonzero(design.treated & (regressions.dof < 1))
+        if cohorts.size:
+            warn(
+                f"Standard errors are infinite for {labels.name_units(design.units_of(cohorts))} "
+                f"in {labels.name_periods(np.unique(periods))}, and for averages over those "
+                "cells: too few controls are observed both then and before these units' adoption. "
+                "Use a lower rank, or give those cells a weight of 0.",
+                RankWarning,
+            )
+        return regressions
+
+    def controls(self, wanted: Host | None = None) -> Controls:
+        """For a pass over the controls of the ``wanted`` k x T cells; by default of all."""
+        wanted = self.solution.design.treated if wanted is None else wanted
+        return Controls(self.forecast, self.regressions, self.fits, wanted)
+
+    def with_trend(self, trend: Trend, slabs: Slabs) -> "Fitted":
+        forecast = replace(self.forecast, trends=(*self.forecast.trends, trend))
+        return Fitted(self.solution, forecast, slabs, self)

@@ -1,0 +1,130 @@
+"""The seam between forecasting and inference."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from .._data.backend import Array, Host
+from .._data.slab import Periods, Slab
+from .._model.blocks import Model
+from .._model.moments import features
+
+
+class Traits(Protocol):
+    """Some numbers that describe a unit, and do not change over time."""
+
+    def terms(self, slab: Slab) -> Array:
+        """m x n: what a trend is linear in."""
+
+    def instruments(self, slab: Slab) -> Array:
+        """m x n: what a control's part in measuring the trend is linear in."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """A path over time for some traits: a regression of the controls' errors on them.
+
+    It appends the traits' terms to the features f, and their instruments to z. Each of its r
+    slopes adds ``slope * (contrast . f)`` to a forecast, and is ``sum_j (influence . z_j) y_j``.
+    """
+
+    traits: Traits
+    slopes: Host  # k x T x r
+    contrast: Host  # k x T x r x P
+    influence: Host  # k x T x r x P
+
+    def widen(self, table: Host, axes: int = 1) -> Host:
+        """Pad the last axes with zeros for the new features."""
+        added = self.contrast.shape[-1] - table.shape[-1]
+        return np.pad(table, [(0, 0)] * (table.ndim - axes) + [(0, added)] * axes)
+
+    def add_to_coefficients(self, coefficients: Host) -> Host:
+        return self.widen(coefficients) + np.vecdot(self.contrast.mT, self.slopes[:, :, None])
+
+    def add_to_bread(self, bread: Host) -> Host:
+        return self.widen(bread, 2) + self.contrast.mT @ self.influence
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast(ABC):
+    """A counterfactual that is linear in the unit's pre-periods and in the controls' outcomes.
+
+    For unit i of cohort g in period t, with features ``f_i = (basis[g] @ x_i, 1)``::
+
+        counterfactual = coefficients[g, t] . f_i
+        wu_ij = f_i' bread[g, t] z_j           control j's weight in it
+        h_j = f_j' bread[g, t] z_j             control j's leverage
+
+    The instruments z are the features themselves, except in a trend by weight. Inference needs
+    nothing else of a method. Nothing here grows with N, so it can be sent to workers.
+    """
+
+    model: Model  # it fills holes, measures noise and gives the fit before adoption
+    fixed_effects: bool  # whether it moves one for one with a unit's level
+    basis: Host  # k x p x T: the model's rows, then any others, then 0 for the constant
+    slopes: Host  # k x T x p: the coefficients without trends, in treated cells
+    inverses: Host  # k x k x p x p: the bread without trends, of each cohort and corner
+    leverage: Host  # k x T: the sum of h_j, or the effective number of regressors
+    optimism: float  # the factor by which tuning on the controls understates their error
+    trends: tuple[Trend, ...] = field(default=(), kw_only=True)
+
+    @abstractmethod
+    def bread_with_holes(self, products: Host) -> tuple[Host, Host]:
+        """The bread given k x T x p x p sums of ``f_j f_j'``, and where it can be had."""
+
+    @abstractmethod
+    def shrinkage(self, centred: bool) -> tuple[Host, Host]:
+        """The bias that shrunken slopes leave in a forecast, however many units share it.
+
+        Returns k x T x p coefficients on a unit's features, and the k x T deviation of that bias
+        among the controls, as far as their errors already hold it. If ``centred``, the bias of
+        the mean control is left out.
+        """
+
+    @property
+    def smoothing(self) -> Host | float:
+        """``sum_j wu_ij^2`` over ``h_i``: 1 for least squares, and less for a ridge."""
+        return 1.0
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the controls' errors add up to 0."""
+        return self.fixed_effects
+
+    @cached_property
+    def coefficients(self) -> Host:
+        """k x T x P. Before adoption they give the model's in-sample fit."""
+        basis, origin = self.model.basis, self.model.origin
+        fitted = basis.mT.copy()
+        fitted[:, :, -1] = origin - np.vecdot(basis.mT, np.vecdot(basis, origin[:, None])[:, None])
+        coefficients = self.slopes + self.embed(fitted)
+        for trend in self.trends:
+            coefficients = trend.add_to_coefficients(coefficients)
+        return coefficients
+
+    def embed(self, table: Host) -> Host:
+        """Coefficients on the model's features as coefficients on these, which start alike."""
+        zeros = np.zeros((*table.shape[:-1], self.basis.shape[1] - table.shape[-1]))
+        return np.concatenate([table[..., :-1], zeros, table[..., -1:]], axis=-1)
+
+    def features(self, slab: Slab) -> Array:
+        """P x n: of a slab's units, for their own cohort."""
+        basis = self.basis[slab.cohort, None, :, : slab.n_pre]
+        own = slab.note(self.basis, lambda: features(slab, slab.put(basis))[0, ...])
+        terms = [trend.traits.terms(slab) for trend in self.trends]
+        return slab.xp.concat([own, *terms]) if terms else own
+
+    def predict(self, slab: Slab, periods: Periods) -> Array:
+        """n x periods, less the level and the covariates' part."""
+        return self.features(slab).T @ slab.put(self.coefficients[slab.cohort, periods].T)
+
+    def target(self, outcomes: Array) -> Array:
+        """What is forecast."""
+        return outcomes
+
+    def effects(self, slab: Slab) -> Array:
+        """n x treated periods."""
+        return self.target(slab.post()) - self.predict(slab, slab.treated)

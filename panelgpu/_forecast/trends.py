@@ -1,0 +1,150 @@
+"""Let units with some trait follow a path of their own: unit covariates, and the trend by weight.
+
+Both regress the controls' errors on the trait, for each cohort and period.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._data.backend import Array, Host
+from .._data.slab import WEIGHTS, Slab
+from .._data.slabs import Slabs, Totals
+from .._model.blocks import Model
+from .._model.traits import UnitCovariates
+from .controls import Controls
+from .fitted import Fitted
+from .forecast import Traits, Trend
+from .sizes import ROUNDING, SHARED_BY, Sizes, read_sizes
+
+FITTED_SIZES = "sizes of the fit"
+_COLLINEAR = 1e-9  # of standardized unit covariates, for each control
+
+
+@dataclass(frozen=True, eq=False)
+class _Products:
+    """k x T sums over the controls of the m instruments Z, times other things."""
+
+    errors: Host  # Z'd
+    terms: Host  # m x m
+    explained: Host  # m x P: Z'F bread, the regression of the instruments on the features
+    features: Host  # m x P: Z'F
+
+    @property
+    def partialled(self) -> Host:
+        """m x (P + m): times a control's instruments, old and new, what is new in the new."""
+        identity = np.broadcast_to(np.eye(self.terms.shape[-1]), self.terms.shape)
+        return np.concatenate([-self.explained, identity], axis=-1)
+
+
+def _add_products(controls: Controls, traits: Traits, slab: Slab, totals: Totals) -> None:
+    xp, instruments, terms = slab.xp, traits.instruments(slab), traits.terms(slab)
+    for window in controls.windows(slab):
+        features, _ = controls.regressors(slab, window)
+        weight, root = slab.put(window.valid[:, :, None]), window.root_precision
+        errors = controls.residuals(slab, window, features)
+        errors *= weight if root is None else root * root
+        totals["errors"][window.cells] += slab.wide(errors @ instruments.T)
+        both = xp.concat(
+            [features, xp.broadcast_to(terms, (len(window.valid), *terms.shape))], axis=1
+        )
+        for a in range(instruments.shape[0]):
+            rows = both * instruments[a, :]
+            sums = weight * xp.sum(rows, axis=2)[:, None, :] if root is None else root**2 @ rows.mT
+            totals["products"][window.cohorts, window.periods, a, :] += slab.wide(sums)
+
+
+def _measure(fitted: Fitted, slabs: Slabs, traits: Traits, size: int, cohorts: range) -> _Products:
+    *cells, width = fitted.forecast.coefficients.shape
+    shapes = {"errors": (*cells, size), "products": (*cells, size, width + size)}
+    visit = partial(_add_products, fitted.controls(), traits)
+    totals = slabs.accumulate("Measuring trends", visit, shapes, cohorts)
+    features, terms = np.split(totals["products"], [width], axis=3)
+    return _Products(totals["errors"], terms, features @ fitted.regressions.bread, features)
+
+
+def with_unit_covariates(fitted: Fitted, covariates: UnitCovariates) -> Fitted:
+    """Add the covariates X to each regression, by the Frisch-Waugh-Lovell theorem.
+
+    With M taking out the features, their slopes are ``(X'MX)^-1 X'd``. The joint model has taken
+    out most of their paths already, but only this counts the error of those.
+    """
+    cohorts = range(fitted.solution.design.k - 1)
+    sums = _measure(fitted, fitted.slabs, covariates, covariates.size, cohorts)
+    values, vectors = np.linalg.eigh(sums.terms - sums.explained @ sums.features.mT)
+    values[values < _COLLINEAR * np.maximum(fitted.regressions.count, 1)[:, :, None]] = np.inf
+    inverse = vectors / values[:, :, None] @ vectors.mT
+    slopes = np.vecdot(inverse, sums.errors[:, :, None])
+    trend = Trend(covariates, slopes, sums.partialled, inverse @ sums.partialled)
+    return fitted.with_trend(trend, fitted.slabs)
+
+
+def _add_sizes(sizes: Sizes, slab: Slab, totals: Totals) -> None:
+    xp, terms = slab.xp, sizes.terms(slab)
+    seen = xp.sum(terms, axis=1, keepdims=True) if slab.observed is None else terms @ slab.observed
+    totals["terms"][slab.cohort, :, : slab.n_pre] += slab.wide(seen)
+    totals["weighted"][slab.cohort] += slab.wide(xp.any(slab.cut(sizes.name, 0, 1) > 0))
+    if slab.cohort == 0:
+        totals["on terms"] += slab.wide(sizes.instruments(slab) @ terms.T)
+        totals["on outcomes"] += slab.wide(sizes.instruments(slab) @ slab.pre)
+
+
+def _centring(sums: Host) -> Host:
+    """(1, -mean of x), from sums of (x, 1). Times (x, 1) it gives x less its mean."""
+    mean = sums[..., 0] / np.maximum(sums[..., 1], 1e-300)
+    return np.stack([np.ones_like(mean), -mean], axis=-1)
+
+
+def _slopes_before_adoption(model: Model, on_terms: Host, on_outcomes: Host) -> Host:
+    """k x T: what each corner's factors leave of the outcomes' slope on g."""
+    instrument, basis = _centring(on_terms[:, 1]), model.basis[:, :-1]
+    slopes = ~model.treated * (instrument @ on_outcomes) / (instrument @ on_terms[:, 0])
+    return slopes - np.vecdot(basis.mT, np.vecdot(basis, slopes[:, None])[:, None])
+
+
+def measure_weight_trend(fitted: Fitted, slabs: Slabs, sizes: Sizes) -> Trend:
+    """Regress the never treated's errors on g, their log size, with size as the instrument.
+
+    The slope is ``cov(size, d) / cov(size, g)``. Least squares would follow the many light units;
+    this makes the weighted mean error equal the plain one, whatever the trend's true shape.
+    """
+    model = fitted.solution.model
+    k, n_periods = model.treated.shape
+    sums = _measure(fitted, slabs, sizes, 2, range(1))
+    instrument = _centring(sums.terms[:, :, :, 1])
+    covariance = np.vecdot(instrument, sums.terms[:, :, :, 0])
+    usable = (covariance > ROUNDING * sums.terms[:, :, 0, 0]) & (sums.terms[:, :, 1, 1] > SHARED_BY)
+    instrument /= np.where(usable, covariance, np.inf)[:, :, None]
+
+    shapes = {
+        "terms": (k, 2, n_periods),
+        "weighted": (k,),
+        "on terms": (2, 2),
+        "on outcomes": (2, n_periods),
+    }
+    totals = slabs.accumulate("Comparing weights", partial(_add_sizes, sizes), shapes)
+    # A cohort that was given no weight at all has not told its sizes.
+    centring = _centring(totals["terms"][totals["weighted"] > 0].sum(axis=0).T)
+    # Residuals before adoption are centred on the whole corner: its last period's controls.
+    centring = centring[np.maximum(np.arange(n_periods), model.n_pre[:, None] - 1)]
+    contrast = np.concatenate([np.zeros_like(sums.features[:, :, 0]), centring], axis=2)
+    slopes = np.vecdot(instrument, sums.errors)
+    slopes += _slopes_before_adoption(model, totals["on terms"], totals["on outcomes"])
+    influence = instrument[:, :, None] @ sums.partialled
+    return Trend(sizes, slopes[:, :, None], contrast[:, :, None], influence)
+
+
+def with_weight_trend(fitted: Fitted, weights: Array) -> Fitted | None:
+    """The fit with a trend by these weights; None if the never treated cannot measure one."""
+    slabs, sizes = read_sizes(fitted.slabs.with_arrays(**{WEIGHTS: weights}), FITTED_SIZES)
+    if sizes is None:
+        return None
+    # A copy, as the caller may go on to change the weights.
+    slabs = fitted.slabs.with_arrays(**{FITTED_SIZES: slabs.arrays[FITTED_SIZES].copy()})
+    return fitted.with_trend(measure_weight_trend(fitted, slabs, sizes), slabs)
+
+
+def without_weight_trend(fitted: Fitted) -> Fitted:
+    has_trend = FITTED_SIZES in fitted.slabs.arrays and fitted.before_trend is not None
+    return fitted.before_trend if has_trend else fitted  # type: ignore[return-value]

@@ -1,0 +1,182 @@
+"""What `Fit.att` is asked for, checked once: which cells go together, and what is made of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from ._data.backend import Host, to_host
+from ._data.design import Design
+from ._data.slab import SUBGROUPS
+from ._data.slabs import Slabs
+from ._errors import PanelError
+from ._inference.averages import SUBGROUP, average, average_units, nothing_to_average
+from ._inference.estimand import Span, make_estimand
+from ._inference.estimates import Estimates
+from ._inference.standard_errors import StandardErrors
+from ._options import check_choice, is_integer
+
+Key = Literal["period", "event", "cohort", "unit"]
+KEYS: tuple[Key, ...] = ("period", "event", "cohort", "unit")
+_TIMES = ("event", "period")
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The entries of ``by``. An array of labels is named by its position."""
+
+    names: tuple[str, ...]
+    values: dict[str, Host]  # the sorted labels of each array
+    codes: Host | None  # N x 1 or N x T: the subgroup of all arrays together, or -1
+    parts: Host  # subgroups x arrays: the positions of their labels in `values`
+    is_list: bool
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if name not in self.values)
+
+    def estimate(
+        self,
+        errors: StandardErrors,
+        slabs: Slabs,
+        events: Any,
+        periods: Any,
+        total: bool,
+        joint: bool,
+    ) -> Estimates:
+        """The averages, sorted by the entries in their order."""
+        design, by_unit = errors.fitted.solution.design, "unit" in self.names
+        spans = _span("events", events), _span("periods", periods)
+        estimand = make_estimand(design, () if by_unit else self.keys, *spans)
+        if estimand is None:
+            raise nothing_to_average()
+        if by_unit:
+            if joint or len(self.names) > 1:
+                raise PanelError(
+                    'by="unit" stands alone: it has no joint covariance and no second key. For '
+                    "these, group by an array or a column that holds the units' names."
+                )
+            return average_units(errors, slabs, estimand, total)
+        if self.codes is None:
+            return average(errors, slabs, estimand, total, joint)
+        slabs = slabs.with_arrays(**{SUBGROUPS: self.codes})
+        found = average(
+            errors, slabs, replace(estimand, subgroups=range(len(self.parts))), total, joint
+        )
+        labels = found.labels | dict(
+            zip(self.values, self.parts[found.labels[SUBGROUP]].T, strict=True)
+        )
+        found = replace(found, labels={name: labels[name] for name in self.names})
+        return found.take(np.lexsort([labels[name] for name in reversed(self.names)]))
+
+    @property
+    def time(self) -> str:
+        """The entry that running sums follow."""
+        times = [name for name in self.names if name in _TIMES]
+        if len(times) != 1:
+            raise PanelError('cumulative=True needs exactly one of "event" and "period" in by.')
+        return times[0]
+
+    def reference(self, versus: Any, design: Design) -> tuple[str, int]:
+        """The last entry, and the code of this label in it."""
+        if not self.names:
+            raise PanelError("versus names one of the groups of by, so give by as well.")
+        name = self.names[-1]
+        if name in self.values:
+            found = [
+                code for code, label in enumerate(self.values[name].tolist()) if label == versus
+            ]
+            return name, found[0] if found else -1
+        if not is_integer(versus):
+            raise PanelError(f"versus must be an integer for by={name!r}, not {versus!r}.")
+        if name == "cohort":
+            return name, int(next(iter(design.starts[design.n_pre == versus]), -1))
+        return name, int(versus)
+
+    def labels(self, estimates: Estimates, design: Design) -> Any:
+        """As `Average.labels` has them."""
+        known = dict(estimates.labels)
+        if "cohort" in known:
+            known["cohort"] = np.searchsorted(design.clock, known["cohort"])
+        known |= {name: values[known[name]] for name, values in self.values.items()}
+        labels = tuple(known[name] for name in self.names)
+        return None if not labels else labels if self.is_list else labels[0]
+
+
+def read_grouping(by: Any, shape: tuple[int, int]) -> Grouping:
+    is_list = isinstance(by, list | tuple) and (len(by) != shape[0] or all(map(_is_entry, by)))
+    names, values, codes = [], {}, []
+    for position, entry in enumerate(by if is_list else [] if by is None else [by]):
+        if isinstance(entry, str) or np.isscalar(entry):
+            check_choice("by", entry, (None, *KEYS))
+            names.append(str(entry))
+        else:
+            names.append(str(position))
+            values[names[-1]], code = _factorize(entry, shape)
+            codes.append(code)
+    if len(set(names)) < len(names):
+        raise PanelError("by names the same key twice.")
+    if not codes:
+        return Grouping(tuple(names), {}, None, np.empty((0, 0), int), is_list)
+    sizes, codes = [len(x) for x in values.values()], list(np.broadcast_arrays(*codes))
+    known = np.all([code >= 0 for code in codes], axis=0)
+    used, inverse = np.unique(
+        np.ravel_multi_index([x[known] for x in codes], sizes), return_inverse=True
+    )
+    combined = np.full(known.shape, -1, np.int32)
+    combined[known] = inverse
+    return Grouping(
+        tuple(names), values, combined, np.column_stack(np.unravel_index(used, sizes)), is_list
+    )
+
+
+def _is_entry(item: Any) -> bool:
+    """Whether a list's item is a key or an array, and not one unit's label."""
+    return (
+        item in KEYS
+        if isinstance(item, str)
+        else hasattr(item, "__len__") or getattr(item, "ndim", 0) > 0
+    )
+
+
+def factorize(labels: Any, name: str) -> tuple[Host, Host]:
+    """The sorted distinct labels, and each one's position among them; -1 for NaN or None."""
+    labels = to_host(labels)
+    known = labels == labels
+    if labels.dtype == object:
+        known &= np.not_equal(labels, None)  # type: ignore[call-overload]
+    try:
+        values, inverse = np.unique(labels[known], return_inverse=True)
+    except TypeError:
+        raise PanelError(f"The labels of {name} mix text and numbers. Use one kind.") from None
+    codes = np.full(labels.shape, -1)
+    codes[known] = inverse
+    return values, codes
+
+
+def _factorize(labels: Any, shape: tuple[int, int]) -> tuple[Host, Host]:
+    values, codes = factorize(labels, "by")
+    if codes.shape not in (shape[:1], shape) or not len(values):
+        raise PanelError(
+            f"by must be {', '.join(map(repr, KEYS))}, labels of shape {shape[:1]} or {shape}, "
+            f"or a list of these. It has shape {codes.shape} and {len(values):,} labels."
+        )
+    return values, codes.reshape(shape[0], -1)
+
+
+def _span(name: str, span: Any) -> Span | None:
+    if span is None:
+        return None
+    ends = list(span) if isinstance(span, Sequence | np.ndarray) else []
+    if len(ends) == 2 and all(end is None or is_integer(end) for end in ends):
+        first, last = (
+            default if end is None else int(end)
+            for end, default in zip(ends, (0, 2**62), strict=True)
+        )
+        if 0 <= first <= last:
+            return first, last
+    raise PanelError(
+        f"{name} must be a pair (first, last) of integers from 0 up, in rising order, not "
+        f"{span!r}. Both ends are included, and None leaves one open."
+    )

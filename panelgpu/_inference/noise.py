@@ -1,0 +1,239 @@
+"""How noisy a unit is next to others, judged from its pre-periods and from its size."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._data.backend import Array, Host
+from .._data.design import Design
+from .._data.slab import Slab
+from .._data.slabs import Shapes, Slabs, Totals
+from .._forecast.controls import Errors
+from .._forecast.fitted import Fitted
+from .._forecast.forecast import Forecast
+from .._forecast.sizes import Sizes
+from .._model.rank import LEAST_SPARE, representatives
+from .tallies import Tally, sweep
+from .terms import SIGNIFICANT
+
+_PRIOR_SHARES = np.logspace(-4, 2, 13)  # the prior's worth, over that of a unit's own residuals
+_POWERS = np.linspace(-4, 4, 33)  # of size in the variance; noise in proportion to size has 2
+_SHARED_NOISE = 3.0  # see `NoiseRatio.reliability`
+_MOST_CELLS = 3  # that a control's errors count as, for they persist
+_ROUNDING = 1e3  # times the float's precision: the share of the data that residuals may be off by
+
+
+def typical_cells(design: Design) -> Host:
+    """k x T: one cohort for each period, in turn, so that no control's outcome counts twice."""
+    cohorts, _ = representatives(design)
+    treated = design.treated[cohorts]
+    turn = np.arange(design.shape[1]) % np.maximum(treated.sum(axis=0), 1)
+    cells = np.zeros_like(design.treated)
+    cells[cohorts] = treated & (np.cumsum(treated, axis=0) == turn + 1)
+    return cells
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseRatio:
+    """A unit's expected squared forecast error, up to a factor common to the cohort and period::
+
+        s_i = (RSS_i + prior_dof * level * size_i^power) / (dof_i + prior_dof)
+
+    RSS_i is what the factors leave of its pre-periods, over the corner's noise variance. It is
+    divided by ``(1 - h_i)^2``, as a large unit pulls the factors towards its own noise. This is the
+    posterior mean under an inverse-gamma prior.
+    """
+
+    forecast: Forecast
+    unit: Host  # k: each corner's noise variance
+    sizes: Sizes | None
+    prior_dof: float = 1.0
+    power: float = 0.0
+    level: float = 1.0  # of the treated as a whole, next to the never treated
+
+    @cached_property
+    def _corners(self) -> dict[str, Host]:
+        """What is known of each corner, shaped to meet b x n and b x q x n arrays."""
+        model = self.forecast.model
+        basis, fixed, heights = (
+            model.basis[:, :-1],
+            int(model.fixed_effects),
+            np.cumsum(model.sizes),
+        )
+        columns, inverse_squares = model.corner_ranks + fixed, np.zeros(basis.shape[:2])
+        inverse_squares[:, fixed:] = np.where(model.values > 0, model.values, np.inf) ** -2.0
+        # The mean path is the controls' alone, as a loud treated unit is not in their forecasts.
+        controls = np.maximum(np.arange(model.k) - 1, 0)
+        origin = model.origin[controls] * ~model.treated
+        numbers = {
+            "origin squared": np.vecdot(origin, origin),
+            "mean's leverage": fixed / heights[controls],
+            "columns": columns,
+            "scale": np.maximum(1 - columns / heights, LEAST_SPARE) / self.unit,
+            "floor": _SHARED_NOISE * self.unit[controls] / self.unit / np.sqrt(heights[controls]),
+        }
+        return {name: x[:, None] for name, x in numbers.items()} | {
+            "inside": 1.0 * ~model.treated,
+            "origin": origin,
+            "centre": np.vecdot(basis, origin[:, None])[:, :, None],
+            "corner's centre": np.vecdot(basis, model.origin[:, None])[:, :, None],
+            "inverse squares": inverse_squares[:, None],
+        }
+
+    def residuals(self, slab: Slab, cohorts: slice, features: Array) -> tuple[Array, Array]:
+        """b x n each: RSS and its degrees of freedom in these cohorts' corners."""
+
+        def corner(name: str) -> Array:
+            return slab.shared(self._corners[name])[cohorts, ...]
+
+        xp, centre = slab.xp, corner("centre")
+        inside, origin = corner("inside")[:, : slab.n_pre], corner("origin")[:, : slab.n_pre]
+        features = features[:, : centre.shape[1], :]
+        rss = inside @ slab.once("squares", lambda: slab.pre * slab.pre).T
+        rss += corner("origin squared") - 2 * (origin @ slab.pre.T)
+        rss -= slab.backend.sum_squares(features - centre, -2)
+        spare = (
+            1 - (corner("inverse squares") @ (features - corner("corner's centre")) ** 2)[:, 0, :]
+        )
+        if cohorts.start > slab.cohort:
+            spare -= corner("mean's leverage")
+        rss = xp.abs(rss) * corner("scale") / xp.maximum(spare, slab.zeros() + LEAST_SPARE) ** 2
+        if slab.observed is None:
+            seen = xp.sum(inside, axis=1, keepdims=True)
+        else:
+            seen = inside @ slab.observed.T
+        dof = xp.broadcast_to(xp.maximum(seen - corner("columns"), slab.zeros()), rss.shape)
+        return rss * slab.real(dof > 0), dof
+
+    def prior(self, slab: Slab, power: float) -> Array | float:
+        return 1.0 if self.sizes is None else slab.xp.exp(power * self.sizes.terms(slab)[0, :])
+
+    def _ratio(self, slab: Slab, cohorts: slice, features: Array) -> Array:
+        rss, dof = self.residuals(slab, cohorts, features)
+        prior = self.prior(slab, self.power) * (self.level if slab.cohort else 1.0)
+        return (rss + self.prior_dof * prior) / (dof + self.prior_dof)
+
+    def of_treated(self, slab: Slab) -> Array:
+        """n: for the slab's own cohort."""
+        own, features = slice(slab.cohort, slab.cohort + 1), self.forecast.features
+        return slab.once("noise", lambda: self._ratio(slab, own, features(slab)[None, ...])[0, :])
+
+    def _standardized(self, slab: Slab, errors: Errors) -> tuple[Array, Array]:
+        if errors.standardized is None:
+            cohorts = errors.window.cohorts
+            ratio = self._ratio(slab, cohorts, errors.features)[:, None, :]
+            raised = ratio + slab.shared(self._corners["floor"])[cohorts, :][:, :, None]
+            errors.standardized = errors.hc2 * raised**-0.5, slab.xp.sqrt(ratio / raised)
+        return errors.standardized
+
+    def standardize(self, slab: Slab, errors: Errors) -> Array:
+        """The HC2 errors over ``sqrt(s_j)``, times the root of their `reliability`."""
+        return self._standardized(slab, errors)[0]
+
+    def reliability(self, slab: Slab, errors: Errors) -> Array:
+        """b x 1 x n roots of the controls' weights, ``s_j / (s_j + 3 mean s / sqrt(n))``.
+
+        The quietest controls err mostly through the noise of the loudest, which their forecasts
+        share. They would count as many independent errors, and are one.
+        """
+        return self._standardized(slab, errors)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class _Likelihood(Tally):
+    """For each pair of prior and power, sums of ``log s_j`` and of ``d_jt^2 / s_j``."""
+
+    noise: NoiseRatio
+    prior_dofs: Host
+    powers: Host
+
+    @property
+    def shapes(self) -> Shapes:
+        k, n_periods = self.noise.forecast.model.treated.shape
+        grid = (len(self.powers), len(self.prior_dofs))
+        return {"logs": grid, "squares": (grid[0], n_periods, grid[1]), "sides": (k, k, 4)}
+
+    def add(self, slab: Slab, errors: Errors, totals: Totals) -> None:
+        xp, window, prior_dofs = slab.xp, errors.window, slab.shared(self.prior_dofs)[:, None]
+        rss, dof = self.noise.residuals(slab, window.cohorts, errors.features)
+        _add_sides(slab, window.cohorts, rss, dof, totals)
+        squares, root = errors.hc2 * errors.hc2, window.root_precision
+        cells = (
+            slab.put(window.valid.sum(axis=1)[:, None]) if root is None else xp.sum(root**2, axis=1)
+        )
+        for j, power in enumerate(self.powers.tolist()):
+            prior = self.noise.prior(slab, power)
+            inverse = (dof[:, None, :] + prior_dofs) / (rss[:, None, :] + prior_dofs * prior)
+            totals["logs"][j, :] -= slab.wide(
+                xp.sum(xp.log(inverse) * cells[:, None, :], axis=(0, 2))
+            )
+            totals["squares"][j, window.periods, :] += slab.wide(
+                xp.sum(squares @ inverse.mT, axis=0)
+            )
+
+    def close(self, slab: Slab, totals: Totals) -> None:
+        if slab.cohort:
+            own, features = slice(slab.cohort, slab.cohort + 1), self.noise.forecast.features(slab)
+            _add_sides(slab, own, *self.noise.residuals(slab, own, features[None, ...]), totals)
+
+
+def _add_sides(slab: Slab, cohorts: slice, rss: Array, dof: Array, totals: Totals) -> None:
+    """For each corner and each cohort in it: sums of RSS, dof, RSS^2 / dof and of units."""
+    xp, rss, dof = slab.xp, slab.wide(rss), slab.wide(dof)
+    rows = xp.stack([rss, dof, rss * rss / (dof + slab.wide(dof == 0)), slab.wide(dof > 0)], axis=1)
+    totals["sides"][cohorts, slab.cohort, :] += xp.sum(rows, axis=2)
+
+
+def _level(sides: Host, cohorts: Host) -> float:
+    """The treated's noise over the never treated's: 1, unless it differs beyond chance.
+
+    Each treated cohort is measured in the longest of these cohorts' corners that holds it.
+    """
+    nearest = np.searchsorted(cohorts, np.arange(1, cohorts[-1] + 1))
+    rss, dof, _, units = sides[cohorts[nearest], np.arange(1, cohorts[-1] + 1)].T
+    never_rss, never_dof, never_squares, never_units = sides[cohorts[nearest], 0].T
+    usable = (dof > 0) & (never_units > 1) & (never_rss > 0)
+    if not usable.any():
+        return 1.0
+    noise = never_rss[usable] / never_dof[usable]
+    gap = np.sum(rss[usable] / noise) / dof[usable].sum() - 1
+    scatter = never_squares[usable] / never_dof[usable] / noise**2 - 1
+    scatter = np.average(scatter, weights=dof[usable])
+    # No less than Gaussian noise would give, which matters when there are few units.
+    scatter = max(scatter, 2 * units[usable].sum() / dof[usable].sum())
+    chance = scatter * (1 / never_units.max() + 1 / units[usable].sum())
+    return float(1 + gap * max(0.0, 1 - SIGNIFICANT * chance / max(gap**2, 1e-300)))
+
+
+def measure_noise(fitted: Fitted, slabs: Slabs, sizes: Sizes | None) -> NoiseRatio:
+    """Fit the prior's worth and the power to the controls' forecast errors.
+
+    Each pair gets the Gaussian likelihood of ``d_jt ~ N(0, m_t s_j)``, at the best m_t. The result
+    is the mean over the pairs, weighted by it, which does not jump as the best one does.
+    """
+    model, design, corners = (
+        fitted.solution.model,
+        fitted.solution.design,
+        fitted.solution.blocks.corners,
+    )
+    rounding = _ROUNDING * np.finfo(slabs.reading.dtype).eps * corners.energy
+    unit = np.maximum(model.corner_noise, rounding / (design.heights * design.n_pre))
+    noise = NoiseRatio(fitted.forecast, np.where(unit > 0, unit, 1.0), sizes)
+    cells = typical_cells(design)
+    cohorts = np.flatnonzero(cells.any(axis=1))
+    own_dof = max(np.mean((design.n_pre - model.corner_ranks - model.fixed_effects)[cohorts]), 1)
+    grid = _Likelihood(noise, own_dof * _PRIOR_SHARES, np.zeros(1) if sizes is None else _POWERS)
+    totals = sweep(slabs, fitted.controls(cells), grid=grid)["grid"]
+
+    counts = np.sum(fitted.regressions.precision * cells, axis=0)
+    deviance = totals["logs"] + counts @ np.log(totals["squares"] + 1e-300)
+    deviance *= min(1.0, _MOST_CELLS * counts.max() / max(counts.sum(), 1))
+    weights = np.exp((deviance.min() - deviance) / 2)
+    weights /= weights.sum()
+    return replace(
+        noise,
+        prior_dof=float(np.exp(weights.sum(axis=0) @ np.log(grid.prior_dofs))),
+        power=float(weights.sum(axis=1) @ grid.powers),
+        level=_level(totals["sides"], cohorts),
+    )
