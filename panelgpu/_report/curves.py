@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from panelgpu._fit import Fit
-    from panelgpu._report.result import Result
     from panelgpu._tables.panel import Panel
 
 # With more points than this, markers and error bars run into each other.
@@ -37,7 +36,7 @@ _MOST_MARKERS = 60
 _EVENT_AXIS = "Periods since adoption"
 
 
-def event_study(result: Result, panel: Panel, alpha: float, ax: Axes | None) -> Axes:
+def event_study(result: Any, panel: Panel, alpha: float, ax: Axes | None) -> Axes:
     series = [(result.att("event", alpha=alpha), BLUE, "Effect")]
     with suppress(PanelError):
         series.insert(0, (result.pretrend(alpha=alpha).effects, ORANGE, "Placebo, held out"))
