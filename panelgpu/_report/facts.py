@@ -7,16 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from panelgpu._errors import PanelError
+from panelgpu._report.frames import FIELDS, average_frame
 from panelgpu._tables.labels import jsonable
 
 if TYPE_CHECKING:
-    from panelgpu._report.result import Result
+    from panelgpu._report.averages import Averages
     from panelgpu._tables.panel import Panel
 
 
-def collect(result: Result, panel: Panel, alpha: float) -> dict[str, Any]:
-    fit, layout, diagnostics = result.fit, panel.layout, result.fit.diagnostics
-    errors = fit.coefficient_errors
+def collect(averages: Averages, alpha: float, held_out: int | None) -> dict[str, Any]:
+    fit, panel = averages.fit, averages.panel
+    layout, diagnostics = panel.layout, fit.diagnostics
+    slopes = zip(panel.covariate_names, fit.coefficients, fit.coefficient_errors, strict=True)
+    att = averages.average(None, panel.weights, alpha)[0]
     dropped = vars(panel.dropped).copy()
     dropped.pop("notes")
     weights = dict(layout.roles()).get("weights", None if layout.weights is None else "by unit")
@@ -32,12 +35,12 @@ def collect(result: Result, panel: Panel, alpha: float) -> dict[str, Any]:
         "fixed_effects": fit.fixed_effects,
         "se": fit.se,
         "alpha": float(alpha),
-        "att": result.att(alpha=alpha).to_dict("records")[0],
+        "att": _row(att),
         "coefficients": [
             {"covariate": name, "estimate": slope, "std_error": error}
-            for (name, slope), error in zip(result.coefficients.items(), errors, strict=True)
+            for name, slope, error in slopes
         ],
-        "pretrend": _pretrend(result, alpha),
+        "pretrend": _pretrend(averages, held_out, alpha),
         "dropped": dropped,
         "capped": _capped(panel, diagnostics),
         "iterations": diagnostics.iterations,
@@ -64,12 +67,19 @@ def _design(panel: Panel) -> dict[str, Any]:
     }
 
 
-def _pretrend(result: Result, alpha: float) -> dict[str, Any]:
+def _row(average: Any) -> dict[str, Any]:
+    return {name: getattr(average, name) for name in FIELDS}
+
+
+def _pretrend(averages: Averages, held_out: int | None, alpha: float) -> dict[str, Any]:
     try:
-        check = result.pretrend(alpha=alpha)
+        check = averages.pretrend(held_out, alpha)
     except PanelError as error:
+        if held_out is not None:  # the caller asked for this very check
+            raise
         return {"available": False, "reason": str(error), "p_value": None}
-    return {"available": True, **vars(check), "effects": check.effects.to_dict("records")}
+    effects = average_frame(check.effects, "event", check.effects.labels).to_dict("records")
+    return {"available": True, **vars(check), "effects": effects, "average": _row(check.average)}
 
 
 def _capped(panel: Panel, diagnostics: Any) -> dict[str, Any]:

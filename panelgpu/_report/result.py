@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from enum import Enum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from panelgpu._report.plots import Plots
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
 
     from panelgpu._fit import Fit
+    from panelgpu._grouping import Key
+    from panelgpu._options import Method
     from panelgpu._report.summary import Summary
     from panelgpu._tables.panel import Panel
     from panelgpu._tables.repairs import Dropped
+
+    By = Key | Hashable | list[Key | Hashable]
+    Window = tuple[Any, Any]
 
 
 class _Default(Enum):
@@ -33,9 +40,13 @@ class PretrendTable:
     effects : DataFrame
         Placebo effects by event time, with the columns of ``Result.att("event")``.
     statistic, p_value : float
-        The joint test that they are all zero.
+        The joint test that they are all zero. By default ``p_value`` tests ``average`` as well.
     periods, n_units : int
         How many periods were held out, and of how many treated units.
+    average : DataFrame
+        One row: the mean effect in the last ``window`` untreated periods, all of them held out.
+    window : int
+        ``periods`` if that was given; by default a quarter of the typical pre-period.
     """
 
     effects: pd.DataFrame
@@ -43,6 +54,8 @@ class PretrendTable:
     p_value: float
     periods: int
     n_units: int
+    average: pd.DataFrame
+    window: int
 
 
 class Result(Plots):
@@ -55,13 +68,20 @@ class Result(Plots):
     """
 
     def __init__(self, fit: Fit, panel: Panel) -> None:
+        from panelgpu._report.averages import Averages
+
         self.fit = fit
         self._panel = panel
-        self._checks: dict[tuple[int | None, float], Any] = {}
+        self._averages = Averages(fit, panel)
+
+    @property
+    def method(self) -> Method:
+        """The forecast in use."""
+        return self.fit.method
 
     @property
     def rank(self) -> int:
-        """The number of factors, besides the fixed effects."""
+        """The number of factors, besides the fixed effects. In the blend, of one candidate."""
         return self.fit.rank
 
     @property
@@ -95,35 +115,151 @@ class Result(Plots):
 
     def att(
         self,
-        by: str | None = None,
+        by: By | None = None,
         *,
         weights: Any = _Default.WEIGHTS,
         alpha: float = 0.05,
         total: bool = False,
+        events: tuple[int | None, int | None] | None = None,
+        periods: Window | None = None,
+        cumulative: bool = False,
+        relative: bool = False,
+        versus: Any = None,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """Average the effect over the treated cells that have an outcome.
 
         Parameters
         ----------
-        by : {None, "event", "period", "cohort", "unit"}
-            One row in all, or one a group. Event time is 0 in the period of adoption.
+        by : {None, "event", "period", "cohort", "unit"}, column name, or a list of these
+            One row in all, or one a group. Event time is 0 in the period of adoption. Cells with
+            no value in a column are left out, with a warning.
         weights : column name, Series or dict by unit, or None
             By default those given to `estimate`; None weighs all cells alike.
         alpha : float
             One minus the level of the intervals.
         total : bool
             Give the weighted sum of the effects, not their mean.
+        events, periods : pair, optional
+            Use only these event times, or these periods, written as in the table. Both ends are
+            included, and None leaves one open.
+        cumulative : bool
+            Give running sums of the rows, along "event" or "period".
+        relative : bool
+            Give the effect over the counterfactual: 0.05 is a lift of 5%. It is refused unless the
+            counterfactual is clearly away from 0.
+        versus : label, optional
+            Give each group's average less that of this group of ``by``, or of its last entry.
+        simultaneous : bool
+            Widen the intervals so that all of them hold at once.
 
         Returns
         -------
         DataFrame
-            A column named as ``by``, then estimate, std_error, lower, upper, p_value, n_cells.
+            A column for each entry of ``by``, then estimate, std_error, lower, upper, p_value and
+            n_cells.
         """
-        from panelgpu._report.frames import att_frame
+        return self._averages.frame(
+            by,
+            self._weights(weights),
+            alpha,
+            total=total,
+            events=events,
+            periods=periods,
+            cumulative=cumulative,
+            relative=relative,
+            versus=versus,
+            simultaneous=simultaneous,
+        )
 
-        panel = self._panel
-        values = panel.weights if weights is _Default.WEIGHTS else panel.read_weights(weights)
-        return att_frame(self.fit, panel, by, values, alpha, total)
+    def covariance(
+        self, by: By, *, weights: Any = _Default.WEIGHTS, **options: Any
+    ) -> pd.DataFrame:
+        """The covariance of the rows of `att`, for a contrast of your own.
+
+        Parameters
+        ----------
+        by, weights, **options
+            As in `att`, but for ``alpha`` and ``simultaneous``.
+
+        Returns
+        -------
+        DataFrame
+            Square, with the groups' labels on both axes.
+        """
+        return self._averages.covariance(by, self._weights(weights), **options)
+
+    def compare(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the ATT under five estimators, at about the cost of one more fit.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Columns estimator ("did", "did_last_period", "factor", "blend" and
+            "blend_no_fixed_effects"), those of `att` with placebo standard errors, forecast_error
+            (root mean square, on controls that are left out) and pretrend_p_value.
+        """
+        return self._averages.compare(alpha)
+
+    def control_weights(self, unit: Any = None) -> pd.Series:
+        """How much each control counts in the mean counterfactual.
+
+        Parameters
+        ----------
+        unit : label, optional
+            One treated unit; by default all of them, as the ATT weighs them.
+
+        Returns
+        -------
+        Series
+            By unit: the never treated, and those that adopt later. Weights may be negative. They
+            add up to 1, except for the factor method without fixed effects.
+        """
+        from panelgpu._report.forecasts import control_weights
+
+        return control_weights(self.fit, self._panel, unit)
+
+    def period_weights(self, unit: Any = None) -> pd.Series:
+        """How much each of the treated units' own pre-periods counts in the mean counterfactual.
+
+        Parameters
+        ----------
+        unit : label, optional
+            As in `control_weights`.
+
+        Returns
+        -------
+        Series
+            By period, up to the last adoption. With fixed effects they add up to 1.
+        """
+        from panelgpu._report.forecasts import period_weights
+
+        return period_weights(self.fit, self._panel, unit)
+
+    def pre_fit(self, by: Literal["unit"] | None = None) -> pd.DataFrame:
+        """Show how the model fits before adoption, in sample; `pretrend` tests it out of sample.
+
+        The blend only forecasts, so under it this is the fit of its factor model.
+
+        Parameters
+        ----------
+        by : {None, "unit"}
+
+        Returns
+        -------
+        DataFrame
+            A row for each pre-period of each treated unit: the unit and time columns, event,
+            observed, fitted and residual. By "unit", a row for each unit, controls included: the
+            unit column, treated, n_periods (observed and untreated) and rmse.
+        """
+        from panelgpu._report.forecasts import pre_fit
+
+        return pre_fit(self.fit, self._panel, by)
 
     def cells(self, alpha: float = 0.05) -> pd.DataFrame:
         """List the treated cells, by unit and then period.
@@ -182,38 +318,40 @@ class Result(Plots):
         """
         from panelgpu._report.frames import average_frame
 
-        key = periods, alpha
-        if key not in self._checks:
-            self._checks[key] = self.fit.pretrend(periods, weights=self._panel.weights, alpha=alpha)
-        check = self._checks[key]
-        events = check.effects.labels - self._panel.layout.anticipation
+        check = self._averages.pretrend(periods, alpha)
         return PretrendTable(
-            average_frame(check.effects, "event", events),
+            average_frame(check.effects, "event", check.effects.labels),
             float(check.statistic),
             float(check.p_value),
             int(check.periods),
             int(check.n_units),
+            average_frame(check.average),
+            int(check.window),
         )
 
-    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
+    def to_dict(self, alpha: float = 0.05, *, pretrend: int | None = None) -> dict[str, Any]:
         """Give the summary's facts as strict JSON types, with None for a missing number.
 
         Parameters
         ----------
         alpha : float
             One minus the level of the intervals.
+        pretrend : int, optional
+            How many periods the pre-trend check holds out; see `pretrend`.
         """
         from panelgpu._report.facts import collect
 
-        return collect(self, self._panel, alpha)
+        return collect(self._averages, alpha, pretrend)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, pretrend: int | None = None) -> Summary:
         """Describe the design, the model, the ATT, the pre-trend check and all that was dropped.
 
         Parameters
         ----------
         alpha : float
             One minus the level of the intervals.
+        pretrend : int, optional
+            How many periods the pre-trend check holds out; see `pretrend`.
 
         Returns
         -------
@@ -222,7 +360,11 @@ class Result(Plots):
         """
         from panelgpu._report.summary import render
 
-        return render(self.to_dict(alpha))
+        return render(self.to_dict(alpha, pretrend=pretrend))
+
+    def _weights(self, weights: Any) -> np.ndarray | None:
+        panel = self._panel
+        return panel.weights if weights is _Default.WEIGHTS else panel.read_weights(weights)
 
     def __repr__(self) -> str:
         n_units, n_periods = self.fit.shape

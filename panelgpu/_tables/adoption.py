@@ -49,7 +49,7 @@ def from_adoption(entries: Entries, never: Any, anticipation: int) -> Adoption:
     position = np.append(np.where(is_always, 0, n_periods + anticipation), n_periods + anticipation)
     instant = np.append(np.where(is_always, -np.inf, np.inf), np.inf)
     between = np.zeros(len(position), dtype=bool)
-    position[dated], instant[dated], between[dated] = placed
+    position[dated], instant[dated], between[dated], _ = placed
     remedy = "Give every row of a unit the same value, or pass a 0/1 column as treatment=."
     of_unit = entries.one_per_unit(codes, remedy, instant)
     # In a column a late date is a usual code for never. In a list of adopters it may be a slip.

@@ -47,6 +47,10 @@ class Table:
         # A query may hold a connection, and a checksum of objects holds their addresses.
         return vars(self) | {"_query": None, "_checksums": {}}
 
+    def has(self, name: Hashable) -> bool:
+        """Whether there is such a column. Of a lazy frame, only the collected ones count."""
+        return name in self._names or name in self._collected
+
     def column(self, role: str, name: Hashable, n_rows: int | None = None) -> pd.Series:
         """One column, or its first ``n_rows``."""
         self._require(role, name)

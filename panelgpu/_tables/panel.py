@@ -79,6 +79,29 @@ class Panel:
         return np.flatnonzero(self.start <= self.columns[-1])
 
     @property
+    def treated(self) -> np.ndarray:
+        """N x T: the cells from each unit's first affected period on."""
+        return self.columns >= self.start[:, None]
+
+    @property
+    def observed(self) -> np.ndarray:
+        """N x T: the cells that have an outcome and all covariates."""
+        return crop(self.usable, self.rows, self.columns)
+
+    @property
+    def att_weights(self) -> np.ndarray | None:
+        """The weights of the cells in the ATT, as the fit takes them."""
+        return self.while_on(self.weights)
+
+    def while_on(self, weights: np.ndarray | None) -> np.ndarray | None:
+        return weights
+
+    def counted(self, weights: np.ndarray | None) -> np.ndarray:
+        """N x T: the cells that enter an average with these weights."""
+        cells = self.treated & self.observed
+        return cells if weights is None else cells & (weights.reshape(len(cells), -1) > 0)
+
+    @property
     def labels(self) -> Labels:
         names = self.covariate_names, self.unit_covariate_names
         return Labels(Shown(self.units), Shown(self.periods), *names)

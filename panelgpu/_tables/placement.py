@@ -23,6 +23,7 @@ class Placement(NamedTuple):
     position: np.ndarray  # the first period that does not end before the date; -1 if unread
     instant: np.ndarray  # equal for one date however it is written
     between: np.ndarray  # the date lies in a gap between two periods
+    last: np.ndarray  # the last period that does not begin after the date's end; -1 if none
 
 
 def rounding_of(labels: pd.Index) -> float:
@@ -49,7 +50,9 @@ def place_dates(periods: Instants, dates: Instants, horizon: int, rounding: floa
     position = np.searchsorted(np.concatenate([ends, later]), when - slack)
     inside = (position > 0) & (position < len(ends))
     between = inside & (when + slack < starts[np.minimum(position, len(ends) - 1)])
-    return Placement(np.where(dates.scale == periods.scale[0], position, -1), when, between)
+    until = when + (dates.end - dates.start) + slack
+    last = np.searchsorted(np.maximum.accumulate(starts), until, "right") - 1
+    return Placement(np.where(dates.scale == periods.scale[0], position, -1), when, between, last)
 
 
 def _pad_alike(periods: Instants, dates: Instants) -> tuple[Instants, Instants]:

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,7 @@ from panelgpu._tables.instants import (
 from panelgpu._tables.labels import show, show_some
 from panelgpu._tables.placement import Placement, place_dates, rounding_of, usual_step
 
+_DAY = 86_400e6  # microseconds
 _REMEDY = (
     "Give time_format= (such as '%d/%m/%Y'), or write time as numbers, as dates like "
     "2019-03-31, or as an ordered categorical."
@@ -74,6 +77,33 @@ class Timeline:
                 f"period when dates are read day first than month first. {_REMEDY}"
             )
         return whole[0]
+
+    def cover(self, label: Any, source: str) -> tuple[int, int]:
+        """The first and the last period that a date touches: "2019" covers its twelve months.
+
+        Between two periods, the first is the later one.
+        """
+        text = label.strip() if isinstance(label, str) else None
+        label = text or label
+        placed = self.place(pd.Index([label], dtype=object, tupleize_cols=False), source)
+        if placed.position[0] < 0:
+            # Labels in a declared order may have come as text, from a command line.
+            shown = [show(period) for period in self.labels.tolist()]
+            if text in shown:
+                return shown.index(text), shown.index(text)
+            raise PanelError(
+                f"{source} holds {show(label)!r}, which cannot be placed among the periods "
+                f"({shown[0]} to {shown[-1]}). Write it as the time column is written."
+            )
+        first, last = int(placed.position[0]), int(placed.last[0])
+        periods = self.readings[0][1]
+        has_clock = (
+            ":" in text if text else isinstance(label, datetime) or not isinstance(label, date)
+        )
+        if periods.scale[0] == DATE and not has_clock:  # a day covers its hours
+            day = placed.instant[0] // _DAY
+            last = int(np.flatnonzero(periods.start // _DAY == day).max(initial=last))
+        return first, last
 
 
 def order_periods(

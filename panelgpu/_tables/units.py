@@ -116,7 +116,7 @@ def _keyed(given: Any, role: str, grid: Grid, skip_unknown: bool) -> tuple[pd.Se
             f"{role}= holds {show(values.iloc[codes.argmin()])} under a blank name. "
             "Name the unit, or remove that entry."
         )
-    rows = _find(names, grid.units)
+    rows = find_labels(names, grid.units)
     if rows.min() < 0:
         if len(keys) == len(grid.cell) and keys.dtype.kind == "i":
             raise PanelError(f"{role}= has one entry a row. Pass the name of its column instead.")
@@ -126,7 +126,7 @@ def _keyed(given: Any, role: str, grid: Grid, skip_unknown: bool) -> tuple[pd.Se
     return values[known].rename(role), rows[codes][known]
 
 
-def _find(names: pd.Index, units: pd.Index) -> np.ndarray:
+def find_labels(names: pd.Index, units: pd.Index) -> np.ndarray:
     """Each name's position among the units, or -1. A file gives 6 as "6", "06" or "6.0"."""
     rows = _plain(units).get_indexer(_plain(names))
     for spell in (_as_text, _as_number):

@@ -31,7 +31,7 @@ def read_weights(panel: Panel, weights: Any) -> np.ndarray | None:
         if panel.layout.absent == "zero":
             values = extend_to_absent(values, panel.grid, source)
         values = crop(values, panel.rows, panel.columns)
-    needed = crop(panel.usable, panel.rows, panel.columns) & (panel.columns >= panel.start[:, None])
+    needed = panel.counted(None)
     missing = np.isnan(values)
     for wrong, problem in ((values < 0, "negative"), (needed & missing, "missing")):
         if wrong.any():

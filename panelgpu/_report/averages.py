@@ -1,0 +1,146 @@
+"""A fit's averages and checks under the table's labels, each computed once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from panelgpu._errors import DroppedDataWarning, warn
+from panelgpu._options import check_alpha, is_integer
+from panelgpu._report.frames import FIELDS, average_frame, free_name
+from panelgpu._report.request import Entry, Span, read_by, read_events, read_periods
+from panelgpu._tables.labels import count
+
+if TYPE_CHECKING:
+    from panelgpu._fit import Fit
+    from panelgpu._inference.comparison import Assumptions
+    from panelgpu._inference.estimates import Average
+    from panelgpu._inference.pretrend import Pretrend
+    from panelgpu._tables.panel import Panel
+
+Found = TypeVar("Found")
+
+_MOST_KEPT = 32  # answers; a summary, all plots and all files together ask for about a dozen
+
+
+class Averages:
+    """What is kept here is never handed out: each caller gets a frame of its own."""
+
+    def __init__(self, fit: Fit, panel: Panel) -> None:
+        self.fit, self.panel = fit, panel
+        self._kept: dict[Hashable, Any] = {}
+
+    def _once(self, key: Hashable, compute: Callable[[], Found]) -> Found:
+        self._kept[key] = found = self._kept.pop(key) if key in self._kept else compute()
+        if len(self._kept) > _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
+        return found
+
+    def average(
+        self,
+        by: Any,
+        weights: np.ndarray | None,
+        alpha: float,
+        *,
+        events: Any = None,
+        periods: Any = None,
+        versus: Any = None,
+        **flags: bool,
+    ) -> tuple[Average, dict[Hashable, pd.Index]]:
+        """The averages, and their labels under each entry of ``by``. ``flags`` are `Fit.att`'s."""
+        check_alpha(alpha)
+        panel, flags = self.panel, {name: True for name, flag in flags.items() if flag}
+        joint = versus is not None or bool(flags.keys() - {"total", "relative"})
+        entries = read_by(panel, by, joint)
+        spans = read_events(panel, events), read_periods(panel, periods)
+        if versus is not None and entries:
+            versus = entries[-1].code(versus)
+
+        def compute() -> Average:
+            groups = [entry.groups for entry in entries] or None
+            chosen: dict[str, Any] = {"events": spans[0], "periods": spans[1], "versus": versus}
+            return self.fit.att(groups, panel.while_on(weights), alpha, **(chosen | flags))
+
+        if (weights is None or weights is panel.weights) and isinstance(versus, int | None):
+            names = tuple(entry.name for entry in entries)
+            key = "att", names, weights is None, alpha, spans, versus, frozenset(flags)
+            average = self._once(key, compute)
+        else:
+            average = compute()
+        labels: dict[Hashable, pd.Index] = {}
+        for entry, codes in zip(entries, average.labels or (), strict=True):
+            _report_unlabelled(panel, entry, weights, *spans)
+            labels[free_name(entry.name, "by_", {*FIELDS, *labels})] = entry.label(codes)
+        return average, labels
+
+    def frame(self, by: Any, weights: np.ndarray | None, alpha: float, **ask: Any) -> pd.DataFrame:
+        average, labels = self.average(by, weights, alpha, **ask)
+        return pd.concat([pd.DataFrame(labels), average_frame(average)], axis=1)
+
+    def covariance(self, by: Any, weights: np.ndarray | None, **ask: Any) -> pd.DataFrame:
+        average, labels = self.average(by, weights, 0.05, covariance=True, **ask)
+        index = pd.Index(["ATT"])
+        if len(labels) > 1:
+            index = pd.MultiIndex.from_arrays(list(labels.values()), names=list(labels))
+        elif labels:
+            ((name, index),) = labels.items()
+            index = index.rename(name)
+        return pd.DataFrame(average.covariance, index, index.copy(), copy=True)
+
+    def pretrend(self, periods: int | None, alpha: float) -> Pretrend:
+        """With event times counted from adoption."""
+        check_alpha(alpha)
+
+        def compute() -> Pretrend:
+            check = self.fit.pretrend(periods, self.panel.weights, alpha)
+            events = check.effects.labels - self.panel.layout.anticipation
+            return replace(check, effects=replace(check.effects, labels=events))
+
+        valid = periods is None or is_integer(periods)
+        return self._once(("pretrend", periods, alpha), compute) if valid else compute()
+
+    def assumptions(self) -> Assumptions:
+        return self._once("assumptions", lambda: self.fit.assumptions(self.panel.att_weights))
+
+    def compare(self, alpha: float) -> pd.DataFrame:
+        check_alpha(alpha)
+        found = self._once(
+            ("compare", alpha), lambda: self.fit.compare(self.panel.att_weights, alpha)
+        )
+        rows = [
+            {"estimator": name}
+            | {field: getattr(row.att, field) for field in FIELDS}
+            | {"forecast_error": row.forecast_error, "pretrend_p_value": row.pretrend_p_value}
+            for name, row in found.items()
+        ]
+        return pd.DataFrame(rows)
+
+
+def _report_unlabelled(
+    panel: Panel,
+    entry: Entry,
+    weights: np.ndarray | None,
+    events: Span | None,
+    periods: Span | None,
+) -> None:
+    """Warn of the cells that the overall average would count and the groups do not."""
+    if isinstance(entry.groups, str):
+        return
+    unlabelled = np.isnan(entry.groups).reshape(len(panel.rows), -1)
+    lost = panel.counted(panel.while_on(weights)) & unlabelled
+    rows, columns = np.nonzero(lost)
+    within = np.ones(len(rows), bool)
+    for span, times in ((events, panel.columns[columns] - panel.start[rows]), (periods, columns)):
+        first, last = span or (None, None)
+        within &= (times >= (first or 0)) & (times <= (np.inf if last is None else last))
+    if within.any():
+        warn(
+            f"Left out of the averages {count(int(within.sum()), 'treated cell')} of "
+            f"{count(len(np.unique(rows[within])), 'unit')} with no value in column "
+            f"{entry.name!r}. To keep them, give them a label of their own.",
+            DroppedDataWarning,
+        )
