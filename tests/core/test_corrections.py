@@ -10,7 +10,18 @@ import numpy as np
 import pytest
 
 from tests.support.pinned import draw, gaps
-from tests.support.reference import biases, controls, dof, forecasts, intervals, noise_ratio, own
+from tests.support.reference import (
+    biases,
+    blend,
+    clusters,
+    controls,
+    dof,
+    forecasts,
+    intervals,
+    noise_ratio,
+    own,
+    tails,
+)
 from tests.support.reference import pretrend as check
 from tests.support.reference import sizes as by_size
 from tests.support.reference.corners import corner
@@ -22,6 +33,12 @@ FIXED, HOLES, WEIGHTS = {"fixed_effects": True}, {"holes": True}, {"weights": "u
 TREND, SLOPES = WEIGHTS | {"trend": True}, {"covariates": True}
 SHORT_RANK = PLACEBO | {"rank": 1, "offset": 0.5}
 LONG = PLACEBO | {"cohorts": ((300, 12), (40, 2)), "weights": "few periods"}
+LONG_STAGGERED = LONG | {"cohorts": ((300, 12), (102, 2), (41, 1))}
+SKEWED = PLACEBO | FIXED | {"skewed": True, "seed": 3}
+NOISY = PLACEBO | {"noisier": 4.0}
+CLUSTERS = PLACEBO | FIXED | {"cohorts": ((20, 40), (17, 6), (11, 9)), "clusters": 12}
+BLEND = FIXED | {"method": "blend"}
+FEW_CLUSTERS = CLUSTERS | {"clusters": 5}
 
 
 def constant(value):
@@ -32,8 +49,12 @@ def raw_errors(panel, date, t, horizon=None):
     return forecasts.forecast(panel, date, t).errors
 
 
-def no_trend_leverage(*args, trend=by_size.trend):
-    return replace(trend(*args), leverage=0.0)
+def no_trend_leverage(panel, date, t):
+    return forecasts.plain_forecast(panel, date, t).leverage
+
+
+def pooled_with_trend(panel, horizon=None, pools=forecasts.pools_leverage):
+    return pools(replace(panel, trend_weights=None), horizon)
 
 
 def no_trend_error(*args, trend=by_size.trend):
@@ -44,17 +65,28 @@ def uncorrelated(*args, covariance=own.serial_covariance, **keywords):
     return np.diag(np.diag(covariance(*args, **keywords)))
 
 
-def equal_ratios(panel, sizes=None, ratios=noise_ratio.noise_ratios):
-    return np.ones(panel.N), ratios(panel, sizes)[1]
+def equal_ratios(noise, date):
+    return np.ones(noise.panel.N)
 
 
-def equal_controls(panel, sizes=None, ratios=noise_ratio.noise_ratios):
-    s, of_controls = ratios(panel, sizes)
-    return s, dict.fromkeys(of_controls, 1.0)
+def raw_controls(noise, date, ratio=noise_ratio.Noise.ratio):
+    return np.where(noise.panel.adoption > date, 1.0, ratio(noise, date))
 
 
-def ratios_without_sizes(panel, sizes=None, ratios=noise_ratio.noise_ratios):
-    return ratios(panel)
+def ratios_without_sizes(panel, sizes=None, measure=noise_ratio.measure):
+    return measure(panel)
+
+
+def corners_path(panel, date):
+    return corner(panel, date).origin
+
+
+def separate_sources(*terms, satterthwaite=dof.satterthwaite):
+    return satterthwaite(*(replace(term, source=j) for j, term in enumerate(terms)))
+
+
+def as_several(W):
+    return False
 
 
 def no_slopes(panel, Ws):
@@ -108,7 +140,7 @@ CORRECTIONS = {
         constant(0.0),
     ),
     "attenuation_in_placebos": (
-        PLACEBO | {"noisier": 4.0},
+        NOISY,
         [None, "pretrend"],
         biases,
         "attenuation",
@@ -128,32 +160,108 @@ CORRECTIONS = {
         "slope_covariance",
         no_slopes,
     ),
-    "noise_ratio": (
-        PLACEBO,
-        ["cells", None, "pretrend"],
-        noise_ratio,
-        "noise_ratios",
-        equal_ratios,
+    "noise_ratio": (PLACEBO, ["cells", None, "pretrend"], noise_ratio.Noise, "ratio", equal_ratios),
+    "standardized_errors": (PLACEBO, ["cells", None], noise_ratio.Noise, "ratio", raw_controls),
+    "left_out_rss": (PLACEBO, ["cells", "unit"], noise_ratio, "corner_leverage", constant(0.0)),
+    "controls_path": (PLACEBO | FIXED, ["cells"], noise_ratio, "controls_path", corners_path),
+    "fitted_prior": (PLACEBO, ["cells", None], noise_ratio, "deviance", constant(0.0)),
+    "persistent_errors": (PLACEBO, ["cells"], noise_ratio, "persistence_discount", constant(1)),
+    "treated_level": (NOISY, ["cells", None], noise_ratio, "treated_level", constant(1.0)),
+    "reliability": (PLACEBO, ["cells", None], noise_ratio, "shared_noise", constant(0.0)),
+    "efficiency": (
+        NOISY | {"cohorts": ((16, 7), (11, 3))},
+        ["cells", "unit"],
+        dof,
+        "efficiency",
+        constant(1.0),
     ),
-    "controls_noise_ratio": (PLACEBO, ["cells"], noise_ratio, "noise_ratios", equal_controls),
     "noise_by_size": (
         PLACEBO | WEIGHTS,
         [None, "unit", "pretrend"],
         noise_ratio,
-        "noise_ratios",
+        "measure",
         ratios_without_sizes,
     ),
     "serial_covariance": (PLACEBO, [None, "unit"], own, "serial_covariance", uncorrelated),
     "serial_control_term": (PLACEBO, ["unit"], intervals, "persistence", constant(1.0)),
     "serial_pretrend": (PLACEBO, ["pretrend"], check, "serial_correlation", constant(np.eye(3))),
     "weights_within_bins": (LONG, ["unit"], own, "within_bin", constant(0.0)),
+    "bins_from_adoption": (LONG_STAGGERED, ["unit"], own, "bin_origin", constant(41)),
+    "own_tail_dof": (SKEWED, ["period"], intervals, "own_tail_dof", constant(np.inf)),
+    "control_tail_dof": (SKEWED, ["period"], intervals, "control_tail_dof", constant(np.inf)),
+    "shared_source": (PLACEBO, [None, "pretrend"], dof, "satterthwaite", separate_sources),
+    "one_unit": (
+        PLACEBO | {"cohorts": ((16, 20), (11, 1))},
+        ["period", "pretrend", "held-out mean"],
+        intervals,
+        "is_alone",
+        as_several,
+    ),
+    "measured_tails": (SKEWED, ["cells"], tails, "measure", constant(None)),
+    "tails_only_if_clear": (PLACEBO, ["cells"], tails, "CLEAR", 0.0),
+    "tails_left_out": (SKEWED, ["cells"], tails, "left_out", lambda z, count: z),
+    "tails_of_persistent_errors": (
+        SKEWED | {"seed": 0},
+        ["cells"],
+        tails,
+        "design_effect",
+        constant(1.0),
+    ),
+    "cluster_leverage": (CLUSTERS, [None, "event"], clusters, "block_leverage", constant(0.0)),
+    "cluster_share": (CLUSTERS, [None, "event"], clusters, "independent_share", constant(1.0)),
+    "cluster_cancelling": (
+        CLUSTERS,
+        [None, "event"],
+        clusters,
+        "net_weight",
+        lambda *parts: np.sum(np.square(parts)),
+    ),
+    "cluster_later_adopters": (
+        CLUSTERS,
+        ["event"],
+        clusters,
+        "net_weight",
+        lambda treated, never, later: (treated - never) ** 2,
+    ),
+    "cluster_dof": (FEW_CLUSTERS, [None, "event"], clusters, "most_dof", constant(np.inf)),
+    "blend_optimism": (BLEND, ["cells", None], blend, "optimism", constant(1.0)),
+    "blend_smoothing": (BLEND, ["cells", "unit"], forecasts, "smoothing", constant(1.0)),
+    "blend_shrinkage": (BLEND | {"shift": 4.0}, [None], biases, "shrinkage", constant(0.0)),
+    "blend_shrinkage_by_chance": (
+        BLEND | {"shift": 4.0},
+        [None],
+        biases,
+        "chance_variance",
+        constant(0.0),
+    ),
+    "blend_further_vectors": (
+        BLEND | {"rank": 0},
+        ["cells"],
+        blend,
+        "further_vectors",
+        constant([]),
+    ),
+    "blend_few_controls": (
+        BLEND | {"cohorts": ((16, 7), (12, 3))},
+        ["cells"],
+        blend,
+        "most_regressors",
+        constant(np.inf),
+    ),
     "tail_dof": (PLACEBO | FIXED, ["period", "event"], dof, "of_tails", constant(np.inf)),
     "tail_dof_of_a_trend": (TREND, [None], dof, "of_tails", constant(np.inf)),
     "satterthwaite": (ROBUST, ["cells", None], dof, "satterthwaite", constant(np.inf)),
     "kurtosis": (ROBUST, ["cells", None], dof, "kurtosis", constant(1)),
     "weight_bias": (PLACEBO | WEIGHTS, [None, "event"], biases, "weight_bias", constant(0.0)),
     "trend_error": (PLACEBO | TREND, ["cells", None], by_size, "trend", no_trend_error),
-    "trend_leverage": (PLACEBO | TREND, ["cells", None], by_size, "trend", no_trend_leverage),
+    "trend_leverage": (PLACEBO | TREND, ["cells", None], forecasts, "leverage", no_trend_leverage),
+    "trend_is_not_pooled": (
+        PLACEBO | TREND | {"cohorts": ((14, 310), (10, 3))},
+        ["cells"],
+        forecasts,
+        "pools_leverage",
+        pooled_with_trend,
+    ),
     "own_holes": (HOLES, ["cells", "unit"], own, "squared_wv", as_if_complete),
     "own_holes_prior": (ROBUST | HOLES, ["cells"], own, "prior_variance", constant(0.0)),
     "own_holes_in_placebos": (PLACEBO | HOLES, ["cells", "unit"], own, "hole_factor", constant(1)),

@@ -86,7 +86,7 @@ def test_coverage_with_a_quarter_missing(se, noise):
         assert 0.97 < width(in_runs[by]) < 1.25
 
 
-@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning")
+@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning", "ignore::panelgpu.ExtrapolationWarning")
 def test_the_default_interval_for_one_treated_unit_in_a_small_panel():
     cells, averages = [], []
     for seed in range(200):

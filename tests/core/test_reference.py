@@ -8,7 +8,7 @@ import pytest
 
 import panelgpu as pg
 from tests.support import printed
-from tests.support.pinned import ALPHA, ROUNDING, WITH_SLOPES, draw, gaps
+from tests.support.pinned import ALPHA, CHECKS, ROUNDING, WITH_SLOPES, draw, gaps
 from tests.support.reference import forecasts, intervals, joint, rank
 
 KINDS = ("homoskedastic", "heteroskedastic", "placebo")
@@ -29,7 +29,8 @@ def assert_all_match(case, results=RESULTS):
     for what in results:
         case.assert_matches(what)
     if case.fit.se == "placebo":
-        case.assert_matches("pretrend")
+        for what in CHECKS:
+            case.assert_matches(what)
 
 
 @pytest.mark.parametrize("data", DATA)
@@ -81,8 +82,9 @@ def test_capped_ranks(se):
 
 
 @pytest.mark.parametrize("se", KINDS[1:])
-def test_many_controls_share_the_mean_leverage(se):
-    assert_all_match(draw(((14, 210), (12, 3), (10, 3)), se=se, weights="unit", trend=True))
+@pytest.mark.parametrize("trend", [False, True])
+def test_many_controls_share_the_mean_leverage_except_in_a_trend(se, trend):
+    assert_all_match(draw(((14, 210), (12, 3), (10, 3)), se=se, weights="unit", trend=trend))
 
 
 @pytest.mark.parametrize("se", KINDS[1:])
@@ -105,7 +107,7 @@ def test_many_cohorts_take_the_control_term_from_the_controls_errors():
     case = replace(case, weights=1.0 * np.isin(case.adoption, [60, 80, 94]))
     weights = intervals.cell_weights(case.reference, case.weights)
     W = weights / weights.sum()
-    variance, _ = intervals.several_units(case.reference, W, W > 0, None, None, None)
+    variance = intervals.several_units(case.reference, W, None, {}).total
     assert case.actual(None)["std_error"] == pytest.approx(np.sqrt(variance), rel=ROUNDING)
 
 
@@ -113,6 +115,49 @@ def test_many_cohorts_take_the_control_term_from_the_controls_errors():
 @pytest.mark.parametrize("fixed_effects", [False, True])
 def test_the_second_order_term(fixed_effects, holes):
     assert_all_match(draw(second_order=True, fixed_effects=fixed_effects, holes=holes))
+
+
+@pytest.mark.parametrize("holes", [False, True])
+def test_cells_with_skewed_errors(holes):
+    draw(se="placebo", fixed_effects=True, skewed=True, holes=holes, seed=3).assert_matches("cells")
+
+
+@pytest.mark.parametrize("data", ["complete", "cell weights", "trend"])
+@pytest.mark.parametrize("fixed_effects", [False, True])
+def test_clusters(fixed_effects, data):
+    cohorts = ((20, 40), (17, 6), (14, 1), (11, 9))
+    case = draw(cohorts, se="placebo", fixed_effects=fixed_effects, clusters=12, **DATA[data])
+    for what in RESULTS[1:]:
+        case.assert_matches(what)
+
+
+@pytest.mark.parametrize("data", ["complete", "cell weights", "trend"])
+@pytest.mark.parametrize("fixed_effects", [False, True])
+def test_the_blend(fixed_effects, data):
+    assert_all_match(draw(method="blend", fixed_effects=fixed_effects, **DATA[data]))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"rank": "auto", "seed": 1},
+        {"cohorts": ((16, 20), (11, 1))},
+        {"cohorts": ((16, 40), (13, 4), (11, 8)), "clusters": 10},
+        {"cohorts": ((14, 260), (12, 3), (10, 3))},
+    ],
+    ids=["chosen rank", "one unit", "clusters", "pooled scores"],
+)
+def test_the_blend_in_other_designs(options):
+    case = draw(method="blend", fixed_effects=True, **options)
+    for what in (None, "event", "unit"):
+        case.assert_matches(what)
+
+
+def test_the_blend_scores_some_of_many_cohorts():
+    case = draw(((26, 20), *((date, 1) for date in range(12, 26))), method="blend")
+    expected = intervals.effects(case.reference)
+    # A ridge whose weight is under a millionth is not solved for every block.
+    np.testing.assert_allclose(case.fit.effect(), expected, atol=1e-5)
 
 
 def test_the_pretrend_check_is_the_same_for_every_kind():

@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 
 import panelgpu as pg
-from tests.support.reference import intervals, joint, pretrend
+from tests.support.reference import blend, intervals, joint, pretrend
 from tests.support.reference.corners import Panel
 
 ROUNDING = 1e-7
 # A fit stops when the covariates' regressions on the factors are within 0.5% of their limit.
 WITH_SLOPES = 5e-3
 ALPHA = 0.1
+CHECKS = ("pretrend", "held-out mean")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class Case:
     def plain_fit(self):
         options = {"rank": 2, "missing": "fill", "svd": "exact"} | self.options
         with warnings.catch_warnings(action="ignore", category=pg.RankWarning):
+            warnings.simplefilter("ignore", pg.ExtrapolationWarning)
             return pg.staggered(self.Y, self.adoption, covariates=self.X, **options)
 
     @cached_property
@@ -52,13 +54,16 @@ class Case:
             self.Y - offset,
             self.adoption,
             fit.rank,
-            fit.fixed_effects,
+            fit.fixed_effects or fit.method == "blend",
             fit.se,
             second_order=self.options.get("second_order", False),
             rank_was_chosen=self.options.get("rank") == "auto",
             optimism=fit.diagnostics.rank_optimism if fit.se == "placebo" else 1.0,
             trend_weights=self.trend_weights,
+            clusters=self.options.get("cluster"),
         )
+        if fit.method == "blend":
+            return _blended(replace(panel, blend="fixed" if fit.fixed_effects else "shrunk"))
         if panel.has_holes:
             panel = replace(panel, fill=joint.recover_fill(panel, fit.fitted() - offset))
         if self.X is None:
@@ -67,45 +72,57 @@ class Case:
         return replace(panel, exposure=exposure, slope_covariance=covariance)
 
     def actual(self, what, total=False):
-        """The fit's "cells", its "pretrend" check, or its averages by ``what``."""
+        """The fit's "cells", one of the `CHECKS`, or its averages by ``what``."""
         fit = self.fit
         if what == "cells":
             results = [fit.effect(), fit.std_error(), *fit.conf_int(ALPHA, "effect"), fit.p_value()]
             names = ("estimate", "std_error", "lower", "upper", "p_value")
             return dict(zip(names, results, strict=True))
         with warnings.catch_warnings(action="ignore", category=pg.WeightWarning):
-            if what != "pretrend":
+            if what not in CHECKS:
                 return _fields(fit.att(what, self.weights, ALPHA, total=total))
             check = fit.pretrend(3, self.weights, ALPHA)
+        if what == "held-out mean":
+            return _fields(check.average)
         return _fields(check.effects) | {"F": check.statistic, "F's p_value": check.p_value}
 
     def expected(self, what, total=False):
         """The same from the reference."""
         if what == "cells":
             return intervals.cells(self.reference, ALPHA)
-        if what != "pretrend":
+        if what not in CHECKS:
             return intervals.average(self.reference, what, self.weights, ALPHA, total)
+        return self._checks[CHECKS.index(what)]
+
+    @cached_property
+    def _checks(self):
         panel, weights = self._moved_back
-        held_out, statistic, p_value = pretrend.check(panel, 3, weights, ALPHA)
-        return held_out | {"F": statistic, "F's p_value": p_value}
+        return pretrend.check(panel, 3, weights, ALPHA)
 
     @cached_property
     def _moved_back(self):
         kept, earlier = pretrend.moved_back(self.Y, self.adoption, 3)
         given = (self.weights, self.trend_weights, self.X)
         weights, trend_weights, X = (None if x is None else x[kept] for x in given)
-        fit = self.plain_fit
+        fit, optimism = self.plain_fit, self.plain_fit.diagnostics.rank_optimism
+        if fit.method == "blend":
+            moved = {"Y": self.Y[kept], "adoption": earlier, "trend_weights": trend_weights}
+            return _blended(replace(self.reference, **moved, optimism=optimism)), weights
         options = {"rank": fit.rank, "fixed_effects": fit.fixed_effects, "se": "placebo"}
         if X is None and not np.isnan(self.Y).any():  # nothing is read from a second fit
             panel = Panel(self.Y[kept], earlier, **options, trend_weights=trend_weights)
         else:
             panel = Case(self.Y[kept], earlier, options, weights, trend_weights, X).reference
-        return replace(panel, optimism=fit.diagnostics.rank_optimism), weights
+        return replace(panel, optimism=optimism), weights
 
     def assert_matches(self, what, total=False):
         actual, expected = self.actual(what, total), self.expected(what, total)
         gap = gaps(actual, expected)
         assert max(gap.values()) < self.tolerance, f"by {what}: {gap}"
+
+
+def _blended(panel):
+    return replace(panel, optimism=blend.optimism(panel))
 
 
 def _fields(average):
@@ -124,7 +141,7 @@ def gaps(actual, expected):
             scale = expected["std_error"]
         elif name == "F":
             scale = 2 * wanted  # it goes as one over a squared standard error
-        result[name] = float(np.nanmax(np.abs(got - wanted) / scale))
+        result[name] = float(np.nanmax(np.abs(got - wanted) / scale, initial=0))
     return result
 
 
@@ -137,13 +154,17 @@ def draw(
     covariates=False,
     offset=0.0,
     noisier=1.8,
+    shift=1.0,
+    skewed=False,
+    clusters=0,
     seed=0,
     **options,
 ):
     """A shuffled panel of (date, units) ``cohorts`` that breaks each simple assumption a little.
 
     It has rank 2. Noise is AR(1), grows with a unit's size and is ``noisier`` for the treated,
-    whose loadings also differ. Large units drift, and all outcomes have an ``offset``.
+    whose loadings are ``shift`` higher. Large units drift, and all outcomes have an ``offset``.
+    With ``clusters``, that many of unequal sizes have shocks of their own.
     """
     rng = np.random.default_rng(seed)
     adoption = rng.permutation(np.repeat(*np.transpose(cohorts)))
@@ -151,10 +172,17 @@ def draw(
     adopts, treated = adoption < T, np.arange(T) >= adoption[:, None]
     size = rng.lognormal(0, 0.8, N) * (1 + adopts)
     noise = rng.standard_normal((N, T))
+    if skewed:
+        noise = np.expm1(noise) / 2
+    if clusters:
+        options["cluster"] = (clusters * np.random.default_rng(1).random(N) ** 1.5).astype(int)
+        noise += 2 * np.random.default_rng(3).standard_normal((clusters, T))[options["cluster"]]
     for t in range(1, T):
         noise[:, t] = 0.5 * noise[:, t - 1] + 0.87 * noise[:, t]
     noise *= (0.25 * np.sqrt(size) * np.where(adopts, noisier / np.sqrt(2), 1))[:, None]
-    Y = (rng.standard_normal((N, 2)) + adopts[:, None]) @ rng.standard_normal((2, T)) + noise
+    Y = (rng.standard_normal((N, 2)) + shift * adopts[:, None]) @ rng.standard_normal(
+        (2, T)
+    ) + noise
     Y += offset + 0.3 * treated + 0.3 * np.outer(np.log(size), np.arange(T) >= adoption.min())
     if options.get("fixed_effects"):
         Y += rng.standard_normal((N, 1)) + rng.standard_normal(T)

@@ -4,26 +4,55 @@ import numpy as np
 
 from . import sizes as by_size
 from .corners import corner, corner_noise, upper_date
-from .forecasts import forecast, weighted_cohorts
+from .forecasts import forecast, papers_forecast, plain_forecast, weighted_cohorts
+
+
+def lost_slopes(panel, date, t):
+    """Errors in variables: noisy scores shrink the slopes by ``n sigma^2 (U1'U1)^-1 beta``.
+
+    The denoised target holds some of the same noise, which offsets that much of beta.
+    """
+    f, upper = papers_forecast(panel, date, t), corner(panel, upper_date(panel, t))
+    U1, factors = f.U[f.controls], slice(panel.fixed_effects, f.U.shape[1])
+    beta = f.coefficients - shared_with_target(corner(panel, date).V, upper.V, t)
+    noise = corner_noise(panel, date) * np.sum(~panel.treated) / panel.observed.sum()
+    return len(U1) * noise * np.linalg.inv(U1.T @ U1)[factors, factors] @ beta[factors]
 
 
 def attenuation(panel, W):
-    """Errors in variables: noisy scores shrink the slopes by ``n sigma^2 (U1'U1)^-1 beta``.
+    """The lost slopes, times the scores.
 
-    The denoised target holds some of the same noise, which offsets that much of beta. With fixed
-    effects, or if the controls' mean error is counted, only the distance from their mean matters.
+    With fixed effects, or if the controls' mean error is counted, only the distance from their
+    mean matters.
     """
     fixed, bias = panel.fixed_effects, 0.0
-    observed_share = panel.observed.sum() / np.sum(~panel.treated)
     for date, t, w in weighted_cohorts(panel, W):
-        f, upper = forecast(panel, date, t), corner(panel, upper_date(panel, t))
-        U1, factors = f.U[f.controls], slice(fixed, f.U.shape[1])
-        beta = f.coefficients - shared_with_target(corner(panel, date).V, upper.V, t)
-        noise = corner_noise(panel, date) / observed_share
-        shrinkage = len(U1) * noise * np.linalg.inv(U1.T @ U1)[factors, factors] @ beta[factors]
-        centre = U1.mean(axis=0) if fixed or panel.se == "placebo" else 0.0
-        bias += w @ (f.U - centre)[:, factors] @ shrinkage
+        f = forecast(panel, date, t)
+        centre = f.U[f.controls].mean(axis=0) if fixed or panel.se == "placebo" else 0.0
+        bias += w @ (f.U - centre)[:, fixed:] @ lost_slopes(panel, date, t)
     return bias
+
+
+def shortfall(panel, date, t):
+    """N: what the blend misses of the paper's forecast on the factors, freed of attenuation."""
+    paper, blended = papers_forecast(panel, date, t), plain_forecast(panel, date, t)
+    slopes = lost_slopes(panel, date, t) + (paper.coefficients - blended.coefficients)[1:]
+    return (paper.U - paper.U[paper.controls].mean(axis=0))[:, 1:] @ slopes
+
+
+def chance_variance(panel, W):
+    """Of the mean shortfall, were the treated drawn like the controls. Cohorts are independent."""
+    deviations = dict.fromkeys(panel.dates, 0.0)
+    for date, t, w in weighted_cohorts(panel, W):
+        of_controls = shortfall(panel, date, t)[panel.adoption > t]
+        deviations[date] += of_controls.std() * np.sqrt(w @ w + w.sum() ** 2 / len(of_controls))
+    return sum(x**2 for x in deviations.values())
+
+
+def shrinkage(panel, W):
+    """The blend's mean shortfall, beyond two standard errors of chance."""
+    bias = sum(w @ shortfall(panel, date, t) for date, t, w in weighted_cohorts(panel, W))
+    return np.sign(bias) * np.sqrt(max(bias**2 - 4 * chance_variance(panel, W), 0))
 
 
 def shared_with_target(left_V, upper_V, t):

@@ -14,14 +14,14 @@ def sandwich_errors(panel, date, t, horizon=None):
     return errors(panel, date, t, horizon)
 
 
-def of_cell(panel, i, t):
+def of_cell(panel, i, t, horizon=None):
     """``sum_j wu_j^2 var(e_jt)``, with sigma^2 or with the controls' squared errors."""
     date = int(panel.adoption[i])
     f = forecast(panel, date, t)
     if panel.se == "homoskedastic" and panel.trend_weights is None:
         wu = observed_wu(panel, f, t)[i] if panel.has_holes else f.wu[i]
         return block_noise(panel, date, t) * np.sum(wu**2)
-    return panel.optimism * np.sum((f.wu[i] * sandwich_errors(panel, date, t)) ** 2)
+    return panel.optimism * np.sum((f.wu[i] * sandwich_errors(panel, date, t, horizon)) ** 2)
 
 
 def observed_wu(panel, f, t):

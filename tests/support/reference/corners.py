@@ -22,6 +22,8 @@ class Panel:
     trend_weights: np.ndarray | None = None
     exposure: np.ndarray | None = None  # N x T x m: how each counterfactual moves with each slope
     slope_covariance: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    blend: str | None = None
 
     @property
     def N(self):
@@ -61,6 +63,15 @@ class Panel:
     def Z(self):
         """The untreated outcomes, filled; 0 in treated cells."""
         return np.where(self.observed, self.Y, self.fill * self.holes)
+
+
+def representatives(panel, most=12):
+    """By date: the share of treated cells that a cohort stands for, if it is one of those used."""
+    dates = panel.dates[::-1]
+    cells = np.repeat(dates, [panel.treated[panel.adoption == date].sum() for date in dates])
+    if len(dates) > most:
+        cells = cells[np.ceil((np.arange(most) + 0.5) / most * len(cells)).astype(int) - 1]
+    return {date: np.mean(cells == date) for date in dates if date in cells}
 
 
 @cache
@@ -155,10 +166,6 @@ def residuals(panel, i):
     """What unit i's own corner leaves of its pre-periods; 0 in holes."""
     date = int(panel.adoption[i])
     return (panel.Z[i, :date] - corner(panel, date).denoised[i]) * panel.observed[i, :date]
-
-
-def residual_dof(panel, i):
-    return max(int(panel.observed[i].sum()) - corner(panel, int(panel.adoption[i])).q, 0)
 
 
 @cache

@@ -1,17 +1,30 @@
 """Degrees of freedom, and the intervals that they give."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import stats
 
-from . import forecasts
+from . import forecasts, noise_ratio
 from .corners import cell_rank, corner
 from .forecasts import forecast, weighted_cohorts
 
 
-def satterthwaite(own, own_dof, control, control_dof):
-    """Of a sum of two estimated variances, as a whole number."""
-    spread = own**2 / own_dof + control**2 / max(control_dof, 1)
-    return max(np.round((own + control) ** 2 / spread), 1) if spread else np.inf
+@dataclass(frozen=True)
+class Term:
+    variance: float
+    dof: float
+    source: str  # terms that are estimated from one source err together
+
+
+def satterthwaite(*terms):
+    """Of a sum of estimated variances, as a whole number."""
+    spread = sum(
+        sum(term.variance / np.sqrt(term.dof) for term in terms if term.source == source) ** 2
+        for source in {term.source for term in terms}
+    )
+    total = sum(term.variance for term in terms)
+    return max(np.round(total**2 / spread), 1) if spread else np.inf
 
 
 def kurtosis(panel, date, t):
@@ -35,16 +48,25 @@ def of_robust_own(panel, date, t):
     return max(spare / kurtosis(panel, date, t), 1)
 
 
+def efficiency(noise, date, t):
+    """Kish's effective number of controls under the reliability weights, over the actual one."""
+    precision, weights = forecast(noise.panel, date, t).precision, noise.reliability(date)
+    return np.average(weights, weights=precision) ** 2 / np.average(weights**2, weights=precision)
+
+
 def of_cell(panel, date, t):
     if panel.se == "homoskedastic":
         return np.inf
     if panel.se == "placebo":
-        return of_regression(panel, date, t)
+        share = efficiency(noise_ratio.unweighted(panel), date, t)
+        return max(np.round(of_regression(panel, date, t) * share), 1)
     # The terms' shares are those of a typical unit with equal noise.
     own = np.sum(forecasts.printed_wv(panel, date, t) ** 2)
-    control = forecast(panel, date, t).U.shape[1] / panel.observed[:, t].sum()
-    own_dof, control_dof = of_robust_own(panel, date, t), of_robust_control(panel, date, t)
-    return satterthwaite(own, own_dof, control, control_dof)
+    control = forecast(panel, date, t).n_regressors / panel.observed[:, t].sum()
+    return satterthwaite(
+        Term(own, of_robust_own(panel, date, t), "own"),
+        Term(control, max(of_robust_control(panel, date, t), 1), "controls"),
+    )
 
 
 def of_group(panel, W, rule, over_time):
@@ -57,14 +79,14 @@ def of_group(panel, W, rule, over_time):
     weights, dof = np.array(cells).T
     if over_time or np.isinf(dof).all():
         return dof.min()
-    return np.round(np.average(dof**-0.5, weights=weights) ** -2, 6)
+    return np.average(dof**-0.5, weights=weights) ** -2
 
 
 def of_tails(parts, n_controls):
     """Satterthwaite's, for a sum of squared parts whose variance is estimated from them."""
     squares = parts**2
     variance = np.sum(squares**2) - squares.sum() ** 2 / n_controls
-    return np.floor(2 * squares.sum() ** 2 / variance)
+    return 2 * squares.sum() ** 2 / variance
 
 
 def interval(estimate, variance, dof, alpha):

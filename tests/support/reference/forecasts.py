@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from . import sizes
+from . import blend, sizes
 from .corners import cell_rank, corner, observed_scores, upper_date
 
 LEAST_SPARE = 0.01  # the floor of one minus a leverage
@@ -24,8 +24,13 @@ class Forecast:
     precision: np.ndarray  # N: each control's weight in the variances; 1 without holes
     wu: np.ndarray  # N x N: the weight of control j (column) in the forecast for unit i (row)
     errors: np.ndarray  # N: d_jt, a control's forecast less its outcome
-    leverage: np.ndarray  # N: h_j
-    trend_leverage: np.ndarray | float = 0.0
+    n_regressors: float
+    smoothing: float = 1.0  # sum_j wu_ij^2 over h_i, on average
+
+    @property
+    def leverage(self):
+        """N: h_j, a control's weight in its own forecast."""
+        return np.diag(self.wu)
 
     @property
     def n_controls(self):
@@ -33,7 +38,7 @@ class Forecast:
 
     @property
     def dof(self):
-        return self.n_controls - self.U.shape[1]
+        return self.n_controls - self.n_regressors
 
 
 def control_precision(panel, date):
@@ -54,7 +59,7 @@ def hat_matrix(U, precision):
 
 
 @cache
-def plain_forecast(panel, date, t):
+def papers_forecast(panel, date, t):
     """Algorithm 1: regress the controls' denoised outcomes on their rows of the left matrix."""
     rank, fixed = cell_rank(panel, date, t), panel.fixed_effects
     left, upper = corner(panel, date), corner(panel, upper_date(panel, t), rank)
@@ -81,8 +86,12 @@ def plain_forecast(panel, date, t):
     wu = hat_matrix(U, precision)
     errors = (predict(observed_scores(panel, date)) - panel.Z[:, t]) * (precision > 0)
     return Forecast(
-        U, controls, predict(left.scores), coefficients, precision, wu, errors, np.diag(wu)
+        U, controls, predict(left.scores), coefficients, precision, wu, errors, U.shape[1]
     )
+
+
+def plain_forecast(panel, date, t):
+    return (blend.blended_forecast if panel.blend else papers_forecast)(panel, date, t)
 
 
 @cache
@@ -97,7 +106,7 @@ def forecast(panel, date, t):
         counterfactual=plain.counterfactual + trend.shift,
         wu=plain.wu + trend.wu,
         errors=(plain.errors + trend.shift) * (plain.precision > 0),
-        trend_leverage=trend.leverage,
+        n_regressors=plain.n_regressors + 1,
     )
 
 
@@ -124,10 +133,13 @@ def wv(panel, date, t):
 
 @cache
 def pools_leverage(panel, horizon=None):
-    """Whether all forecasts, or those up to ``horizon`` periods ahead, have many controls."""
-    return all(
+    """Whether all forecasts, or those up to ``horizon`` periods ahead, have many controls.
+
+    In a trend the heavy units have leverage however many controls there are.
+    """
+    return panel.trend_weights is None and all(
         forecast(panel, date, t).n_controls
-        >= CONTROLS_TO_POOL * forecast(panel, date, t).U.shape[1]
+        >= CONTROLS_TO_POOL * forecast(panel, date, t).n_regressors
         for date in panel.dates
         for t in range(date, panel.T)[:horizon]
     )
@@ -137,20 +149,27 @@ def one_minus(leverage):
     return np.maximum(1 - leverage, LEAST_SPARE)
 
 
-@cache
-def hc2_errors(panel, date, t, horizon=None):
-    """N: d_jt / sqrt(1 - h_j), whose square is unbiased for the variance of a control's error."""
-    f = forecast(panel, date, t)
-    leverage = f.U.shape[1] / f.n_controls if pools_leverage(panel, horizon) else f.leverage
-    return f.errors / np.sqrt(one_minus(leverage) * one_minus(f.trend_leverage))
+def leverage(panel, date, t):
+    return forecast(panel, date, t).leverage
+
+
+def smoothing(panel, date, t):
+    return forecast(panel, date, t).smoothing
 
 
 def hc3_errors(panel, date, t, horizon=None):
     """N: d_jt / (1 - h_j), a control's error when left out. A mean leverage counts only once."""
     f = forecast(panel, date, t)
-    leverage = 0.0 if pools_leverage(panel, horizon) else f.leverage
-    again = one_minus(leverage) * one_minus(f.trend_leverage)
-    return hc2_errors(panel, date, t, horizon) / np.sqrt(again)
+    if pools_leverage(panel, horizon):
+        return f.errors / np.sqrt(1 - f.n_regressors / f.n_controls)
+    return f.errors / one_minus(leverage(panel, date, t))
+
+
+@cache
+def hc2_errors(panel, date, t, horizon=None, left_out=hc3_errors):
+    """N: net of the other controls' noise. In least squares it is ``d_jt / sqrt(1 - h_j)``."""
+    capped = 0.0 if pools_leverage(panel, horizon) else 1 - one_minus(leverage(panel, date, t))
+    return left_out(panel, date, t, horizon) * np.sqrt(1 - capped * smoothing(panel, date, t))
 
 
 def weighted_cohorts(panel, W):

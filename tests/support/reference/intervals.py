@@ -1,11 +1,13 @@
 """Cells and averages: the terms added up."""
 
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
-from . import biases, controls, dof, noise_ratio, own
+from . import biases, clusters, controls, dof, noise_ratio, own, tails
 from . import sizes as by_size
+from .dof import Term
 from .forecasts import forecast, weighted_cohorts
 
 
@@ -18,83 +20,139 @@ def effects(panel):
     return result
 
 
-def own_term(panel, i, w, ratios, stop=None):
-    """Of one cell or, given the ``stop`` of its cohort's weighted periods, of a sum over time."""
+def own_term(panel, i, w, noise, stops=None, horizon=None):
+    """Of one cell or, given where each cohort's weights stop, of a sum over time."""
     if panel.se == "homoskedastic":
         return own.homoskedastic(panel, i, w)
     if panel.se == "heteroskedastic":
         return own.heteroskedastic(panel, i, w)
-    if stop is not None:
-        return own.placebo_sum(panel, i, w, ratios, stop)
-    return sum(w[t] ** 2 * own.placebo_cell(panel, i, t, ratios) for t in np.flatnonzero(w))
+    if stops is not None:
+        return own.placebo_sum(panel, i, w, noise, stops, horizon)
+    return sum(w[t] ** 2 * own.placebo_cell(panel, i, t, noise, horizon) for t in np.flatnonzero(w))
 
 
-def persistence(panel, i, w, ratios, stop):
+def persistence(panel, i, w, noise, stops, horizon):
     """The factor by which serial correlation raises the variance of one unit's sum."""
-    if panel.se != "placebo":
+    if panel.se != "placebo" or stops is None:
         return 1.0
-    return own_term(panel, i, w, ratios, stop) / own_term(panel, i, w, ratios)
+    return own_term(panel, i, w, noise, stops, horizon) / own_term(
+        panel, i, w, noise, None, horizon
+    )
 
 
-def one_unit_variance(panel, W, ratios, stop=None):
-    """The variance of a cell, or of a weighted sum of one unit's cells."""
+@dataclass(frozen=True)
+class Variance:
+    terms: tuple[Term, ...]  # the own term, the control term, and any from clusters
+    slopes: float
+    biases: tuple[float, ...] = (0.0, 0.0)  # the controls' common error, and attenuation
+    cells_dof: float | None = None
+    most_dof: float = np.inf
+
+    @property
+    def total(self):
+        return sum(x.variance for x in self.terms) + self.slopes + np.sum(np.square(self.biases))
+
+    @property
+    def dof(self):
+        return min(self.cells_dof or dof.satterthwaite(*self.terms), self.most_dof)
+
+
+def one_unit(panel, W, noise, stops=None, horizon=None):
+    """A cell, or a weighted sum of one unit's cells: it has their control term and dof."""
     (i,) = np.flatnonzero(W.any(axis=1))
-    control = sum(W[i, t] ** 2 * controls.of_cell(panel, i, t) for t in np.flatnonzero(W[i]))
-    control *= persistence(panel, i, W[i], ratios, stop)
-    slopes = biases.slope_covariance(panel, [W]).item()
-    return own_term(panel, i, W[i], ratios, stop) + control + slopes
+    periods = np.flatnonzero(W[i])
+    control = sum(W[i, t] ** 2 * controls.of_cell(panel, i, t, horizon) for t in periods)
+    control *= persistence(panel, i, W[i], noise, stops, horizon)
+    parts = own_term(panel, i, W[i], noise, stops, horizon), control
+    return Variance(
+        tuple(Term(part, np.inf, "cells") for part in parts),
+        biases.slope_covariance(panel, [W]).item(),
+        cells_dof=dof.of_group(panel, W, dof.of_cell, over_time=True),
+    )
 
 
 def cells(panel, alpha=0.05):
     """N x T arrays of each effect with its standard error, interval and p-value."""
-    ratios = noise_ratio.noise_ratios(panel) if panel.se == "placebo" else None
+    noise = noise_ratio.unweighted(panel) if panel.se == "placebo" else None
     variance, freedom = np.full((2, *panel.Y.shape), np.nan)
-    for date, t, units in weighted_cohorts(panel, panel.treated):
-        freedom[units, t] = dof.of_cell(panel, date, t)
-        for i in np.flatnonzero(units):
-            W = np.zeros(panel.Y.shape)
-            W[i, t] = 1.0
-            variance[i, t] = one_unit_variance(panel, W, ratios)
-    return dof.interval(effects(panel), variance, freedom, alpha)
+    for i, t in np.argwhere(panel.treated).tolist():
+        W = np.zeros(panel.Y.shape)
+        W[i, t] = 1.0
+        found = one_unit(panel, W, noise)
+        variance[i, t], freedom[i, t] = found.total, found.dof
+    students = dof.interval(effects(panel), variance, freedom, alpha)
+    return students if noise is None else tails.heavier(students, tails.measure(noise), alpha)
 
 
-def several_units(panel, W, group, ratios, stops, sizes):
-    """The variance and the degrees of freedom of a sum over several units.
+def standardized_parts(panel, W, noise, horizon=None):
+    """N: each control's part in the mean of the standardized errors, over the sum's cells."""
+    return sum(
+        w.sum()
+        * np.sqrt(noise.weights(date, t))
+        * noise.standardized(date, t, horizon)
+        / forecast(panel, date, t).n_controls
+        for date, t, w in weighted_cohorts(panel, W)
+    )
 
-    ``group`` marks the group's cells, with or without weight. ``stops`` is None unless it sums
-    over time.
-    """
-    units = np.flatnonzero(W.any(axis=1))
-    own_sum = sum(own_term(panel, i, W[i], ratios, stops and stops[i]) for i in units)
-    equal_noise = controls.has_equal_noise_form(panel, panel.T - panel.dates[0])
-    if equal_noise:
-        control = controls.equal_noise(panel, W)
-    else:
-        sandwich = np.sum(controls.influence(panel, W) ** 2)
-        control = panel.optimism * (sandwich + controls.common_error(panel, W) ** 2)
-    variance = own_sum + control + biases.attenuation(panel, W) ** 2
-    variance += biases.slope_covariance(panel, [W]).item()
-    if panel.se == "placebo" and sizes is not None:
-        variance += biases.harmful_weight_bias(panel, W, sizes, variance)
-    if equal_noise:
-        return variance, np.inf
+
+def own_tail_dof(panel, W, noise, horizon, n_controls):
+    return dof.of_tails(standardized_parts(panel, W, noise, horizon), n_controls)
+
+
+def control_tail_dof(influence, n_controls):
+    return dof.of_tails(influence, n_controls)
+
+
+def several_units(panel, W, noise, stops, horizon=None):
+    """A sum over several units. ``stops`` is None unless it sums over time."""
 
     def combined(rule):
         return dof.of_group(panel, W, rule, over_time=stops is not None)
 
-    parts = controls.mean_error_parts if controls.has_common_error(panel) else controls.influence
-    most = max(forecast(panel, date, t).n_controls for date, t, _ in weighted_cohorts(panel, group))
-    tails = dof.of_tails(parts(panel, W), most)
+    units = np.flatnonzero(W.any(axis=1))
+    own_sum = sum(own_term(panel, i, W[i], noise, stops, horizon) for i in units)
+    influence = controls.influence(panel, W, horizon)
+    control = panel.optimism * np.sum(influence**2)
+    most = max(forecast(panel, date, t).n_controls for date, t, _ in weighted_cohorts(panel, W))
+    own_dof, control_dof, own_source = np.inf, combined(dof.of_regression), "own"
     if panel.se == "placebo":
-        return variance, min(combined(dof.of_regression), tails)
-    own_dof, control_dof = np.inf, combined(dof.of_regression)
-    if panel.se == "heteroskedastic":
+        own_dof = min(control_dof, own_tail_dof(panel, W, noise, horizon, most))
+        own_source = "controls"
+    elif panel.se == "heteroskedastic":
         own_dof = len(units) * combined(dof.of_robust_own)
         control_dof = combined(dof.of_robust_control)
-    freedom = dof.satterthwaite(own_sum, own_dof, control, control_dof)
-    if panel.trend_weights is not None:  # the slope rests on the few heavy controls
-        freedom = min(freedom, dof.satterthwaite(own_sum, np.inf, control, tails))
-    return variance, freedom
+    if panel.se == "placebo" or panel.trend_weights is not None:
+        control_dof = min(control_dof, control_tail_dof(influence, most))
+    if controls.has_equal_noise_form(panel, panel.T - panel.dates[0]):
+        control, control_dof = controls.equal_noise(panel, W), np.inf
+    common = np.sqrt(panel.optimism) * controls.common_error(panel, W, horizon)
+    return Variance(
+        (Term(own_sum, own_dof, own_source), Term(control, max(control_dof, 1), "controls")),
+        biases.slope_covariance(panel, [W]).item(),
+        (common, (biases.shrinkage if panel.blend else biases.attenuation)(panel, W)),
+    )
+
+
+def is_alone(W):
+    return np.count_nonzero(W.any(axis=1)) == 1
+
+
+def variance_of(panel, W, noise, stops, horizon=None):
+    found = (one_unit if is_alone(W) else several_units)(panel, W, noise, stops, horizon)
+    if panel.clusters is None:
+        return found
+    own_terms = np.zeros(panel.N)
+    for i in np.flatnonzero(W.any(axis=1)):
+        own_terms[i] = own_term(panel, i, W[i], noise, stops, horizon)
+    parts = standardized_parts(panel, W, noise, horizon)
+    shocks, share = clusters.shock_term(noise, W, own_terms, parts, horizon)
+    terms = [replace(term, variance=share * term.variance) for term in found.terms]
+    return replace(found, terms=(*terms, shocks), most_dof=clusters.most_dof(panel))
+
+
+def stops_of(panel, weights):
+    """By date: the period after a cohort's last weighted one."""
+    return {date: t + 1 for date, t, _ in weighted_cohorts(panel, weights)}
 
 
 def cell_weights(panel, weights):
@@ -113,25 +171,18 @@ def group_labels(panel, by):
 def average(panel, by=None, weights=None, alpha=0.05, total=False):
     """What ``Fit.att`` gives, as arrays with an entry for each group."""
     sizes, effect = by_size.read(panel, weights), np.nan_to_num(effects(panel))
-    ratios = noise_ratio.noise_ratios(panel, sizes) if panel.se == "placebo" else None
+    noise = noise_ratio.measure(panel, sizes) if panel.se == "placebo" else None
     weights, labels = cell_weights(panel, weights), group_labels(panel, by)
-    stops = None
-    if by not in ("period", "event"):
-        stops = {
-            i: int(np.nonzero(weights[panel.adoption == panel.adoption[i]])[1].max()) + 1
-            for i in np.flatnonzero(weights.any(axis=1))
-        }
+    stops = None if by in ("period", "event") else stops_of(panel, weights)
     rows = []
     for label in np.unique(labels[weights > 0]):
-        group = panel.treated & (labels == label)
-        W = weights * group / (1.0 if total else weights[group].sum())
-        units = np.flatnonzero(W.any(axis=1))
-        if len(units) > 1:
-            variance, freedom = several_units(panel, W, group, ratios, stops, sizes)
-        else:
-            variance = one_unit_variance(panel, W, ratios, stops and stops[units[0]])
-            freedom = dof.of_group(panel, W, dof.of_cell, over_time=True)
-        rows.append((np.sum(W * effect), variance, freedom, np.count_nonzero(W), label))
+        W = weights * (labels == label)
+        W = W / (1.0 if total else W.sum())
+        found = (one_unit if by == "unit" else variance_of)(panel, W, noise, stops)
+        variance = found.total
+        if panel.se == "placebo" and sizes is not None and not is_alone(W):
+            variance += biases.harmful_weight_bias(panel, W, sizes, variance)
+        rows.append((np.sum(W * effect), variance, found.dof, np.count_nonzero(W), label))
     estimate, variance, freedom, n_cells, labels = np.array(rows).T
     named = {} if by is None else {"labels": labels}
     return dof.interval(estimate, variance, freedom, alpha) | {"n_cells": n_cells} | named

@@ -1,108 +1,142 @@
-"""How noisy a unit is next to the never treated. Only `noise_ratios` is used elsewhere."""
+"""How noisy a unit is: ``s_j = (RSS_j + prior_dof level size_j^power) / (dof_j + prior_dof)``."""
 
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
-from .corners import corner, residual_dof, residuals
+from . import forecasts
+from .corners import Panel, corner, corner_noise, representatives, upper_date
+from .forecasts import forecast, one_minus
+from .sizes import Sizes
 
-POWERS = np.linspace(0, 4, 33)
-
-
-def noise_ratios(panel, sizes=None):
-    """s_i for each unit, and for each corner's date the mean of s over the corner's units.
-
-    A credibility estimate: the unit's own ratio, pulled towards the level of all treated units or,
-    in a weighted average, towards the noise to expect at its size if that is higher.
-    """
-    benchmark, ratio = _cohort_ratios(panel)
-    prior_dof, chance = _split_halves(panel)
-    level = _treated_level(panel, chance)
-    prior = np.maximum(level, _expected_at_size(panel, sizes))
-    s, cohort_mean = np.ones(panel.N), np.ones(panel.N)
-    for i in np.flatnonzero(~panel.never):
-        date, s[i], cohort_mean[i] = int(panel.adoption[i]), prior[i], level
-        if date in benchmark and np.isfinite(prior_dof):
-            own = _rss(panel)[i] / benchmark[date]
-            s[i] = (own + prior_dof * prior[i]) / (_dof(panel)[i] + prior_dof)
-            dof = _dof(panel)[panel.adoption == date].mean()
-            cohort_mean[i] = (dof * ratio[date] + prior_dof * level) / (dof + prior_dof)
-    return s, {date: cohort_mean[panel.adoption >= date].mean() for date in [*panel.dates, panel.T]}
+PRIOR_SHARES = np.logspace(-4, 2, 13)
+POWERS = np.linspace(-4, 4, 33)
+MOST_CELLS = 3  # that one control counts as in the likelihood
 
 
 @cache
-def _rss(panel):
-    return np.array([np.sum(residuals(panel, i) ** 2) for i in range(panel.N)])
+def typical_cells(panel):
+    """(date, t): the treated cohorts take the periods in turn."""
+    cells = []
+    for t in range(min(representatives(panel)), panel.T):
+        treated = [date for date in representatives(panel) if date <= t]
+        cells.append((treated[t % len(treated)], t))
+    return cells
+
+
+def controls_path(panel, date):
+    return corner(panel, upper_date(panel, date)).origin[:date]
+
+
+def corner_leverage(panel, date):
+    """N: a unit's pull on its corner's factors, and a control's on the mean path."""
+    c, controls = corner(panel, date), panel.adoption > date
+    on_factors = np.sum((c.scores[:, panel.fixed_effects :] / c.singular_values) ** 2, axis=1)
+    return on_factors + panel.fixed_effects * controls / controls.sum()
 
 
 @cache
-def _dof(panel):
-    return np.array([residual_dof(panel, i) for i in range(panel.N)])
+def left_out_rss(panel, date):
+    """N each: RSS in units of the corner's noise, as if the unit were left out, and its dof."""
+    c, centred = corner(panel, date), panel.Z[:, :date] - controls_path(panel, date)
+    rss = np.sum((centred - centred @ c.V @ c.V.T) ** 2, axis=1) / corner_noise(panel, date)
+    rss *= one_minus(c.q / c.height) / one_minus(corner_leverage(panel, date)) ** 2
+    dof = np.maximum(panel.observed[:, :date].sum(axis=1) - c.q, 0)
+    return rss * (dof > 0), dof
 
 
-@cache
-def _cohort_ratios(panel):
-    """By date: a never-treated unit's residual variance in the corner, and the cohort's over it."""
-    rss, dof = _rss(panel), _dof(panel)
-    benchmark, ratio = {panel.T: rss[panel.never].sum() / dof[panel.never].sum()}, {panel.T: 1.0}
-    for date in reversed(panel.dates):
-        c, own = corner(panel, date), panel.adoption == date
-        others_dof = 0.0
-        for later, relative in ratio.items():
-            seen = panel.observed[panel.adoption == later, :date]
-            others_dof += relative * max(seen.sum() - c.q * len(seen), 0)
-        ratio[date] = 1.0
-        if dof[own].sum() > 0:
-            benchmark[date] = (c.rss - rss[own].sum()) / others_dof
-            ratio[date] = rss[own].sum() / dof[own].sum() / benchmark[date]
-    return benchmark, ratio
+def shared_noise(panel, date):
+    """What the other controls' noise adds to the error of even the quietest."""
+    controls = upper_date(panel, date)
+    mean_s = corner_noise(panel, controls) / corner_noise(panel, date)
+    return 3 * mean_s / np.sqrt(corner(panel, controls).height)
 
 
-@cache
-def _split_halves(panel):
-    """The prior's worth in residuals, and the variance of one unit's ratio.
+@dataclass(frozen=True, eq=False)
+class Noise:
+    panel: Panel
+    sizes: Sizes | None
+    prior_dof: float
+    power: float
+    level: float = 1.0
 
-    Both come from how far the first half of a unit's residuals predicts the second.
-    """
-    benchmark, _ = _cohort_ratios(panel)
-    units, halves = [], []
-    for i, date in enumerate(panel.adoption.tolist()):
-        parts = [slice(0, date // 2), slice(date // 2, date)]
-        counts = np.array([panel.observed[i, part].sum() for part in parts])
-        if date in benchmark and _dof(panel)[i] >= 4 and counts.min() >= 2:
-            squares = [np.sum(residuals(panel, i)[part] ** 2) for part in parts]
-            units.append(i)
-            halves.append(squares / counts / benchmark[date])
-    halves = np.array(halves)
-    for side in (panel.never[units], ~panel.never[units]):
-        if side.any():
-            halves[side] -= halves[side].mean(axis=0)
-    reliability = min(np.corrcoef(halves.T)[0, 1], 0.9)
-    odds = (1 - reliability) / reliability if reliability > 0 else np.inf
-    return _dof(panel)[units].mean() * odds, np.sum(halves.mean(axis=1) ** 2) / (len(units) - 2)
+    def ratio(self, date):
+        """N: s, from the pre-periods of this cohort."""
+        rss, dof = left_out_rss(self.panel, date)
+        prior = np.where(self.panel.never, 1.0, self.level)
+        if self.sizes is not None:
+            prior = prior * np.exp(self.power * self.sizes.g)
+        return (rss + self.prior_dof * prior) / (dof + self.prior_dof)
+
+    def reliability(self, date):
+        """N: each control's weight in a mean of standardized errors."""
+        return self.ratio(date) / (self.ratio(date) + shared_noise(self.panel, date))
+
+    def weights(self, date, t):
+        return self.reliability(date) * forecast(self.panel, date, t).precision
+
+    def standardized(self, date, t, horizon=None):
+        """N: the HC2 errors over the root of s."""
+        return forecasts.hc2_errors(self.panel, date, t, horizon) / np.sqrt(self.ratio(date))
+
+    def variance(self, date, t, horizon=None):
+        """Of the error of a unit whose s is 1."""
+        return np.average(self.standardized(date, t, horizon) ** 2, weights=self.weights(date, t))
 
 
-def _treated_level(panel, unit_variance):
-    """1, unless the treated as a whole differ from it by more than two standard errors."""
-    benchmark, ratio = _cohort_ratios(panel)
-    treated = ~panel.never & np.isin(panel.adoption, list(benchmark))
-    if not treated.any():
+def deviance(noise):
+    """Of ``d_jt ~ N(0, m_t s_j)`` at the best m_t, in the typical cells."""
+    panel, total = noise.panel, 0.0
+    ratios = {date: noise.ratio(date) for date in panel.dates}
+    for date, t in typical_cells(panel):
+        precision, s = forecast(panel, date, t).precision, ratios[date]
+        best = precision @ (forecasts.hc2_errors(panel, date, t) ** 2 / s) / precision.sum()
+        total += precision @ np.log(best * s)
+    return total
+
+
+def persistence_discount(panel):
+    counts = [forecast(panel, date, t).precision.sum() for date, t in typical_cells(panel)]
+    return min(1.0, MOST_CELLS * max(counts) / sum(counts))
+
+
+def treated_level(panel):
+    """The treated's noise over the never treated's: 1, unless two standard errors from it."""
+    dates, rows = {date for date, _ in typical_cells(panel)}, []
+    for own in panel.dates:
+        rss, dof = left_out_rss(panel, max(date for date in dates if date <= own))
+        cohort, never = (panel.adoption == own) & (dof > 0), panel.never & (dof > 0)
+        if cohort.any() and never.sum() > 1:
+            noise = rss[never].sum() / dof[never].sum()
+            scatter = np.average((rss[never] / dof[never] / noise - 1) ** 2, weights=dof[never])
+            ratio = rss[cohort].sum() / dof[cohort].sum() / noise
+            rows.append((ratio, scatter, dof[cohort].sum(), cohort.sum(), never.sum()))
+    if not rows:
         return 1.0
-    dof = _dof(panel)[treated]
-    gap = np.average([ratio[date] for date in panel.adoption[treated]], weights=dof) - 1
-    variance = max(unit_variance * (1 / panel.never.sum() + 1 / treated.sum()), 2 / dof.sum())
-    return 1 + gap * max(0.0, 1 - 4 * variance / gap**2)
+    ratio, scatter, dof, n_treated, n_never = np.array(rows).T
+    gap = np.average(ratio, weights=dof) - 1
+    scatter = max(np.average(scatter, weights=dof), 2 * n_treated.sum() / dof.sum())
+    chance = scatter * (1 / n_never.max() + 1 / n_treated.sum())
+    return 1 + gap * max(0.0, 1 - 4 * chance / gap**2)
 
 
-def _expected_at_size(panel, sizes):
-    """N: a Poisson regression of the never treated's noise on g, if it clearly rises; else 0."""
-    if sizes is None:
-        return np.zeros(panel.N)
-    used = panel.never & sizes.known & (_dof(panel) > 0)
-    g, noise = sizes.g[used], _rss(panel)[used] / _dof(panel)[used]
-    if np.corrcoef(g, noise)[0, 1] <= 2 / np.sqrt(used.sum()):
-        return np.zeros(panel.N)
-    mean_g = [np.average(g, weights=np.exp(power * g)) for power in POWERS]
-    power = np.interp(np.average(g, weights=noise), mean_g, POWERS)
-    log_mean = np.interp(power, POWERS, [np.log(np.mean(np.exp(x * g))) for x in POWERS])
-    return np.exp(power * sizes.g - log_mean)
+def measure(panel, sizes=None):
+    """The mean of log prior_dof and of the power over a grid, weighted by the likelihood."""
+    dates = {date for date, _ in typical_cells(panel)}
+    own_dof = max(np.mean([date - corner(panel, date).q for date in dates]), 1)
+    powers = [0.0] if sizes is None else POWERS
+    grid = [Noise(panel, sizes, own_dof * x, power) for x in PRIOR_SHARES for power in powers]
+    deviances = np.array([deviance(noise) for noise in grid]) * persistence_discount(panel)
+    likelihood = np.exp((deviances.min() - deviances) / 2)
+    return replace(
+        grid[0],
+        prior_dof=np.exp(np.average([np.log(x.prior_dof) for x in grid], weights=likelihood)),
+        power=np.average([x.power for x in grid], weights=likelihood),
+        level=treated_level(panel),
+    )
+
+
+@cache
+def unweighted(panel):
+    return measure(panel)

@@ -14,7 +14,6 @@ from .corners import (
     corner_noise,
     residuals,
     score_covariance,
-    upper_date,
 )
 from .forecasts import forecast
 
@@ -83,59 +82,55 @@ def mean_unit_leverage(panel, date):
     return corner(panel, date).q / corner(panel, date).height
 
 
-@cache
-def mean_squared_error(panel, date, t, horizon=None):
-    """``mean_j d_jt^2 / (1 - h_j)``."""
-    errors = forecasts.hc2_errors(panel, date, t, horizon)
-    return np.average(errors**2, weights=forecast(panel, date, t).precision)
-
-
-def placebo_cell(panel, i, t, ratios, horizon=None):
+def placebo_cell(panel, i, t, noise, horizon=None):
     """A treated cell errs as the controls do, scaled for its unit's noise and holes."""
-    date, (s, of_controls) = int(panel.adoption[i]), ratios
-    variance = mean_squared_error(panel, date, t, horizon) / of_controls[upper_date(panel, t)]
-    return panel.optimism * s[i] * variance * hole_factor(panel, i, np.eye(panel.T)[t])
+    date = int(panel.adoption[i])
+    variance = noise.ratio(date)[i] * noise.variance(date, t, horizon)
+    return panel.optimism * variance * hole_factor(panel, i, np.eye(panel.T)[t])
 
 
-def placebo_sum(panel, i, w, ratios, stop):
-    """``w' C w``, with C the covariance over time of the controls untreated up to ``stop``.
+def placebo_sum(panel, i, w, noise, stops, horizon=None):
+    """``s_i w' C w``, with C the covariance over time of the standardized errors.
 
-    C is kept in bins of periods. What varies of ``w`` within a bin counts as uncorrelated.
+    It is that of the controls untreated up to the cohort's entry in ``stops``, and is kept in bins
+    of periods. What varies of ``w`` within a bin counts as uncorrelated.
     """
-    date, (s, of_controls) = int(panel.adoption[i]), ratios
-    bins = period_bins(panel, date, stop)
+    date = int(panel.adoption[i])
+    bins = period_bins(date, stops)
     means = np.array([w[list(periods)].mean() for periods in bins])
-    variance = means @ serial_covariance(panel, date, bins, stop) @ means
-    variance /= of_controls[upper_date(panel, stop - 1)]
+    variance = means @ serial_covariance(noise, date, bins, stops[date], horizon) @ means
     for periods, mean in zip(bins, means, strict=True):
-        for t in periods:
-            noise = mean_squared_error(panel, date, t) / of_controls[upper_date(panel, t)]
-            variance += within_bin(w[t] - mean, noise)
-    return panel.optimism * s[i] * variance * hole_factor(panel, i, w)
+        if len(periods) > 1:
+            variance += sum(within_bin(w[t] - mean, noise.variance(date, t)) for t in periods)
+    return panel.optimism * noise.ratio(date)[i] * variance * hole_factor(panel, i, w)
 
 
 def within_bin(deviation, noise):
     return deviation**2 * noise
 
 
-@cache
-def period_bins(panel, date, stop):
-    """One period each, unless more than `MOST_BINS` follow the first adoption."""
-    first, bins = panel.dates[0], {}
-    width = panel.T - first
-    for t in range(date, stop):
-        bins.setdefault((t - first) * min(width, MOST_BINS) // width, []).append(t)
+def bin_origin(date, stops):
+    """Bins start at each cohort's own adoption."""
+    return date
+
+
+def period_bins(date, stops):
+    """One period each, unless some cohort's sum spans more than `MOST_BINS`."""
+    width, bins = max(stop - start for start, stop in stops.items()), {}
+    for t in range(date, stops[date]):
+        place = t - bin_origin(date, stops)
+        bins.setdefault(place * min(width, MOST_BINS) // width, []).append(t)
     return tuple(map(tuple, bins.values()))
 
 
 @cache
-def serial_covariance(panel, date, bins, stop=0, horizon=None):
+def serial_covariance(noise, date, bins, stop=0, horizon=None):
     """Of one control's errors summed over bins. Each pair of bins has the controls seen in both."""
-    sums, counts = np.zeros((2, len(bins), panel.N))
+    sums, counts = np.zeros((2, len(bins), noise.panel.N))
     for b, periods in enumerate(bins):
         for t in periods:
-            root = np.sqrt(forecast(panel, date, t).precision) * (panel.adoption >= stop)
-            sums[b] += root * forecasts.hc2_errors(panel, date, t, horizon)
+            root = np.sqrt(noise.weights(date, t)) * (noise.panel.adoption >= stop)
+            sums[b] += root * noise.standardized(date, t, horizon)
             counts[b] += root / len(periods)
     return nearest_covariance(sums @ sums.T / (counts @ counts.T))
 

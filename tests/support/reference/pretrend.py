@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from . import biases, controls, dof, noise_ratio, own
+from . import biases, controls, dof, intervals, noise_ratio, own
 from . import sizes as by_size
 from .intervals import cell_weights, effects, group_labels
 
@@ -15,50 +15,61 @@ def moved_back(Y, adoption, periods):
     return kept, earlier[kept]
 
 
-def serial_correlation(panel, date, periods):
-    bins = tuple((t,) for t in range(date, date + periods))
-    covariance = own.serial_covariance(panel, date, bins, horizon=periods)
+def correlation(covariance):
     deviation = np.sqrt(np.diag(covariance))
     return covariance / np.outer(deviation, deviation)
 
 
-def own_covariance(panel, Ws, ratios):
+def serial_correlation(noise, date, periods):
+    bins = tuple((t,) for t in range(date, date + periods))
+    return correlation(own.serial_covariance(noise, date, bins, horizon=periods))
+
+
+def own_covariance(panel, Ws, noise):
     """Each unit's cells have their placebo variances, and the controls' correlations."""
     periods = len(Ws)
     covariance = np.zeros((periods, periods))
     for i in np.flatnonzero(sum(Ws).any(axis=1)):
         date = int(panel.adoption[i])
         deviation = [
-            W[i, t] * np.sqrt(own.placebo_cell(panel, i, t, ratios, periods))
+            W[i, t] * np.sqrt(own.placebo_cell(panel, i, t, noise, periods))
             for t, W in enumerate(Ws, date)
         ]
-        covariance += np.outer(deviation, deviation) * serial_correlation(panel, date, periods)
+        covariance += np.outer(deviation, deviation) * serial_correlation(noise, date, periods)
     return covariance
 
 
 def check(panel, periods, weights=None, alpha=0.05):
-    """The held-out averages, F and its p-value. ``panel`` is a placebo fit, moved back."""
-    ratios = noise_ratio.noise_ratios(panel, by_size.read(panel, weights))
+    """The held-out averages, F and its p-value, and the mean over all held-out periods.
+
+    ``panel`` is a placebo fit without clusters, moved back.
+    """
+    noise = noise_ratio.measure(panel, by_size.read(panel, weights))
     weights, event = cell_weights(panel, weights), group_labels(panel, "event")
     Ws = [weights * (event == e) / weights[event == e].sum() for e in range(periods)]
     estimate = np.array([np.nansum(W * effects(panel)) for W in Ws])
+    each = [intervals.variance_of(panel, W, noise, None, periods) for W in Ws]
 
     influence = np.array([controls.influence(panel, W, periods) for W in Ws])
-    common = [controls.common_error(panel, W, periods) for W in Ws]
-    covariance = own_covariance(panel, Ws, ratios) + biases.slope_covariance(panel, Ws)
-    covariance += panel.optimism * (influence @ influence.T + np.outer(common, common))
-    if np.count_nonzero(sum(Ws).any(axis=1)) > 1:
-        bias = [biases.attenuation(panel, W) for W in Ws]
-        covariance += np.outer(bias, bias)
+    control = np.sqrt([x.terms[1].variance for x in each])
+    bias = np.array([x.biases for x in each])
+    covariance = own_covariance(panel, Ws, noise) + biases.slope_covariance(panel, Ws)
+    covariance += correlation(influence @ influence.T) * np.outer(control, control) + bias @ bias.T
 
-    freedom = np.array([dof.of_group(panel, W, dof.of_regression, over_time=False) for W in Ws])
+    freedom = np.array([x.dof for x in each])
     statistic, p_value = hotelling(estimate, covariance, freedom.min())
     held_out = dof.interval(estimate, np.diag(covariance), freedom, alpha)
     held_out |= {"n_cells": [np.count_nonzero(W) for W in Ws], "labels": np.arange(-periods, 0)}
-    return held_out, statistic, p_value
+
+    W = weights * (event < periods) / weights[event < periods].sum()
+    found = intervals.variance_of(panel, W, noise, intervals.stops_of(panel, W), periods)
+    mean = dof.interval(np.nansum(W * effects(panel)), found.total, found.dof, alpha)
+    return held_out | {"F": statistic, "F's p_value": p_value}, mean
 
 
 def hotelling(estimate, covariance, freedom):
     p = len(estimate)
+    if freedom < p:
+        return np.nan, np.nan
     statistic = estimate @ np.linalg.solve(covariance, estimate) * (freedom - p + 1) / (freedom * p)
     return statistic, stats.f.sf(statistic, p, freedom - p + 1)

@@ -34,7 +34,6 @@ def read(panel, weights):
 class Trend:
     shift: np.ndarray  # N: what it adds to each unit's forecast
     wu: np.ndarray  # N x N: what it adds to the weights on the controls
-    leverage: np.ndarray  # N
 
 
 def trend(panel, forecast, t, sizes):
@@ -46,7 +45,7 @@ def trend(panel, forecast, t, sizes):
     slope = in_slope @ -forecast.errors
     distance = (sizes.g - sizes.g[panel.observed[:, t] & sizes.told].mean()) * sizes.known
     wu = np.outer(distance, net_of_regression(in_slope, forecast))
-    return Trend(slope * distance, wu, in_slope * g)
+    return Trend(slope * distance, wu)
 
 
 def net_of_regression(weights, forecast):
