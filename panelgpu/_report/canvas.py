@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from panelgpu._tables.labels import show
+from panelgpu._tables.labels import count, show
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +19,13 @@ BLUE, ORANGE, GREY, INK = "#0072b2", "#d55e00", "#8c8c8c", "#222222"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 # How many characters of tick labels fit side by side under a figure of the default size.
 _AXIS_CHARACTERS = 64
+# How many tick labels fit above each other.
+MOST_NAMES = 30
+# With more points than this, markers and error bars run into each other.
+MOST_MARKERS = 60
+EVENT_AXIS = "Periods since adoption"
+# The share of the height that the counts of units take.
+_STRIP = 0.09
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -47,26 +53,88 @@ def describe(ax: Axes, title: str, x: str, y: str) -> None:
 
 def legend(ax: Axes) -> None:
     """One row between the title and the data, where it can hide no interval."""
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, borderaxespad=0)
-    ax.set_title(ax.get_title(), pad=24, **PLAIN)
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+    ax.legend(frameon=False, ncols=5, fontsize="small", columnspacing=1.2, **place)
+    ax.set_title(ax.get_title(), pad=22, **PLAIN)
 
 
-def period_ticks(ax: Axes, periods: pd.Index) -> None:
-    """Label an x axis that counts ``periods`` from 0."""
+def side_legend(ax: Axes, keys: list[tuple[Any, str]]) -> None:
+    """A column beside the data, for handles with any text at all."""
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    box = ax.legend([key for key, _ in keys], ["-"] * len(keys), frameon=False, **place)
+    # Set afterwards, as a legend skips a label that starts with an underscore.
+    for text, (_, name) in zip(box.get_texts(), keys, strict=True):
+        text.set(text=name, fontsize="small", **PLAIN)
+
+
+def zero_line(ax: Axes) -> None:
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+
+
+def mark_adoption(ax: Axes, at: int, anticipation: int) -> None:
+    ax.axvline(at - 0.5, color=GREY, linewidth=0.8, linestyle=":")
+    if anticipation:
+        span = at - anticipation - 0.5, at - 0.5
+        ax.axvspan(*span, color=GREY, alpha=0.15, linewidth=0, label="Anticipation")
+
+
+def band(ax: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, label: str) -> None:
+    if (known := np.isfinite(low)).any():
+        ax.fill_between(x, low, high, color=BLUE, alpha=0.2, linewidth=0, label=label)
+        # A band over one period has no width.
+        padded = np.pad(known, 1)
+        alone = known & ~padded[:-2] & ~padded[2:]
+        ax.vlines(x[alone], low[alone], high[alone], color=BLUE, alpha=0.2, linewidth=8)
+
+
+def unit_counts(ax: Axes, x: np.ndarray, units: np.ndarray) -> None:
+    """Show how many units stand behind each of the whole numbers ``x``, under the data."""
+    x, units = x[units > 0], units[units > 0].astype(int)
+    if units.min() == units.max():
+        if units[0] > 1:
+            ax.set_xlabel(f"{ax.get_xlabel()} ({count(int(units[0]), 'unit')} at each)", **PLAIN)
+        return
+    low, high = ax.get_ylim()
+    counts = np.bincount(x - x.min(), units).astype(int)
+    edges = x.min() - 0.5 + np.arange(len(counts) + 1)
+    heights, strip = _STRIP * counts / counts.max(), ax.get_xaxis_transform()
+    ax.stairs(heights, edges, fill=True, color="#dddddd", transform=strip, zorder=0, label="Units")
+    ax.set_ylim(low - (_STRIP + 0.05) / (0.95 - _STRIP) * (high - low), high)
+    # One number for each run of equal counts, the largest first.
+    firsts = np.flatnonzero(np.diff(counts, prepend=-1))
+    middles = (edges[firsts] + edges[np.append(firsts[1:], len(counts))]) / 2
+    room = (len(f"{counts.max():,}") + 0.5) * len(counts) / (1.5 * _AXIS_CHARACTERS)
+    style: dict[str, Any] = {"ha": "center", "va": "bottom", "fontsize": "x-small"}
+    for run in _spaced(middles, counts[firsts], room):
+        if number := counts[firsts[run]]:
+            height = heights[firsts[run]] + 0.005
+            ax.text(middles[run], height, f"{number:,}", color="#555555", transform=strip, **style)
+
+
+def period_ticks(ax: Axes, periods: pd.Index, share: float = 1.0) -> None:
+    """Label an x axis that counts ``periods`` from 0, and takes this ``share`` of a figure."""
     width = max(len(short(periods[i])) for i in (0, len(periods) // 2, -1)) + 2
-    step = math.ceil(len(periods) / max(2, min(12, _AXIS_CHARACTERS // width)))
+    step = math.ceil(len(periods) / max(2, min(12, share * _AXIS_CHARACTERS // width)))
     ticks = np.arange(0, len(periods), step)
     ax.set_xticks(ticks, [short(periods[i]) for i in ticks], **PLAIN)
 
 
-def row_ticks(ax: Axes, positions: Iterable[float], labels: list[str], height: float) -> None:
-    """Label as many of the increasing ``positions`` as fit on a y axis ``height`` long."""
-    kept: dict[float, str] = {}
-    last = -np.inf
-    for position, label in zip(positions, labels, strict=True):
-        if position - last >= height / 30:
-            kept[position], last = label, position
-    ax.set_yticks(list(kept), list(kept.values()), fontsize="small", **PLAIN)
+def row_ticks(ax: Axes, labels: list[str], heights: np.ndarray) -> None:
+    """Label as many stacked bands as have room, the tallest first."""
+    middles = np.cumsum(heights) - heights / 2 - 0.5
+    kept = _spaced(middles, heights, heights.sum() / (MOST_NAMES + 2))
+    size = "small" if len(kept) <= 15 else "x-small"
+    ax.set_yticks(middles[kept], [labels[i] for i in kept], fontsize=size, **PLAIN)
+
+
+def _spaced(positions: np.ndarray, priority: np.ndarray, room: float) -> list[int]:
+    """Choose positions that lie at least ``room`` apart."""
+    free, kept = np.ones(len(positions), bool), []
+    for i in np.argsort(-priority, kind="stable").tolist():
+        if free[i]:
+            kept.append(i)
+            free &= np.abs(positions - positions[i]) >= room
+    return sorted(kept)
 
 
 def whole_ticks(ax: Axes) -> None:

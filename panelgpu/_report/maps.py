@@ -8,14 +8,17 @@ import numpy as np
 
 from panelgpu._report.canvas import (
     BLUE,
+    MOST_NAMES,
     PLAIN,
     axes,
     describe,
     period_ticks,
     row_ticks,
     short,
+    side_legend,
 )
-from panelgpu._report.frames import treated_chunks
+from panelgpu._report.frames import in_chunks
+from panelgpu._report.paths import switched_off
 from panelgpu._tables.labels import count
 
 if TYPE_CHECKING:
@@ -24,13 +27,16 @@ if TYPE_CHECKING:
     from panelgpu._fit import Fit
     from panelgpu._tables.panel import Panel
 
-# About as many rows as a figure has pixels for, and as many names as fit beside them.
+# About as many rows as a figure has pixels for, and how many of them a label takes.
 _MOST_ROWS = 200
-_MOST_NAMES = 30
+_LABEL_ROWS = 7
+# More labelled bands than this would leave no rows to show which of them are large.
+_MOST_BANDS = 25
 _STATES = {
     "Untreated": "#c6dbef",
     "Anticipating": "#6baed6",
     "Treated": BLUE,
+    "Off again": "#f2b680",
     "Left out": "#969696",
     "Missing": "#ffffff",
 }
@@ -45,37 +51,43 @@ def adoption_map(panel: Panel, ax: Axes | None) -> Axes:
     position, anticipation = panel.adopted.position, panel.layout.anticipation
     order = np.argsort(position, kind="stable")
     cohorts, sizes = np.unique(position, return_counts=True)
-    bands, heights = _bands(sizes)
-    # One unit stands for each band: a blend of colours would match nothing in the legend.
-    shown = order[np.unique(bands, return_index=True)[1]]
+    adopts = cohorts < n_periods + anticipation
+    n_named = n_units if n_units <= MOST_NAMES else int(sizes[adopts].sum())
+    if n_units <= MOST_NAMES or n_named < _MOST_BANDS:
+        names = [short(x) for x in panel.grid.units[order[:n_named]]]
+        sizes, y = np.ones(n_named, int), short(panel.layout.unit, 40)
+        if rest := n_units - n_named:
+            names, sizes = [*names, f"Never ({rest:,})"], np.append(sizes, rest)
+    else:
+        names = [*map(short, panel.cohort_labels(cohorts[adopts])), "Never"]
+        names, y = _with_sizes(names, sizes), "Adoption (units)"
+    firsts, heights = _bands(sizes)
+    # One unit stands for each row: a blend of colours would match nothing in the legend.
+    shown = order[firsts]
 
     periods = np.arange(n_periods)
     adoption = position[shown, None]
     state = (periods >= adoption - anticipation).astype(int) + (periods >= adoption)
-    state[~(np.isin(shown, panel.rows)[:, None] & np.isin(periods, panel.columns))] = 3
-    state[~panel.usable[shown]] = 4
+    kept = np.isin(shown, panel.rows)
+    cells, fitted = np.ix_(kept, panel.columns), np.searchsorted(panel.rows, shown[kept])
+    state[cells] = np.where(switched_off(panel)[fitted], 3, state[cells])
+    state[~(kept[:, None] & np.isin(periods, panel.columns))] = 4
+    state[~panel.usable[shown]] = 5
     colours = np.array([to_rgb(colour) for colour in _STATES.values()])
     ax.imshow(colours[state], aspect="auto", interpolation="nearest")
 
-    if n_units <= _MOST_NAMES:
-        row_ticks(ax, range(n_units), [short(x) for x in panel.grid.units[shown]], n_units)
-        y = short(panel.layout.unit, 40)
-    else:
-        adopting = cohorts[cohorts < n_periods + anticipation]
-        names = [short(x) for x in panel.cohort_labels(adopting)]
-        _cohort_ticks(ax, [*names, "Never"][: len(sizes)], sizes, heights)
-        y = "Adoption (units)"
-    title = f"Adoption by {count(n_units, 'unit')}"
-    if len(shown) < n_units:
-        title += " (some of each cohort shown)"
+    row_ticks(ax, names, heights)
+    title = f"Adoption among {count(n_units, 'unit')}"
+    if (heights < sizes).any():
+        title += " (large groups are thinned)"
     describe(ax, title, short(panel.layout.time, 40), y)
-    period_ticks(ax, panel.grid.periods)
+    period_ticks(ax, panel.grid.periods, share=0.8)
     keys = [
-        Patch(facecolor=colour, edgecolor="#666666", linewidth=0.5, label=name)
+        (Patch(facecolor=colour, edgecolor="#666666", linewidth=0.5), name)
         for code, (name, colour) in enumerate(_STATES.items())
         if (state == code).any()
     ]
-    ax.legend(handles=keys, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    side_legend(ax, keys)
     return ax
 
 
@@ -84,20 +96,28 @@ def effect_map(fit: Fit, panel: Panel, ax: Axes | None) -> Axes:
     treated, cohort = panel.treated_rows, panel.cohort
     order = treated[np.argsort(cohort[treated], kind="stable")]
     cohorts, sizes = np.unique(cohort[treated], return_counts=True)
-    bands, heights = _bands(sizes)
+    if len(order) <= MOST_NAMES:
+        names, y = [short(x) for x in panel.units[order]], short(panel.layout.unit, 40)
+        sizes = np.ones(len(order), int)
+    else:
+        names = _with_sizes([short(x) for x in panel.cohort_labels(cohorts)], sizes)
+        y = "Adoption (units)"
+    firsts, heights = _bands(sizes)
+    starts, band_of_row = np.unique(firsts, return_inverse=True)
     band_of = np.zeros(len(cohort), dtype=np.intp)
-    band_of[order] = bands
+    band_of[order] = np.searchsorted(starts, np.arange(len(order)), side="right") - 1
 
-    shape = int(heights.sum()), len(panel.grid.periods)
+    shape = len(starts), len(panel.grid.periods)
     total, number = np.zeros((2, shape[0] * shape[1]))
-    for rows in treated_chunks(panel):
+    off = switched_off(panel)
+    for rows in in_chunks(panel, treated):
         effect = fit.effect(rows=rows)
-        known = ~np.isnan(effect)
+        known = ~np.isnan(effect) & ~off[rows]
         at = (band_of[rows, None] * shape[1] + panel.columns)[known]
         total += np.bincount(at, effect[known], len(total))
         number += np.bincount(at, minlength=len(total))
     first, last = panel.columns[panel.adoption.min()], panel.columns[-1] + 1
-    means = (total / np.where(number > 0, number, np.nan)).reshape(shape)[:, first:last]
+    means = (total / np.where(number > 0, number, np.nan)).reshape(shape)[band_of_row, first:last]
 
     # A few extreme cells would wash out all the others.
     limit = float(np.nanquantile(np.abs(means), 0.99, method="higher")) or 1.0
@@ -110,33 +130,34 @@ def effect_map(fit: Fit, panel: Panel, ax: Axes | None) -> Axes:
     bar = ax.figure.colorbar(image, ax=ax, extend="both" if clipped else "neither")
     bar.set_label(f"Effect on {short(panel.layout.outcome, 40)}", **PLAIN)
 
-    if len(order) <= _MOST_NAMES:
-        row_ticks(ax, range(len(order)), [short(x) for x in panel.units[order]], len(order))
-        y = short(panel.layout.unit, 40)
-    else:
-        _cohort_ticks(ax, [short(x) for x in panel.cohort_labels(cohorts)], sizes, heights)
-        y = "Adoption (units)"
+    row_ticks(ax, names, heights)
     title = f"Effects on {count(len(order), 'treated unit')}"
+    title += ", while on" * bool(off.any())
     if shape[0] < len(order):
         title += " (rows average several)"
     describe(ax, title, short(panel.layout.time, 40), y)
-    period_ticks(ax, panel.grid.periods[first:last])
+    period_ticks(ax, panel.grid.periods[first:last], share=0.8)
     return ax
 
 
 def _bands(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Share a picture's rows among cohorts, at least one each, so that none vanishes.
+    """Share a picture's rows among groups of units, so that a small one has room for its label.
 
-    Returns the picture row of each unit, taken cohort by cohort, and each cohort's row count.
+    Returns the first unit of each row, counted group by group, and each group's number of rows.
     """
-    heights = np.minimum(sizes, np.ceil(sizes * _MOST_ROWS / sizes.sum()).astype(int))
-    cohort = np.repeat(np.arange(len(sizes)), sizes)
-    within = np.arange(len(cohort)) - (np.cumsum(sizes) - sizes)[cohort]
-    tops = np.cumsum(heights) - heights
-    return tops[cohort] + within * heights[cohort] // sizes[cohort], heights
+    if sizes.max() == 1:
+        return np.arange(len(sizes)), sizes
+    least = _LABEL_ROWS if len(sizes) <= _MOST_BANDS else 1
+    # The most rows a unit at which all fit; whole, if every unit can have one.
+    scales = np.geomspace(1 / sizes.max(), _MOST_ROWS, 400)
+    scales = np.where(scales > 1, np.floor(scales), scales)
+    options = np.maximum(least, np.floor(scales[:, None] * sizes)).astype(int)
+    most = max(_MOST_ROWS, 2 * len(sizes))
+    heights = options[np.flatnonzero(options.sum(axis=1) <= most)[-1]]
+    group = np.repeat(np.arange(len(sizes)), heights)
+    within = np.arange(len(group)) - (np.cumsum(heights) - heights)[group]
+    return (np.cumsum(sizes) - sizes)[group] + within * sizes[group] // heights[group], heights
 
 
-def _cohort_ticks(ax: Axes, names: list[str], sizes: np.ndarray, heights: np.ndarray) -> None:
-    middles = np.cumsum(heights) - heights / 2 - 0.5
-    labels = [f"{name} ({size:,})" for name, size in zip(names, sizes, strict=True)]
-    row_ticks(ax, middles, labels, heights.sum())
+def _with_sizes(names: list[str], sizes: np.ndarray) -> list[str]:
+    return [f"{name} ({size:,})" for name, size in zip(names, sizes, strict=False)]

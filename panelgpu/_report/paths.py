@@ -1,0 +1,192 @@
+"""A unit's outcome, or the treated units' mean, against its counterfactual and less it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from panelgpu._errors import PanelError
+from panelgpu._report.canvas import (
+    BLUE,
+    EVENT_AXIS,
+    INK,
+    MOST_MARKERS,
+    ORANGE,
+    axes,
+    band,
+    describe,
+    legend,
+    mark_adoption,
+    period_ticks,
+    short,
+    unit_counts,
+    whole_ticks,
+    zero_line,
+)
+from panelgpu._report.frames import in_chunks
+from panelgpu._report.summary import level
+from panelgpu._tables.labels import count, show, show_some
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from panelgpu._fit import Fit
+    from panelgpu._tables.panel import Panel
+
+
+@dataclass(frozen=True)
+class Path:
+    """An outcome and its fit at each x, with the interval of the gap between them."""
+
+    title: str
+    x: np.ndarray  # positions among the table's periods, or event times
+    observed: np.ndarray
+    fitted: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    adoption: int | None
+    by_event: bool = False
+    units: np.ndarray | None = None
+    chained: bool = False  # levels were shifted to undo changes in the mix of units
+    off: tuple[int, ...] = ()  # the x at which treatment is off again
+
+
+def switched_off(panel: Panel) -> np.ndarray:
+    """N x T: the cells after adoption that the ATT leaves out because treatment is off."""
+    on = panel.while_on(None)
+    return np.zeros(panel.outcome.shape, bool) if on is None else panel.treated & (on == 0)
+
+
+def unit_path(fit: Fit, panel: Panel, unit: Any, alpha: float) -> Path:
+    rows = np.array([_find_unit(panel, unit)])
+    # Dropped periods stay on the axis, as breaks in the lines.
+    paths = np.full((4, len(panel.grid.periods)), np.nan)
+    paths[:, panel.columns] = np.concatenate(
+        [panel.outcome[rows], fit.fitted(rows=rows), *fit.conf_int(alpha, rows=rows)]
+    )
+    treated = panel.start[rows[0]] <= panel.columns[-1]
+    title = _unit_title(panel, rows[0]) + ("" if treated else " (a control)")
+    observed, fitted, low, high = paths
+    adoption = panel.cohort[rows[0]] if treated else None
+    off = tuple(panel.columns[switched_off(panel)[rows[0]]])
+    return Path(title, np.arange(len(fitted)), observed, fitted, low, high, adoption, off=off)
+
+
+def average_path(fit: Fit, panel: Panel, effects: pd.DataFrame) -> Path:
+    """The treated units' mean by event time, whose gaps are ``effects``."""
+    treated = panel.treated_rows
+    cohorts = np.unique(panel.cohort[treated])
+    events, units, gap, fitted, shift = _means_by_event(fit, panel)
+    fitted = fitted + shift
+    observed = fitted + gap
+    at = effects["event"].to_numpy() - events[0]
+    low, high = np.full((2, len(events)), np.nan)
+    low[at], high[at] = observed[at] - effects["upper"], observed[at] - effects["lower"]
+    mean = "Average" if panel.weights is None else "Weighted average"
+    title = f"{mean} of {count(len(treated), 'treated unit')}"
+    if len(treated) == 1:
+        title = _unit_title(panel, treated[0])
+    title += ", while on" * bool(switched_off(panel).any())
+    by_event = len(cohorts) > 1
+    origin = 0 if by_event else cohorts[0]
+    x, chained = events + origin, bool(shift.any())
+    return Path(title, x, observed, fitted, low, high, origin, by_event, units, chained)
+
+
+def _means_by_event(fit: Fit, panel: Panel) -> tuple[np.ndarray, ...]:
+    """Event times, and at each the treated units' number, mean gap, mean fit and its shift.
+
+    Units enter and leave the mean as event time runs. The shifted mean is a chain index: each step
+    is the change among the units seen at both its ends, and just before adoption it is not shifted.
+    """
+    cohort = panel.cohort
+    adopters = cohort[panel.treated_rows]
+    events = np.arange(panel.columns[0] - adopters.max(), panel.columns[-1] - adopters.min() + 1)
+    units, gap = np.zeros((2, len(events)))
+    # The weight and the weighted fit of: all cells, those seen a step before, and a step after.
+    mass, sums = np.zeros((2, 3, len(events)))
+    adjacent = np.diff(panel.columns) == 1
+    counted = panel.observed & ~switched_off(panel)
+    for rows in in_chunks(panel, panel.treated_rows):
+        fitted = fit.fitted(rows=rows)
+        weights = 1.0 if panel.weights is None else panel.weights[rows].reshape(len(rows), -1)
+        known = counted[rows] & ~np.isnan(fitted) & (weights > 0)
+        weights = np.broadcast_to(weights, known.shape)
+        at = panel.columns - cohort[rows, None] - events[0]
+        units += np.bincount(at[known], minlength=len(events))
+        gaps = weights[known] * (panel.outcome[rows] - fitted)[known]
+        gap += np.bincount(at[known], gaps, len(events))
+        both = known[:, 1:] & known[:, :-1] & adjacent
+        kinds = known, np.pad(both, ((0, 0), (1, 0))), np.pad(both, ((0, 0), (0, 1)))
+        for kind, cells in enumerate(kinds):
+            mass[kind] += np.bincount(at[cells], weights[cells], len(events))
+            sums[kind] += np.bincount(at[cells], weights[cells] * fitted[cells], len(events))
+    mass[mass == 0] = np.nan
+    mean, arriving, leaving = sums / mass
+    # Where no unit links two event times, the plain means stand.
+    shift = np.append(0, np.nancumsum((arriving - mean)[1:] - (leaving - mean)[:-1]))
+    shift -= shift[max(0, -1 - panel.layout.anticipation - events[0])]
+    return events, units, gap / mass[0], mean, shift
+
+
+def counterfactual(path: Path, panel: Panel, alpha: float, ax: Axes | None) -> Axes:
+    ax = axes(ax)
+    marker = "." if len(path.x) <= MOST_MARKERS else None
+    ax.plot(path.x, path.observed, color=INK, marker=marker, label="Observed")
+    ax.plot(path.x, path.fitted, "--", color=BLUE, marker=marker, label="Without treatment")
+    band(ax, path.x, path.low, path.high, f"{level(alpha)} interval")
+    y = short(panel.layout.outcome, 40) + ", at a fixed mix of units" * path.chained
+    return _frame(ax, path, panel, y)
+
+
+def gap(path: Path, panel: Panel, alpha: float, ax: Axes | None) -> Axes:
+    ax = axes(ax)
+    marker = "." if len(path.x) <= MOST_MARKERS else None
+    ax.plot(path.x, path.observed - path.fitted, color=INK, marker=marker, label="Gap")
+    ends = path.observed - path.high, path.observed - path.low
+    band(ax, path.x, *ends, label=f"{level(alpha)} interval")
+    zero_line(ax)
+    return _frame(ax, path, panel, f"{short(panel.layout.outcome, 30)}: observed less fitted")
+
+
+def _frame(ax: Axes, path: Path, panel: Panel, y: str) -> Axes:
+    if path.adoption is not None:
+        mark_adoption(ax, path.adoption, panel.layout.anticipation)
+    if path.off:
+        spans = [(x - 0.5, 1) for x in path.off]
+        style: dict[str, Any] = {"color": ORANGE, "alpha": 0.12, "linewidth": 0, "zorder": 0}
+        ax.broken_barh(
+            spans, (0, 1), transform=ax.get_xaxis_transform(), label="Off again", **style
+        )
+    describe(ax, path.title, EVENT_AXIS if path.by_event else short(panel.layout.time, 40), y)
+    if path.by_event:
+        whole_ticks(ax)
+    else:
+        period_ticks(ax, panel.grid.periods)
+    if path.units is not None:
+        unit_counts(ax, path.x, path.units)
+    legend(ax)
+    return ax
+
+
+def _unit_title(panel: Panel, row: int) -> str:
+    return f"{short(panel.layout.unit)}: {short(panel.units[row], 40)}"
+
+
+def _find_unit(panel: Panel, unit: Any) -> int:
+    for labels in (panel.units, panel.grid.units):
+        # Compare as text second, so that "1001" finds the unit 1001.
+        found = np.flatnonzero(labels.isin(pd.Index([unit], tupleize_cols=False)))
+        if not found.size:
+            found = np.flatnonzero([show(label) == show(unit) for label in labels.tolist()])
+        if found.size and len(labels) == len(panel.rows):
+            return int(found[0])
+        if found.size:
+            raise PanelError(f"Unit {show(unit)} was left out of the fit; see result.dropped.")
+    raise PanelError(
+        f"Column {panel.layout.unit!r} has no unit {unit!r}. "
+        f"The treated units are {show_some(panel.units[panel.treated_rows])}."
+    )
