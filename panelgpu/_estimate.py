@@ -27,8 +27,8 @@ def estimate(
     weights: Any = None,
     weight_trend: bool | Literal["auto"] = "auto",
     anticipation: int = 0,
-    reversals: str = "error",
-    absent: str = "missing",
+    reversals: Literal["error", "absorb", "while_on"] = "error",
+    absent: Literal["missing", "zero"] = "missing",
     time_format: str | None = None,
     svd: Route = "auto",
     device: str | None = None,
@@ -82,8 +82,10 @@ def estimate(
         a warning, if the never treated show that the weighted average is biased without it.
     anticipation : int
         Number of periods before adoption that count as affected.
-    reversals : {"error", "absorb"}
+    reversals : {"error", "absorb", "while_on"}
         Refuse treatment that switches off, or count a unit as exposed from its first treatment.
+        "while_on" fits in the same way, but averages only the cells in which treatment is on, and
+        gives the later ones in `Result.carryover`.
     absent : {"missing", "zero"}
         Whether the outcome of a unit and period with no row is unknown or 0. Counts and sums
         grouped from records of sales or events need "zero".
@@ -107,6 +109,7 @@ def estimate(
     Warns
     -----
     AlwaysTreatedWarning, DroppedDataWarning, RankWarning, ConvergenceWarning, WeightWarning
+    ExtrapolationWarning
     """
     # Imported here so that `import panelgpu` does not load pandas.
     from panelgpu._tables.panel import Layout, column_names, read_panel

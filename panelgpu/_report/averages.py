@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from panelgpu._errors import DroppedDataWarning, warn
+from panelgpu._errors import DroppedDataWarning, PanelError, warn
 from panelgpu._options import check_alpha, is_integer
-from panelgpu._report.frames import FIELDS, average_frame, free_name
+from panelgpu._report.frames import FIELDS, average_frame, free_name, treated_chunks
 from panelgpu._report.request import Entry, Span, read_by, read_events, read_periods
 from panelgpu._tables.labels import count
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 Found = TypeVar("Found")
 
+_ROUNDING = 1e-10  # of the largest outcome
 _MOST_KEPT = 32  # answers; a summary, all plots and all files together ask for about a dozen
 
 
@@ -63,7 +64,8 @@ class Averages:
         def compute() -> Average:
             groups = [entry.groups for entry in entries] or None
             chosen: dict[str, Any] = {"events": spans[0], "periods": spans[1], "versus": versus}
-            return self.fit.att(groups, panel.while_on(weights), alpha, **(chosen | flags))
+            chosen.update(flags)
+            return self.fit.att(groups, panel.while_on(weights), alpha, **chosen)
 
         if (weights is None or weights is panel.weights) and isinstance(versus, int | None):
             names = tuple(entry.name for entry in entries)
@@ -90,6 +92,35 @@ class Averages:
             ((name, index),) = labels.items()
             index = index.rename(name)
         return pd.DataFrame(average.covariance, index, index.copy(), copy=True)
+
+    def carryover(self, by_time: bool, alpha: float) -> Average:
+        """Over the cells in which treatment has ended; in all, or by time since then."""
+        check_alpha(alpha)
+        panel, since = self.panel, self.panel.since_exit
+        if since is None or not (panel.counted(panel.weights) & (since >= 0)).any():
+            raise PanelError(
+                "No cell with an outcome and a weight comes after the end of a treatment. "
+                "Carry-over needs a treatment column that switches off, and reversals='while_on'."
+            )
+        groups = np.where(since >= 0, since * by_time, np.nan)
+        return self._once(
+            ("carryover", by_time, alpha), lambda: self.fit.att([groups], panel.weights, alpha)
+        )
+
+    def n_negative(self) -> int:
+        """The ATT's cells whose counterfactual is below 0, if no outcome is."""
+
+        def compute() -> int:
+            panel = self.panel
+            if np.nanmin(panel.outcome) < 0:
+                return 0
+            counted, zero = panel.counted(panel.att_weights), _ROUNDING * np.nanmax(panel.outcome)
+            return sum(
+                int(np.count_nonzero((self.fit.counterfactual(rows=rows) < -zero) & counted[rows]))
+                for rows in treated_chunks(panel)
+            )
+
+        return self._once("negative", compute)
 
     def pretrend(self, periods: int | None, alpha: float) -> Pretrend:
         """With event times counted from adoption."""

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from panelgpu._options import check_alpha
+
 if TYPE_CHECKING:
     from panelgpu._fit import Fit
     from panelgpu._tables.panel import Panel
@@ -35,14 +37,14 @@ def average_frame(average: Any, by: str | None = None, labels: Any = None) -> pd
 
 
 def cells_frame(fit: Fit, panel: Panel, alpha: float) -> pd.DataFrame:
-    threshold = fit.significant(alpha).threshold
-    adoption, n_periods = panel.adoption, len(panel.columns)
-    n_cells = int((n_periods - adoption).sum())
+    check_alpha(alpha)
+    on = panel.on
+    n_cells = int(np.count_nonzero(on))
     row, column = np.empty(n_cells, np.intp), np.empty(n_cells, np.intp)
     values = {name: np.empty(n_cells) for name in _CELL_FIELDS}
     done = 0
     for rows in treated_chunks(panel):
-        treated = np.arange(n_periods) >= adoption[rows, None]
+        treated = on[rows]
         local, columns = np.nonzero(treated)
         part = slice(done, done + len(local))
         row[part], column[part], done = rows[local], columns, part.stop
@@ -57,9 +59,18 @@ def cells_frame(fit: Fit, panel: Panel, alpha: float) -> pd.DataFrame:
         for name, grid in zip(_CELL_FIELDS, grids, strict=True):
             values[name][part] = grid[treated]
 
-    return keyed_frame(
-        panel, row, column, {**values, "significant": values["p_value"] <= threshold}
+    p_values = values["p_value"]
+    threshold = (
+        fit.significant(alpha).threshold if panel.since_exit is None else _step_up(p_values, alpha)
     )
+    return keyed_frame(panel, row, column, {**values, "significant": p_values <= threshold})
+
+
+def _step_up(p_values: np.ndarray, alpha: float) -> float:
+    """The Benjamini-Hochberg threshold of these cells alone; the fit's is over all treated ones."""
+    ordered = np.sort(p_values[~np.isnan(p_values)])
+    bounds = alpha * np.arange(1, len(ordered) + 1) / len(ordered)
+    return float(bounds[ordered <= bounds].max(initial=0.0))
 
 
 def keyed_frame(
@@ -82,6 +93,20 @@ def free_name(name: Hashable, prefix: str, taken: set[Hashable]) -> Hashable:
 
 
 def significant_frame(fit: Fit, panel: Panel, alpha: float) -> pd.DataFrame:
+    if panel.since_exit is not None:
+        return _count_significant(cells_frame(fit, panel, alpha), panel)
     found = fit.significant(alpha)
     counts = {name: getattr(found, name) for name in ("n_cells", "n_positive", "n_negative")}
     return pd.DataFrame({"period": panel.periods.take(found.periods), **counts})
+
+
+def _count_significant(cells: pd.DataFrame, panel: Panel) -> pd.DataFrame:
+    columns, place = np.unique(np.nonzero(panel.on)[1], return_inverse=True)
+    effect, found = cells["effect"].to_numpy(), cells["significant"].to_numpy()
+    marks = {
+        "n_cells": ~np.isnan(effect),
+        "n_positive": found & (effect > 0),
+        "n_negative": found & (effect < 0),
+    }
+    counts = {name: np.bincount(place[x], minlength=len(columns)) for name, x in marks.items()}
+    return pd.DataFrame({"period": panel.periods.take(columns), **counts})

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import TYPE_CHECKING, Any, Literal
 
+from panelgpu._report.etable import ETableColumn
 from panelgpu._report.plots import Plots
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ class PretrendTable:
     window: int
 
 
-class Result(Plots):
+class Result(Plots, ETableColumn):
     """Effects estimated from a table, under the table's own labels.
 
     Attributes
@@ -189,6 +190,24 @@ class Result(Plots):
         """
         return self._averages.covariance(by, self._weights(weights), **options)
 
+    def carryover(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Average the effect after treatment has ended. Needs ``reversals="while_on"``.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            since_exit, which is 0 in the first period without treatment, then the columns of `att`.
+        """
+        from panelgpu._report.frames import average_frame
+
+        average = self._averages.carryover(True, alpha)
+        return average_frame(average, "since_exit", average.labels[0].astype(int))
+
     def compare(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the ATT under five estimators, at about the cost of one more fit.
 
@@ -262,7 +281,7 @@ class Result(Plots):
         return pre_fit(self.fit, self._panel, by)
 
     def cells(self, alpha: float = 0.05) -> pd.DataFrame:
-        """List the treated cells, by unit and then period.
+        """List the cells in which treatment is on, by unit and then period.
 
         Parameters
         ----------

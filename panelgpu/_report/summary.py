@@ -15,6 +15,12 @@ _ERRORS = {
     "homoskedastic": "homoskedastic, for independent noise of one variance",
 }
 
+# Why units adopt: fixed effects are right under the first story, and wrong under the second.
+_STORIES = (
+    "they were chosen for lasting traits",
+    "they were chosen for unusually high or low outcomes, which fade by themselves",
+)
+
 
 class Summary(str):
     """Text that shows as itself when printed, at a prompt and in a notebook."""
@@ -30,10 +36,12 @@ class Summary(str):
 
 
 def render(facts: dict[str, Any]) -> Summary:
-    """Lay out the dictionary that `Result.to_dict` returns."""
+    """Lay out the dictionary that `Result.to_dict` returns. An array's lacks some of its keys."""
     blocks = [
         [_printable(f"Effect of treatment on {facts['outcome']}"), "=" * _WIDTH, *_att(facts)],
-        [line for label, text in _setting(facts) for line in _entry(label, text)],
+        _entries(_levels(facts)),
+        [line for text in describe_assumptions(facts) for line in _wrap(text, "")],
+        _entries(_setting(facts)),
     ]
     if facts["coefficients"]:
         rows = [
@@ -43,7 +51,7 @@ def render(facts: dict[str, Any]) -> Summary:
         blocks.append(_table([["Covariate", "Slope", "Std. error"], *rows]))
     notes = facts["notes"] or ["Nothing was dropped, filled or capped."]
     blocks.append([line for note in notes for line in _wrap(note, "- ")])
-    return Summary("\n\n".join("\n".join(block) for block in blocks))
+    return Summary("\n\n".join("\n".join(block) for block in blocks if block))
 
 
 def level(alpha: float) -> str:
@@ -71,6 +79,47 @@ def _att(facts: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _levels(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    entries, weighted = [], "weighted " * (facts["weights"] is not None)
+    if "observed" in facts:
+        means = _rounded(facts["att"]["std_error"], facts["observed"], facts["counterfactual"])
+        entries += [
+            ("Level", f"{weighted}mean of {means[0]}, against {means[1]} without treatment"),
+            ("Total", f"{_interval(facts['total'])}, the {weighted}sum of the effects"),
+        ]
+    if lift := facts.get("lift"):
+        percent = {name: None if x is None else 100 * x for name, x in lift.items()}
+        entries.append(("Lift", f"{_interval(percent, '%')} of the counterfactual"))
+    if later := facts.get("carryover"):
+        cells = count(later["n_cells"], "cell")
+        entries.append(("Carry-over", f"{_interval(later)} in {cells} after treatment ended"))
+    return entries
+
+
+def describe_assumptions(facts: dict[str, Any]) -> list[str]:
+    """What a reader must know of the other estimators, from the facts of `assumption_facts`."""
+    if (found := facts.get("assumptions")) is None:
+        return []
+    if not found["available"]:
+        return [f"The ATT could not be set against other estimators. {found['reason']}"]
+    sentences = []
+    if facts["depends_on_assumptions"]:
+        other = _rounded(facts["att"]["std_error"], found["other_estimate"])[0]
+        story, other_story = _STORIES if facts["fixed_effects"] else _STORIES[::-1]
+        sentences.append(
+            f"The ATT depends on why units were treated. The estimate above assumes that {story}. "
+            f"If instead {other_story}, it is about {other}, from the blend "
+            f"{'without' if facts['fixed_effects'] else 'with'} fixed effects. The data cannot say "
+            "which holds."
+        )
+    if found["blend_is_better"]:
+        sentences.append(
+            f"The blend forecasts the controls with {1 - found['blend_error_ratio']:.0%} less "
+            "error than the factor method, so consider it as the method."
+        )
+    return sentences
+
+
 def _setting(facts: dict[str, Any]) -> list[tuple[str, str]]:
     design = facts["design"]
     entries = [
@@ -91,11 +140,10 @@ def _setting(facts: dict[str, Any]) -> list[tuple[str, str]]:
     if design["anticipation"]:
         periods = count(design["anticipation"], "period")
         entries.append(("Anticipation", f"{periods} before adoption, counted in the ATT"))
-    entries += [
-        ("Rank", _rank(facts)),
-        ("Fixed effects", "unit and period" if facts["fixed_effects"] else "none"),
-        ("Standard errors", _ERRORS[facts["se"]]),
-    ]
+    entries += _model(facts)
+    entries.append(("Standard errors", _ERRORS[facts["se"]]))
+    if facts.get("cluster") is not None:
+        entries.append(("Clusters", f"{facts['n_clusters']:,} ({facts['cluster']})"))
     if facts["weights"] is not None:
         trend = ", with a trend by weight" if facts["weight_trend"] else ""
         entries.append(("Weights", f"{facts['weights']}{trend}"))
@@ -104,6 +152,30 @@ def _setting(facts: dict[str, Any]) -> list[tuple[str, str]]:
         steps = f" in {count(facts['iterations'], 'iteration')}" if facts["iterations"] else ""
         entries.append(("Fit", state + steps))
     return [*entries, ("Pre-trend check", _pretrend(facts["pretrend"], facts["alpha"]))]
+
+
+def _model(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    if facts.get("method") == "blend":
+        method = (
+            "blend: factor and ridge forecasts, some of which trust recent periods more, averaged "
+            "by their error on controls"
+        )
+        rank = f"{_rank(facts)}; it sets only the blend's factor forecast"
+        without = "period only; a unit's level shrinks towards the controls'"
+    else:
+        method, rank, without = "factor", _rank(facts), "none"
+        if facts["rank"] == 0:
+            method += ", which at rank 0 is difference-in-differences"
+    entries = [
+        ("Method", method),
+        ("Rank", rank),
+        ("Fixed effects", "unit and period" if facts["fixed_effects"] else without),
+    ]
+    if traits := facts.get("unit_covariates"):
+        entries.append(
+            ("Unit covariates", f"{', '.join(map(str, traits))}, each with its own path")
+        )
+    return entries
 
 
 def _span(first: Any, last: Any) -> str:
@@ -126,11 +198,21 @@ def _pretrend(check: dict[str, Any], alpha: float) -> str:
     where = f"{held} of {count(check['n_units'], 'unit')}"
     if check["p_value"] is None:
         return f"no test is possible in {where}"
-    p = _p(check["p_value"])
+    p, average = _p(check["p_value"]), ""
     p = f"p < {p[1:]}" if p.startswith("<") else f"p = {p}"
+    if "average" in check:
+        last = f"the last {count(check['window'], 'period')}"
+        average = f". With {last} held out, their mean effect is {_interval(check['average'])}"
+        if check["window"] > check["periods"]:  # either test may be the one that fires
+            where = f"the periods before adoption of {count(check['n_units'], 'unit')}"
     if check["p_value"] < alpha:
-        return f"{p}: an effect shows already in {where}, so read the ATT with care"
-    return f"{p}: no sign of an effect in {where}"
+        return f"{p}: an effect shows already in {where}, so read the ATT with care{average}"
+    return f"{p}: no sign of an effect in {where}{average}"
+
+
+def _interval(row: dict[str, Any], unit: str = "") -> str:
+    estimate, lower, upper = _rounded(row["std_error"], row["estimate"], row["lower"], row["upper"])
+    return f"{estimate}{unit} [{lower}{unit}, {upper}{unit}]"
 
 
 def _p(value: float | None) -> str:
@@ -156,8 +238,8 @@ def _table(rows: list[list[str]]) -> list[str]:
     ]
 
 
-def _entry(label: str, text: str) -> list[str]:
-    return _wrap(text, label.ljust(_MARGIN))
+def _entries(entries: list[tuple[str, str]]) -> list[str]:
+    return [line for label, text in entries for line in _wrap(text, label.ljust(_MARGIN))]
 
 
 def _wrap(text: str, lead: str) -> list[str]:

@@ -22,6 +22,8 @@ class Adoption:
     notes: tuple[str, ...] = ()
     # The user's labels for the positions past the end that lie within the anticipation window.
     later: dict[int, Any] = field(default_factory=dict)
+    # N x T, if treatment ends and counts only while it is on; see `time_since_exit`.
+    since_exit: np.ndarray | None = None
 
 
 def from_adoption(entries: Entries, never: Any, anticipation: int) -> Adoption:

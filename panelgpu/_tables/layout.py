@@ -42,8 +42,10 @@ class Layout:
             raise PanelError(
                 f"anticipation= is a whole number of periods, 0 or more, not {periods!r}."
             )
-        if self.reversals not in ("error", "absorb"):
-            raise PanelError(f"reversals= is 'error' or 'absorb', not {self.reversals!r}.")
+        if self.reversals not in ("error", "absorb", "while_on"):
+            raise PanelError(
+                f"reversals= is 'error', 'absorb' or 'while_on', not {self.reversals!r}."
+            )
         if self.absent not in ("missing", "zero"):
             raise PanelError(f"absent= is 'missing' or 'zero', not {self.absent!r}.")
         if self.time_format is not None and "%" not in str(self.time_format):
@@ -64,6 +66,11 @@ class Layout:
             if (given := getattr(self, role)) is not None and not is_by_unit(given):
                 roles.append((role, given))
         return roles
+
+    def source(self, role: str) -> Hashable:
+        """What a report calls the weights or the clusters: their column, if they have one."""
+        given = getattr(self, role)
+        return "by unit" if is_by_unit(given) else given
 
 
 def column_names(names: Any) -> tuple[Hashable, ...]:

@@ -19,6 +19,7 @@ from panelgpu._tables.covariates import (
     spread_covariate,
 )
 from panelgpu._tables.design import read_design
+from panelgpu._tables.exits import describe_exits
 from panelgpu._tables.grid import Grid
 from panelgpu._tables.groups import read_clusters, read_groups
 from panelgpu._tables.labels import Shown
@@ -89,12 +90,32 @@ class Panel:
         return crop(self.usable, self.rows, self.columns)
 
     @property
+    def since_exit(self) -> np.ndarray | None:
+        """N x T: periods since treatment ended, or -1; None unless it counts only while on."""
+        since = self.adopted.since_exit
+        return None if since is None else crop(since, self.rows, self.columns)
+
+    @property
+    def on(self) -> np.ndarray:
+        """N x T: the treated cells, less those in which treatment has ended."""
+        since = self.since_exit
+        return self.treated if since is None else self.treated & (since < 0)
+
+    @property
     def att_weights(self) -> np.ndarray | None:
         """The weights of the cells in the ATT, as the fit takes them."""
         return self.while_on(self.weights)
 
     def while_on(self, weights: np.ndarray | None) -> np.ndarray | None:
-        return weights
+        """The weights with 0 where treatment has ended.
+
+        No control and no pre-period has such a cell, so their weights stay as they are.
+        """
+        if (since := self.since_exit) is None:
+            return weights
+        return np.where(
+            since >= 0, 0.0, 1.0 if weights is None else weights.reshape(len(since), -1)
+        )
 
     def counted(self, weights: np.ndarray | None) -> np.ndarray:
         """N x T: the cells that enter an average with these weights."""
@@ -165,6 +186,11 @@ def read_panel(data: Any, layout: Layout, *, unit_effects: bool = False) -> Pane
 
     start = adopted.position - layout.anticipation
     rows, columns, dropped = repair(grid, start, has_outcome, usable, layout.anticipation)
+
+    if adopted.since_exit is not None:
+        treated = usable & (np.arange(usable.shape[1]) >= start[:, None])
+        account = describe_exits(adopted.since_exit >= 0, treated, rows, columns)
+        adopted = replace(adopted, notes=(*adopted.notes, account))
 
     slopes = Regressors([], [], [])
     if covariates:

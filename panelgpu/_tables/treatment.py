@@ -5,6 +5,7 @@ import pandas as pd
 
 from panelgpu._errors import DroppedDataWarning, PanelError, warn
 from panelgpu._tables.adoption import Adoption
+from panelgpu._tables.exits import report_hidden_switches, time_since_exit
 from panelgpu._tables.grid import Grid
 from panelgpu._tables.labels import count, distinct, show, show_some, token
 from panelgpu._tables.layout import Layout
@@ -41,7 +42,7 @@ def from_treatment(
     if treated.all() or layout.absent != "zero":
         _refuse_mark_of_periods(on.any(axis=0), off.any(axis=0), grid, column)
 
-    notes = []
+    notes, since_exit = [], None
     off_again = off & (np.arange(n_periods) > position[:, None])
     reverting = grid.units[off_again.any(axis=1)]
     if len(reverting):
@@ -49,17 +50,20 @@ def from_treatment(
         if layout.reversals == "error":
             raise PanelError(
                 f"The treatment column {column.name!r} switches off again for {units}, first for "
-                f"{grid.name_cell(*np.argwhere(off_again)[0])}. The method needs treatment that "
-                "stays on. Drop those units, or pass reversals='absorb' to count a unit as "
-                "exposed from its first treatment on."
+                f"{grid.name_cell(*np.argwhere(off_again)[0])}. Pass reversals='while_on' for the "
+                "effect while treatment is on, or reversals='absorb' to count a unit as exposed "
+                "from its first treatment on."
             )
-        notes.append(
-            f"Treatment switches off again for {units}; they count as exposed from their first "
-            "treatment on."
-        )
+        if layout.reversals == "absorb":
+            rule = "they count as exposed from their first treatment on"
+        else:
+            rule, since_exit = "they are not controls again", time_since_exit(on, off_again)
+        notes.append(f"Treatment switches off again for {units}; {rule}.")
+        if since_exit is not None and layout.absent == "zero":
+            notes += report_hidden_switches(on, off, grid)
     if layout.absent == "zero":
         position, guesses = _date_across_gaps(state, position, grid)
-        return Adoption(position, (*notes, *guesses))
+        return Adoption(position, (*notes, *guesses), since_exit=since_exit)
     after_gap = np.flatnonzero((first > 0) & blank[np.arange(n_units), first - 1])
     # A unit with no row before the gap entered late, and is reported as always treated.
     after_gap = after_gap[blank[after_gap].argmin(axis=1) < first[after_gap]]
@@ -69,7 +73,7 @@ def from_treatment(
             f"({show_some(grid.units[after_gap])}); event time counts from that row. An adoption "
             "column can give the exact period."
         )
-    return Adoption(position, tuple(notes))
+    return Adoption(position, tuple(notes), since_exit=since_exit)
 
 
 def _refuse_mark_of_periods(on: np.ndarray, off: np.ndarray, grid: Grid, column: pd.Series) -> None:

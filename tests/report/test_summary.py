@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from panelgpu._errors import DroppedDataWarning
+from panelgpu._errors import DroppedDataWarning, PanelError
 
 
 def words(summary):
@@ -81,3 +81,92 @@ def test_the_dict_is_strict_json(simulate, fit):
     assert json.loads(json.dumps(facts, allow_nan=False)) == facts
     assert facts["design"]["first_adoption"] == "2006-01-01"
     assert facts["att"] == result.att().iloc[0].to_dict()
+
+
+def test_levels_total_and_lift(simulate, fit):
+    table = simulate()
+    result = fit(table.assign(y=table.y + 20), weights="w", weight_trend=False)
+    facts, cells = result.to_dict(), result.cells().merge(table, on=["u", "t"])
+    for name in ("observed", "counterfactual"):
+        assert facts[name] == pytest.approx(np.average(cells[name], weights=cells.w))
+    for name, row in (("total", result.att(total=True)), ("lift", result.att(relative=True))):
+        assert facts[name] == pytest.approx(row.iloc[0, :4].to_dict())
+    shown = re.search(r"^Lift +(\S+)% \[", result.summary(), re.MULTILINE)[1]
+    assert float(shown) == pytest.approx(100 * facts["lift"]["estimate"], rel=1e-3)
+    assert facts["negative_counterfactuals"] == 0
+
+    centred = fit(table.assign(y=table.y + 20 - facts["counterfactual"]), weights="w")
+    assert centred.to_dict()["lift"] is None
+    assert "Lift" not in centred.summary()
+    assert centred.to_dict()["negative_counterfactuals"] == 0  # the outcome is negative too
+
+
+def test_a_negative_counterfactual_is_noted(simulate, fit):
+    table = simulate()
+    result = fit(table.assign(y=(table.y - 1).clip(lower=0)))
+    n_negative = (result.cells().counterfactual < 0).sum()
+    assert f"counterfactual is negative in {n_negative} of 36" in words(result.summary())
+
+
+def test_the_blend_clusters_and_traits_are_named(simulate, fit, monkeypatch):
+    table = simulate([6] * 8 + [99] * 40)
+    number = table.u.str[1:].astype(int)
+    table = table.assign(state=number // 2, kind=number % 2)
+    result = fit(table, method="blend", cluster="state", unit_covariates="kind")
+    monkeypatch.setattr(result.fit, "compare", None)
+    text = words(result.summary(pretrend=4))
+    average = result.pretrend(4).average.iloc[0].to_dict()
+    assert result.to_dict(pretrend=4)["pretrend"]["average"] == average
+    for phrase in (
+        "Method blend",
+        "only the blend's factor forecast",
+        "Unit covariates kind",
+        "Clusters 24 (state)",
+        "With the last 4 periods held out",
+    ):
+        assert phrase in text
+    with pytest.raises(PanelError, match="Hold out fewer"):
+        result.summary(pretrend=6)
+
+
+def as_table(outcome, treated, adoption):
+    unit, time = np.indices(outcome.shape).reshape(2, -1)
+    return {"u": unit, "t": time, "y": outcome.ravel(), "d": treated[unit] & (time >= adoption)}
+
+
+@pytest.mark.parametrize("fixed_effects", [True, False])
+def test_an_answer_that_depends_on_the_story_says_so(fit, fixed_effects):
+    rng = np.random.default_rng(0)
+    outcome = rng.normal(size=(600, 1)) + rng.normal(size=(600, 6))
+    chosen = outcome[:, :4].mean(axis=1) + rng.normal(size=600) > 1
+    options = {"method": "blend", "fixed_effects": fixed_effects, "rank": "auto"}
+    result = fit(as_table(outcome, chosen, 4), **options)
+    assert result.to_dict()["depends_on_assumptions"] is True
+    other = result.compare().set_index("estimator").estimate
+    story, shown = re.search(
+        r"If instead (.*), it is about (\S+),", words(result.summary())
+    ).groups()
+    assert ("fade" in story) == fixed_effects
+    expected = other["blend_no_fixed_effects" if fixed_effects else "blend"]
+    assert float(shown) == pytest.approx(expected, abs=1e-3)
+
+    lottery = fit(as_table(outcome, np.arange(600) < 150, 4), **options)
+    assert lottery.to_dict()["depends_on_assumptions"] is False
+    assert "depends" not in lottery.summary()
+
+
+def test_a_better_forecast_is_pointed_out(fit):
+    walks = np.random.default_rng(0).normal(size=(100, 30)).cumsum(axis=1)
+    table = as_table(walks, np.arange(100) < 10, 27)
+    assert "The blend forecasts the controls with" in fit(table).summary()
+    assert "The blend forecasts" not in fit(table, method="blend").summary()
+
+
+def test_the_summary_survives_a_failed_comparison(simulate, fit, monkeypatch):
+    def refuse(weights):
+        raise PanelError("Too few controls.")
+
+    result = fit(simulate())
+    monkeypatch.setattr(result.fit, "assumptions", refuse)
+    assert "against other estimators. Too few controls." in words(result.summary())
+    assert result.to_dict()["depends_on_assumptions"] is False

@@ -121,7 +121,7 @@ def put(column, row, value):
         (lambda t: t, {"anticipation": -1}, "whole number"),
         (lambda t: t, {"anticipation": 1.5}, "whole number"),
         (lambda t: t, {"anticipation": 10**12}, "leaves no untreated period"),
-        (lambda t: t, {"reversals": "drop"}, "'error' or 'absorb'"),
+        (lambda t: t, {"reversals": "drop"}, "'error', 'absorb' or 'while_on'"),
         (lambda t: t[:0], {}, "no rows"),
         (lambda t: t.to_numpy(), {}, "staggered"),
         (lambda t: "panel.csv", {}, "Read the file first"),

@@ -1,0 +1,78 @@
+"""The plug-in protocol of maketables, by which a result takes a column in its ``ETable``."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from panelgpu._report.averages import Averages
+
+_Z = special.ndtri(0.975)
+
+
+class ETableColumn:
+    """The base class that lets `Result` stand beside regressions. maketables is not imported."""
+
+    _averages: Averages
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        """The ATT, under the treatment's name as a regression has it, and then the slopes."""
+        import pandas as pd
+
+        fit, panel = self._averages.fit, self._averages.panel
+        att = self._averages.average(None, panel.weights, 0.05)[0]
+        slopes, errors = fit.coefficients, fit.coefficient_errors
+        first = "ATT" if panel.layout.treatment is None else panel.layout.treatment
+        with np.errstate(divide="ignore", invalid="ignore"):
+            table = pd.DataFrame(
+                {
+                    "b": [att.estimate, *slopes],
+                    "se": [att.std_error, *errors],
+                    "p": [att.p_value, *2 * special.ndtr(-np.abs(slopes / errors))],
+                    "ci95l": [att.lower, *(slopes - _Z * errors)],
+                    "ci95u": [att.upper, *(slopes + _Z * errors)],
+                },
+                pd.Index(map(str, [first, *panel.covariate_names]), name="Coefficient"),
+            )
+        return table.assign(t=table["b"] / table["se"])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return str(self._averages.panel.layout.outcome)
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        layout = self._averages.panel.layout
+        if self._averages.fit.fixed_effects:
+            return f"{layout.unit}+{layout.time}"
+        # The blend follows the controls' mean in each period, whatever it does with levels.
+        return str(layout.time) if self._averages.fit.method == "blend" else None
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {
+            "method": "Method",
+            "rank": "Factors",
+            "n_units": "Units",
+            "n_treated_units": "Treated units",
+            "n_periods": "Periods",
+        }
+
+    def __maketables_stat__(self, key: str) -> Any:
+        fit, panel = self._averages.fit, self._averages.panel
+        cluster = panel.layout.source("cluster")
+        return {
+            "N": int(np.count_nonzero(panel.observed)),
+            "se_type": fit.se if cluster is None else f"{fit.se}, clustered: {cluster}",
+            "method": fit.method,
+            "rank": fit.rank if fit.method == "factor" else None,
+            "n_units": len(panel.rows),
+            "n_treated_units": len(panel.treated_rows),
+            "n_periods": len(panel.columns),
+        }.get(key)
