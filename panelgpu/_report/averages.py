@@ -12,7 +12,15 @@ import pandas as pd
 from panelgpu._errors import DroppedDataWarning, PanelError, warn
 from panelgpu._options import check_alpha, is_integer
 from panelgpu._report.frames import FIELDS, average_frame, free_name, treated_chunks
-from panelgpu._report.request import Entry, Span, read_by, read_events, read_periods
+from panelgpu._report.request import (
+    Entry,
+    Span,
+    check_joint,
+    read_by,
+    read_events,
+    read_periods,
+    within,
+)
 from panelgpu._tables.labels import count
 
 if TYPE_CHECKING:
@@ -58,6 +66,8 @@ class Averages:
         joint = versus is not None or bool(flags.keys() - {"total", "relative"})
         entries = read_by(panel, by, joint)
         spans = read_events(panel, events), read_periods(panel, periods)
+        if joint:
+            check_joint(panel, entries, *spans)
         if versus is not None and entries:
             versus = entries[-1].code(versus)
 
@@ -163,15 +173,12 @@ def _report_unlabelled(
         return
     unlabelled = np.isnan(entry.groups).reshape(len(panel.rows), -1)
     lost = panel.counted(panel.while_on(weights)) & unlabelled
-    rows, columns = np.nonzero(lost)
-    within = np.ones(len(rows), bool)
-    for span, times in ((events, panel.columns[columns] - panel.start[rows]), (periods, columns)):
-        first, last = span or (None, None)
-        within &= (times >= (first or 0)) & (times <= (np.inf if last is None else last))
-    if within.any():
+    rows = np.flatnonzero(lost.any(axis=1))
+    lost = lost[rows] & within(panel, panel.start[rows], events, periods)
+    if lost.any():
         warn(
-            f"Left out of the averages {count(int(within.sum()), 'treated cell')} of "
-            f"{count(len(np.unique(rows[within])), 'unit')} with no value in column "
+            f"Left out of the averages {count(int(lost.sum()), 'treated cell')} of "
+            f"{count(int(lost.any(axis=1).sum()), 'unit')} with no value in column "
             f"{entry.name!r}. To keep them, give them a label of their own.",
             DroppedDataWarning,
         )

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Span = tuple[int | None, int | None]
 
 _KEYS = "'event', 'period', 'cohort', 'unit'"
-_MOST_JOINT = 2_000  # groups, whose covariance takes their number squared for each control
+_MOST_JOINT = 4_000  # averages; their covariance and its factors then take under 1 GB
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +55,6 @@ def read_by(panel: Panel, by: Any, joint: bool) -> list[Entry]:
     entries = [_entry(panel, name, not joint and len(names) == 1) for name in names]
     if len({entry.name for entry in entries}) < len(entries):
         raise PanelError(f"by={by!r} names the same column twice. Give each once.")
-    for entry in entries:
-        if joint and not isinstance(entry.groups, str):
-            _check_joint(entry)
     return entries
 
 
@@ -108,12 +105,42 @@ def _cohorts(panel: Panel) -> Entry:
     return coded(panel, "cohort", np.searchsorted(cohorts, panel.cohort), labels)
 
 
-def _check_joint(entry: Entry) -> None:
-    if (size := len(np.unique(entry.groups)) - 1) > _MOST_JOINT:
+def within(
+    panel: Panel, starts: np.ndarray, events: Span | None, periods: Span | None
+) -> np.ndarray:
+    """A row for each of these first affected periods: its treated columns within both windows."""
+    times = panel.columns - starts[:, None], np.arange(len(panel.columns))
+    inside = np.ones(times[0].shape, bool)
+    for time, span in zip(times, (events, periods), strict=True):
+        first, last = span or (None, None)
+        inside &= (time >= (first or 0)) & (time <= (np.inf if last is None else last))
+    return inside
+
+
+def check_joint(
+    panel: Panel, entries: list[Entry], events: Span | None, periods: Span | None
+) -> None:
+    """Refuse a covariance that would exhaust the memory: each subgroup has a row for every key."""
+    codes = [
+        x.groups.reshape(len(panel.rows), -1) for x in entries if not isinstance(x.groups, str)
+    ]
+    if not codes:
+        return
+    starts = np.unique(panel.start[panel.treated_rows])
+    cohort, period = np.nonzero(within(panel, starts, events, periods))
+    of_cells = {"cohort": cohort, "period": period, "event": panel.columns[period] - starts[cohort]}
+    keys = [of_cells[x.groups] for x in entries if isinstance(x.groups, str)]
+    size = _n_distinct(codes) * (_n_distinct(keys) if keys else 1)
+    if size > _MOST_JOINT:
         raise PanelError(
-            f"{entry.name!r} makes {size:,} groups, and a joint covariance is kept for at most "
-            f"{_MOST_JOINT:,}. Group more coarsely, or ask for the plain averages."
+            f"by= makes {size:,} averages, and a joint covariance is kept for at most "
+            f"{_MOST_JOINT:,}. Group more coarsely, narrow the window, or ask for plain averages."
         )
+
+
+def _n_distinct(codes: list[np.ndarray]) -> int:
+    columns = dict(enumerate(x.ravel() for x in np.broadcast_arrays(*codes)))
+    return len(pd.DataFrame(columns).dropna().drop_duplicates())
 
 
 def _ends(name: str, window: Any) -> list[Any]:

@@ -84,7 +84,7 @@ def _levels(facts: dict[str, Any]) -> list[tuple[str, str]]:
     if "observed" in facts:
         means = _rounded(facts["att"]["std_error"], facts["observed"], facts["counterfactual"])
         entries += [
-            ("Level", f"{weighted}mean of {means[0]}, against {means[1]} without treatment"),
+            ("Outcome", f"{weighted}mean of {means[0]}, against {means[1]} without treatment"),
             ("Total", f"{_interval(facts['total'])}, the {weighted}sum of the effects"),
         ]
     if lift := facts.get("lift"):

@@ -190,3 +190,10 @@ def test_the_fit_before_adoption(table, fit):
     expected = (cells.residual**2).groupby(cells.u).mean() ** 0.5
     np.testing.assert_allclose(errors.rmse[errors.treated], expected)
     assert errors.n_periods[["u00", "u01", "u23"]].tolist() == [6, 5, 12]
+
+
+def test_a_joint_covariance_is_bounded(result, monkeypatch):
+    monkeypatch.setattr("panelgpu._report.request._MOST_JOINT", 24)
+    assert len(result.att(["unit", "event"], cumulative=True, events=(-1, 1))) == 24
+    with pytest.raises(pg.PanelError, match="makes 56 averages"):
+        result.att(["unit", "event"], cumulative=True)
