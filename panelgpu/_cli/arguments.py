@@ -5,20 +5,22 @@ import difflib
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from panelgpu._cli import values
+from panelgpu._cli.questions import add_questions, find_conflict
 
 DENSE = ("counterfactual", "effect", "std_error")
 
 _TABLE_ONLY = (
     *("outcome", "unit", "time", "wide", "time_format", "reversals"),
     *("encoding", "separator", "decimal", "na", "sheet"),
-    *("adoption_file", "absent", "exclude", "where", "cells"),
+    *("adoption_file", "absent", "exclude", "where", "cells", "pre_fit", "all_plots"),
 )
 _ARRAY_ONLY = ("memory_limit", "scheduler", "missing", "dense")
 _EXAMPLES = """examples:
   panelgpu fit panel.csv --outcome y --unit state --time year --treatment d --out results
+  panelgpu fit panel.csv ... --method blend --cluster region --by event --relative
   panelgpu fit wide.xlsx --wide --unit state --adoption first_year
   panelgpu fit gdp.tsv.gz --wide --unit geo --adoption-file dates.csv --exclude 'EU*'
   panelgpu fit y.npy --adoption adoption.npy --memory-limit 2GB
@@ -59,8 +61,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="CSV or TSV (also compressed), xlsx, Parquet, Arrow, Stata, R, SPSS, SAS, .npy or "
         "Zarr; - for stdin",
     )
-    groups = _add_columns, _add_rows, _add_design, _add_model, _add_output, _add_text, _add_arrays
-    for add_group in groups:
+    groups = _add_columns, _add_units, _add_rows, _add_design, _add_model, add_questions
+    for add_group in (*groups, _add_output, _add_text, _add_arrays):
         add_group(fit)
     commands.add_parser("check", help="test the array backends on this machine")
 
@@ -79,18 +81,26 @@ def check_for_table(args: argparse.Namespace) -> None:
     if absent := [_flag(name) for name in needed if getattr(args, name) is None]:
         wide = "" if args.wide or args.time else " If it has a column for each period, pass --wide."
         raise UsageError(f"a table needs {', '.join(absent)}.{wide}")
-    if args.cells is not None and args.out is None:
-        raise UsageError("--cells needs --out, the folder to write to.")
+    _check_together(args, ("cells", "pre_fit", "all_plots"))
+    if args.all_plots and args.no_plots:
+        raise UsageError("give either --all-plots or --no-plots.")
     if str(args.file) == str(args.adoption_file) == "-":
         raise UsageError("only one of the table and --adoption-file can be standard input.")
 
 
 def check_for_array(args: argparse.Namespace) -> None:
     _refuse(args, _TABLE_ONLY, "tables, and this file is an array")
-    if args.dense is not None and args.out is None:
-        raise UsageError("--dense needs --out, the folder to write to.")
+    _check_together(args, ("dense",))
     if args.treatment is not None and (args.anticipation or args.never is not None):
         raise UsageError("with an array, --anticipation and --never need --adoption.")
+
+
+def _check_together(args: argparse.Namespace, outputs: Sequence[str]) -> None:
+    for name in outputs:
+        if getattr(args, name) is not None and args.out is None:
+            raise UsageError(f"{_flag(name)} needs --out, the folder to write to.")
+    if conflict := find_conflict(args):
+        raise UsageError(conflict)
 
 
 def _refuse(args: argparse.Namespace, names: Sequence[str], purpose: str) -> None:
@@ -138,6 +148,18 @@ def _add_columns(fit: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_units(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("units (with an array, Z and C name files)").add_argument
+    add(
+        "--unit-covariates",
+        action=values.Names,
+        nargs="+",
+        metavar="Z",
+        help="traits that do not change over time; each gets a path of its own",
+    )
+    add("--cluster", type=values.text, metavar="C", help="groups of units that share shocks")
+
+
 def _add_rows(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("rows").add_argument
     add(
@@ -168,8 +190,9 @@ def _add_design(fit: argparse.ArgumentParser) -> None:
     add("--anticipation", type=values.count, default=0, metavar="N", help="adopt N periods earlier")
     add(
         "--reversals",
-        choices=("error", "absorb"),
-        help="if treatment switches off: stop (default), or count the unit as exposed from then on",
+        choices=("error", "absorb", "while_on"),
+        help="if treatment switches off: stop (default), count the unit as exposed from then on, "
+        "or average only while it is on",
     )
     add(
         "--time-format",
@@ -181,6 +204,12 @@ def _add_design(fit: argparse.ArgumentParser) -> None:
 
 def _add_model(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("model").add_argument
+    add(
+        "--method",
+        choices=("factor", "blend"),
+        default="factor",
+        help="the paper's forecast (default), or a blend that is more accurate on real panels",
+    )
     add(
         "--rank",
         type=values.rank,
@@ -217,6 +246,9 @@ def _add_output(fit: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON instead of the summary")
     add("--out", type=values.folder, metavar="DIR", help="write tables and plots to this folder")
     add("--cells", choices=("csv", "parquet"), help="format of the cells in DIR (default: csv)")
+    switch: dict[str, Any] = {"action": "store_const", "const": True}
+    add("--pre-fit", help="add each pre-period's observed and fitted value to DIR", **switch)
+    add("--all-plots", help="add plots of the gap, raw paths and weights to DIR", **switch)
     add("--no-plots", action="store_true", help="leave the plots out of DIR")
     add("--no-progress", action="store_true", help="show no progress bars")
 

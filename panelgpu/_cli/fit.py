@@ -9,6 +9,7 @@ from panelgpu._cli.fit_array import fit_array
 from panelgpu._cli.fit_table import fit_table
 from panelgpu._cli.folder import staged_folder, writing
 from panelgpu._cli.messages import as_flags, printable
+from panelgpu._cli.questions import asked
 from panelgpu._cli.writers import write_summaries
 from panelgpu._files.arrays import ARRAY_FORMATS
 from panelgpu._files.source import open_source
@@ -21,12 +22,20 @@ def run_fit(args: Namespace) -> str:
     inputs = [args.file]
     if is_array := source.format in ARRAY_FORMATS:
         check_for_array(args)
-        others = (args.adoption, args.treatment, args.weights, *args.covariates)
+        others = (args.adoption, args.treatment, args.weights, *args.covariates, args.cluster)
+        others += (*(args.unit_covariates or ()), *(args.by or ()))
         inputs += [Path(name) for name in others if name is not None]
     else:
         check_for_table(args)
         inputs += [args.adoption_file] if args.adoption_file else []
-    unwritten = () if args.cells == "parquet" else ("cells.parquet",)
+    optional = {
+        "cells.parquet": args.cells == "parquet",
+        "averages.csv": asked(args),
+        "compare.csv": args.compare,
+        "carryover.csv": args.reversals == "while_on",
+        "pre_fit.csv": args.pre_fit,
+    }
+    unwritten = [name for name, written in optional.items() if not written]
     with staged_folder(args.out, inputs, unwritten) if args.out else nullcontext() as staging:
         summary, as_json = (fit_array if is_array else fit_table)(source, args, staging)
         summary = printable(as_flags(summary))

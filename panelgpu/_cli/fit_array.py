@@ -3,6 +3,7 @@
 import os
 from argparse import Namespace
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +12,17 @@ import pandas as pd
 
 import panelgpu
 from panelgpu._arrays import apply_weight_trend
+from panelgpu._cli.answers import answer
 from panelgpu._cli.arguments import DENSE, UsageError
 from panelgpu._cli.array_facts import collect_facts
+from panelgpu._cli.array_tables import ArrayTables, read_by
 from panelgpu._cli.csv_text import write_csv
 from panelgpu._cli.folder import GROUPINGS, Staging, writing
 from panelgpu._cli.scheduler import active_scheduler, as_dask
-from panelgpu._cli.writers import to_json
 from panelgpu._errors import PanelError, PanelWarning, warn
-from panelgpu._files.arrays import open_panel, read_vector
+from panelgpu._files.arrays import open_panel, read_groups, read_traits, read_vector
 from panelgpu._files.source import Source, open_source
 from panelgpu._options import Options, check_weight_trend
-from panelgpu._report.frames import average_frame
-from panelgpu._report.summary import render
 
 # Averages by unit hold some twenty numbers a unit while they are computed.
 _BYTES_A_UNIT = 160
@@ -36,6 +36,9 @@ def fit_array(source: Source, args: Namespace, staging: Staging | None) -> tuple
     adoption = _adoption(args, outcome.shape)
     weights = None if args.weights is None else read_vector(Path(args.weights), outcome.shape[0])
     covariates = [_companion(name, outcome.shape) for name in args.covariates]
+    traits = [read_traits(Path(name), outcome.shape[0]) for name in args.unit_covariates or ()]
+    cluster = None if args.cluster is None else read_groups(Path(args.cluster), outcome.shape)
+    groups = read_by(args, outcome.shape)
     with active_scheduler(args.scheduler) if args.scheduler else nullcontext():
         if args.scheduler:
             outcome, *covariates = (as_dask(array, limit) for array in (outcome, *covariates))
@@ -43,9 +46,12 @@ def fit_array(source: Source, args: Namespace, staging: Staging | None) -> tuple
             outcome,
             adoption,
             args.rank,
+            method=args.method,
             fixed_effects=args.fixed_effects,
             se=args.se,
             covariates=covariates or None,
+            unit_covariates=np.column_stack(traits) if traits else None,
+            cluster=cluster,
             missing=args.missing or "error",
             svd=args.svd,
             device=args.device,
@@ -54,13 +60,18 @@ def fit_array(source: Source, args: Namespace, staging: Staging | None) -> tuple
             progress=not args.no_progress,
         )
         fit = apply_weight_trend(fit, weights, args.weight_trend)
-        facts = collect_facts(fit, weights, args)
+        tables = ArrayTables(fit, weights, args.anticipation, groups)
+        answers = answer(
+            args, partial(collect_facts, fit, weights, cluster, args), tables.att, tables.compare
+        )
         if staging:
             with writing(args.out):
-                write_csv(pd.DataFrame([facts["att"]]), staging.path("att.csv"))
-                _write_averages(fit, weights, limit, args, staging)
+                write_csv(pd.DataFrame([answers.facts["att"]]), staging.path("att.csv"))
+                answers.write(args, staging)
+                has_room = limit is None or fit.shape[0] * _BYTES_A_UNIT <= limit
+                _write_tables(tables, has_room, args, staging)
                 _write_dense(fit, outcome.dtype, args, staging)
-    return str(render(facts)), to_json(facts)
+    return answers.texts()
 
 
 def _companion(name: str, shape: tuple[int, int]) -> Any:
@@ -94,19 +105,19 @@ def _adoption(args: Namespace, shape: tuple[int, int]) -> Any:
     return moved
 
 
-def _write_averages(
-    fit: Any, weights: np.ndarray | None, limit: int | None, args: Namespace, staging: Staging
-) -> None:
-    shift = {"event": -args.anticipation, "cohort": args.anticipation}
-    for by in GROUPINGS:
-        if by == "unit" and limit is not None and fit.shape[0] * _BYTES_A_UNIT > limit:
-            warn(
-                "att_by_unit.csv is left out, as it would not fit in --memory-limit.", PanelWarning
-            )
-            continue
-        average = fit.att(by=by, weights=weights, alpha=args.alpha)
-        frame = average_frame(average, by, average.labels + shift.get(by, 0))
-        write_csv(frame, staging.path(f"att_by_{by}.csv"), not args.no_progress)
+def _write_tables(tables: ArrayTables, has_room: bool, args: Namespace, staging: Staging) -> None:
+    """Those with a row for each unit need room in memory."""
+    makers = {f"att_by_{by}": partial(tables.att, [by], args.alpha) for by in GROUPINGS}
+    makers |= {name: getattr(tables, name) for name in ("control_weights", "period_weights")}
+    if not has_room:
+        del makers["att_by_unit"], makers["control_weights"]
+        warn(
+            "att_by_unit.csv is left out, as it would not fit in --memory-limit. So is "
+            "control_weights.csv.",
+            PanelWarning,
+        )
+    for name, make in makers.items():
+        write_csv(make(), staging.path(f"{name}.csv"), not args.no_progress)
 
 
 def _write_dense(fit: Any, dtype: np.dtype, args: Namespace, staging: Staging) -> None:

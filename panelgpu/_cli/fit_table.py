@@ -1,27 +1,31 @@
 """Fit a table through ``estimate``, and write its results."""
 
 from argparse import Namespace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 import panelgpu
+from panelgpu._cli.answers import answer
 from panelgpu._cli.arguments import UsageError
 from panelgpu._cli.csv_text import write_csv
 from panelgpu._cli.folder import GROUPINGS, Staging, writing
-from panelgpu._cli.writers import to_json, write_parquet, write_plots
+from panelgpu._cli.writers import write_parquet, write_plots
 from panelgpu._errors import PanelError, warn
 from panelgpu._files.adoption import read_adoption
 from panelgpu._files.header import UNNAMED
 from panelgpu._files.request import Columns, Dialect, FileWarning
 from panelgpu._files.source import Source, require
 from panelgpu._files.table import read_table
-from panelgpu._report.summary import render
+from panelgpu._grouping import KEYS
+from panelgpu._report.frames import free_name
 
 
 def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple[str, str]:
     """Return the summary as text and as JSON."""
-    columns = _columns(args)
+    columns = _with_groups(_columns(args), args)
     dialect = Dialect(args.encoding, args.separator, args.decimal, tuple(args.na or ()), args.sheet)
     if args.cells == "parquet":
         require("pyarrow.parquet", "parquet", "--cells parquet")
@@ -36,11 +40,15 @@ def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple
     except PanelError as error:
         error.args = (_reworded(str(error), args),)
         raise
+    facts = partial(result.to_dict, args.alpha, pretrend=args.pretrend_periods)
+    answers = answer(args, facts, result.att, result.compare)
+    if answers.facts["carryover"] is not None:
+        answers = replace(answers, carryover=result.carryover(args.alpha))
     if staging:
         with writing(args.out):
+            answers.write(args, staging)
             _write(result, args, staging)
-    facts = result.to_dict(args.alpha)
-    return str(render(facts)), to_json(facts)
+    return answers.texts()
 
 
 def _estimate(table: pd.DataFrame, columns: Columns, adoption: Any, args: Namespace) -> Any:
@@ -56,12 +64,15 @@ def _estimate(table: pd.DataFrame, columns: Columns, adoption: Any, args: Namesp
         adoption=adoption,
         never=args.never,
         covariates=list(columns.covariates) or None,
+        unit_covariates=list(columns.unit_covariates) or None,
+        cluster=args.cluster,
         weights=columns.weights,
         weight_trend=args.weight_trend,
         anticipation=args.anticipation,
         reversals=args.reversals or "error",
         absent=args.absent or "missing",
         time_format=args.time_format,
+        method=args.method,
         rank=args.rank,
         fixed_effects=args.fixed_effects,
         se=args.se,
@@ -112,6 +123,25 @@ def _columns(args: Namespace) -> Columns:
     return columns
 
 
+def _with_groups(columns: Columns, args: Namespace) -> Columns:
+    """Add the columns that describe or group the units. They may have another role as well."""
+    traits = tuple(args.unit_covariates or ())
+    taken = (columns.outcome, columns.unit, columns.time, columns.treatment, *columns.covariates)
+    if repeated := [name for name in traits if name in taken]:
+        raise UsageError(f"the column {repeated[0]!r} is given more than once.")
+    columns = replace(columns, unit_covariates=traits)
+    if clashes := [name for name in traits if name in columns.labels]:
+        raise UsageError(f"the column {clashes[0]!r} cannot be a unit covariate as well.")
+    named = [args.cluster, *(name for name in args.by or () if name not in KEYS)]
+    read = {None, *taken, columns.adoption, *columns.numbers}
+    return replace(columns, groups=tuple(name for name in dict.fromkeys(named) if name not in read))
+
+
+def _weights_frame(weights: pd.Series) -> pd.DataFrame:
+    name = free_name(weights.index.name, "by_", {weights.name})
+    return weights.rename_axis(name).reset_index()
+
+
 def _write(result: Any, args: Namespace, staging: Staging) -> None:
     progress = not args.no_progress
     write_csv(result.att(alpha=args.alpha), staging.path("att.csv"))
@@ -121,5 +151,10 @@ def _write(result: Any, args: Namespace, staging: Staging) -> None:
         write_parquet(result.cells(args.alpha), staging.path("cells.parquet"))
     else:
         write_csv(result.cells(args.alpha), staging.path("cells.csv"), progress)
+    for name in ("control_weights", "period_weights"):
+        write_csv(_weights_frame(getattr(result, name)()), staging.path(f"{name}.csv"), progress)
+    write_csv(result.pre_fit("unit"), staging.path("pre_fit_by_unit.csv"), progress)
+    if args.pre_fit:
+        write_csv(result.pre_fit(), staging.path("pre_fit.csv"), progress)
     if not args.no_plots:
-        write_plots(result, args.alpha, staging)
+        write_plots(result, args, staging)

@@ -19,12 +19,20 @@ from panelgpu._errors import PanelError, PanelWarning, warn
 
 MANIFEST = ".panelgpu.json"
 GROUPINGS = ("period", "event", "cohort", "unit")
-PLOTS = ("adoption", "event_study", "counterfactual", "effects", "rank")
+_TABLES = (
+    *("averages", "compare", "carryover", "control_weights", "period_weights"),
+    *("pre_fit", "pre_fit_by_unit"),
+)
+PLOTS = (
+    *("adoption", "event_study", "counterfactual", "effects", "rank"),
+    *("gap", "paths", "weights", "cumulative", "compare"),
+)
 # att.csv is the first to go and the last to arrive, so it is there only in a complete set.
 OUTPUTS = (
     "att.csv",
     *(f"att_by_{by}.csv" for by in GROUPINGS),
     *("cells.csv", "cells.parquet", "summary.txt", "summary.json"),
+    *(f"{name}.csv" for name in _TABLES),
     *(f"{name}.png" for name in PLOTS),
     *(f"{name}.npy" for name in DENSE),
 )

@@ -9,12 +9,19 @@ from panelgpu._errors import PanelError
 
 _KEYWORDS = (
     "absent|adoption|alpha|anticipation|covariates|device|fixed_effects|memory_limit|missing|never|"
-    "outcome|rank|reversals|se|seed|svd|time_format|time|treatment|unit|weight_trend|weights"
+    "outcome|rank|reversals|se|seed|svd|time_format|time|treatment|unit|weight_trend|weights|"
+    "by|cluster|cumulative|events|method|periods|relative|simultaneous|unit_covariates|versus"
 )
 _KEYWORD = re.compile(
     r"(?<!--where )"
-    rf"""(?<![\w'"-])(`*)({_KEYWORDS})=(float\(.inf.\)|"[^"]*"|'[^']*'|\.\.\.|-?\w+(?:\.\d+)?)?\1"""
+    rf"""(?<![\w'"-])(`*)({_KEYWORDS})=(float\(.inf.\)|"[^"]*"|'[^']*'|\.\.\.|-?\w+(?:\.\d+)?"""
+    r"|\([^()]*, [^()]*\))?\1"
 )
+_PHRASES = {
+    "pretrend() and pre_fit()": "--pretrend-periods and --pre-fit",
+    "result.compare()": "--compare",
+    "compare()": "--compare",
+}
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _LONGEST = 700
 
@@ -26,6 +33,10 @@ def as_flags(message: str) -> str:
         name, value = match[2].replace("_", "-"), match[3] or ""
         if name in ("fixed-effects", "weight-trend"):
             return f"--no-{name}" if value == "False" else f"--{name}"
+        if value == "True":
+            return f"--{name}"
+        if value.startswith("("):  # a window
+            return f"--{name} " + re.sub(r"""[()'"]|None""", "", value).replace(", ", "..")
         if value == "None":
             return f"no --{name}"
         value = value.removeprefix("float(").removesuffix(")")
@@ -33,6 +44,8 @@ def as_flags(message: str) -> str:
             value = value[1:-1]
         return f"--{name} {value}".rstrip()
 
+    for python, command in _PHRASES.items():
+        message = message.replace(python, command)
     return _KEYWORD.sub(flag, message)
 
 

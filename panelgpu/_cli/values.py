@@ -2,7 +2,9 @@
 
 import argparse
 import os
+import re
 from pathlib import Path
+from typing import Any
 
 LOCAL_SCHEDULERS = ("threads", "processes", "synchronous")
 _SEPARATORS = {"tab": "\t", r"\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
@@ -30,6 +32,12 @@ def condition(value: str) -> tuple[str, str]:
 def count(value: str) -> int:
     if not value.isdecimal():
         raise argparse.ArgumentTypeError(f"{value!r} is not a whole number of 0 or more")
+    return int(value)
+
+
+def positive(value: str) -> int:
+    if not (value.isdecimal() and int(value)):
+        raise argparse.ArgumentTypeError(f"{value!r} is not a whole number of 1 or more")
     return int(value)
 
 
@@ -74,3 +82,41 @@ def scheduler(value: str) -> str:
             f"{value!r} is not {', '.join(LOCAL_SCHEDULERS)} or an address with a port"
         )
     return value
+
+
+class Names(argparse.Action):
+    """Names with blanks or commas between them, from each use of the flag."""
+
+    def __call__(self, parser: Any, args: Any, words: Any, flag: str | None = None) -> None:
+        given = [name for word in words for name in names(word)]
+        if not given:
+            raise argparse.ArgumentError(self, "the name is empty")
+        setattr(args, self.dest, list(dict.fromkeys([*(getattr(args, self.dest) or ()), *given])))
+
+
+class Window(argparse.Action):
+    """``FIRST LAST``, ``FIRST..LAST``, ``FIRST:LAST``, or one value for both. Blank is open."""
+
+    def __call__(self, parser: Any, args: Any, words: Any, flag: str | None = None) -> None:
+        ends = [text(word) for word in words]
+        if len(ends) == 1:
+            # A colon may belong to a time of day, and a comma to "May 1, 2020".
+            marks = r"\.\." if ".." in ends[0] or " " in ends[0] or "T" in ends[0] else "[:,]"
+            ends = re.split(marks, ends[0])
+        if len(ends) > 2 or not any(end.strip() for end in ends):
+            raise argparse.ArgumentError(self, "give the first and the last, as in 0 4 or 0..4")
+        setattr(args, self.dest, self.read(ends[0].strip() or None, ends[-1].strip() or None))
+
+    def read(self, *ends: str | None) -> tuple[Any, ...]:
+        return ends
+
+
+class Events(Window):
+    def read(self, *ends: str | None) -> tuple[Any, ...]:
+        try:
+            first, last = (None if end is None else int(end) for end in ends)
+        except ValueError:
+            raise argparse.ArgumentError(self, "event times are whole numbers") from None
+        if first is not None and last is not None and first > last:
+            raise argparse.ArgumentError(self, f"{first} comes after {last}")
+        return first, last

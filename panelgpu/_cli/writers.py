@@ -1,12 +1,14 @@
 """Parquet, JSON and plots as files."""
 
 import json
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from panelgpu._cli.folder import PLOTS, Staging
+from panelgpu._cli.folder import Staging
+from panelgpu._cli.questions import asked
 from panelgpu._errors import PanelError, PanelWarning, warn
 from panelgpu._files.source import require
 
@@ -27,17 +29,43 @@ def write_summaries(summary: str, as_json: str, staging: Staging) -> None:
         staging.path(name).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
-def write_plots(result: Any, alpha: float, staging: Staging) -> None:
+def write_plots(result: Any, args: Namespace, staging: Staging) -> None:
     try:
         # A bare Figure needs no display, and leaves pyplot's state alone.
         figures = require("matplotlib.figure", "plot", "drawing them")
     except PanelError as error:
         warn(f"no plots were written: {error}", PanelWarning)
         return
-    for name in PLOTS:
-        if name == "rank" and result.fit.diagnostics.rank_errors is None:
-            continue
-        figure = figures.Figure(figsize=(8, 5), layout="constrained")
-        level = {"alpha": alpha} if name in ("event_study", "counterfactual") else {}
-        getattr(result, f"plot_{name}")(ax=figure.subplots(), **level)
-        figure.savefig(staging.path(f"{name}.png"), format="png", dpi=150)
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    for name, options in _plots(result, args).items():
+        figure = figures.Figure(figsize=(8, 5), dpi=150, layout="constrained")
+        getattr(result, f"plot_{name}")(ax=figure.subplots(), **options)
+        # savefig would draw it twice, and the highest compression gains little.
+        canvas = FigureCanvasAgg(figure)
+        canvas.print_png(staging.path(f"{name}.png"), pil_kwargs={"compress_level": 3})
+
+
+def _plots(result: Any, args: Namespace) -> dict[str, dict[str, Any]]:
+    """The plots to draw, with their keywords."""
+    level = {"alpha": args.alpha}
+    bands = level | {"simultaneous": args.simultaneous}
+    plots: dict[str, dict[str, Any]] = {
+        "adoption": {},
+        "event_study": bands | {"periods": args.pretrend_periods},
+        "counterfactual": level,
+        "effects": {},
+    }
+    if result.fit.diagnostics.rank_errors is not None:
+        plots["rank"] = {}
+    if args.all_plots:
+        plots |= {"gap": level, "paths": {}, "weights": {}}
+    if args.all_plots or args.cumulative:
+        by_period = {"period", args.time} & set(asked(args).get("by", ()))
+        plots["cumulative"] = bands | {
+            "by": "period" if by_period else "event",
+            "total": args.total,
+        }
+    if args.compare:
+        plots["compare"] = level
+    return plots

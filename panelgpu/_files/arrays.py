@@ -41,14 +41,58 @@ def read_vector(path: Path, length: int) -> np.ndarray:
     source = open_source(path)
     if source.format == "text":
         return _read_lines(source, length)
+    return _whole(open_array(source), path, (length,))
+
+
+def read_traits(path: Path, length: int) -> np.ndarray:
+    """A row of numbers for each unit, from .npy, Zarr or a one-column text file."""
+    source = open_source(path)
+    if source.format == "text":
+        return _read_lines(source, length)
     array = open_array(source)
-    if array.shape not in ((length,), (length, 1), (1, length)):
+    return _whole(array, path, (length, *array.shape[1:2]) if array.ndim == 2 else (length,))
+
+
+def read_groups(path: Path, shape: tuple[int, int], cells: bool = False) -> np.ndarray:
+    """A label for each unit, or if ``cells`` perhaps for each cell. None or NaN is no label."""
+    source = open_source(path)
+    if source.format == "text":
+        return _read_labels(source, shape[0])
+    array = _open_npy(source) if source.format == "npy" else open_array(source)
+    labels = _whole(array, path, shape if cells and array.shape == shape else shape[:1])
+    if labels.dtype.kind in "US":
+        labels = np.where(labels.astype(str) == "", np.array(None), labels.astype(str))
+    return labels
+
+
+def _whole(array: Any, path: Path, shape: tuple[int, ...]) -> np.ndarray:
+    if array.shape not in (shape, (*shape, 1), (1, *shape)):
         raise PanelError(
             f"{path} has shape {array.shape}, but it needs one value for each of the outcome's "
-            f"{length:,} rows."
+            f"{shape[0]:,} rows."
         )
     with damage_reported(path, "an array"):
-        return np.asarray(read_rows(array, 0, array.shape[0])).reshape(length)
+        return np.asarray(read_rows(array, 0, array.shape[0])).reshape(shape)
+
+
+def _read_labels(source: Source, length: int) -> np.ndarray:
+    import pandas as pd
+
+    from panelgpu._files.labels import as_groups, read_units
+
+    lines = to_utf8(source.read()).decode().removesuffix("\n").split("\n")
+    while len(lines) > length and not lines[-1].strip():
+        lines.pop()
+    lines = [trim(line).strip('"') for line in lines]
+    # A header cannot be told from a word, except that it is one line too many and occurs once.
+    if len(lines) == length + 1 and lines.count(lines[0]) == 1 and _float(lines[0]) is None:
+        del lines[0]
+    if len(lines) != length:
+        raise PanelError(
+            f"{source.path} has {len(lines):,} labels, but the outcome has {length:,} rows."
+        )
+    groups = as_groups(read_units(pd.Series(lines, dtype=object)), ()).cat
+    return np.array([*groups.categories.tolist(), None], dtype=object)[groups.codes]
 
 
 def _open_npy(source: Source) -> np.ndarray:

@@ -38,7 +38,7 @@ def joined_names(cell: str) -> list[str]:
 def required_names(columns: Columns) -> list[str]:
     """The names that the header must hold as they are."""
     if columns.wide:
-        names = (columns.unit, columns.adoption, *columns.filters)
+        names = (columns.unit, columns.adoption, *columns.filters, *columns.groups)
         return list(dict.fromkeys(name for name in names if name is not None))
     return list(dict.fromkeys(columns.labels + columns.numbers))
 

@@ -42,6 +42,26 @@ def read_units(cells: pd.Series) -> pd.Series:
     return recode(cells, clean)
 
 
+def as_groups(names: pd.Series, missing: Collection[str], keep_order: bool = False) -> pd.Series:
+    """What `read_units` gave, sorted: as numbers if they all are, and otherwise as text.
+
+    Among numbers, NA is missing. Among words it may be North America, and stays unless it is in
+    ``missing``.
+    """
+    texts = [
+        text for text in names.cat.remove_unused_categories().cat.categories if text not in missing
+    ]
+    known = [text for text in texts if text not in MISSING]
+    numbers = pd.to_numeric(pd.Series(known, dtype=object), errors="coerce")
+    if not known or numbers.isna().any():
+        return names.cat.set_categories(texts if keep_order else sorted(texts))
+    order = np.argsort(numbers.to_numpy(), kind="stable")
+    names, numbers = names.cat.set_categories([known[i] for i in order]), numbers.iloc[order]
+    # A code such as 007 keeps its spelling.
+    same = list(map(as_text, numbers.tolist())) == list(names.cat.categories)
+    return names.cat.rename_categories(numbers.tolist()) if same else names
+
+
 def read_labels(cells: pd.Series, missing: Collection[str]) -> pd.Series:
     """Trim text and blank out the marks for missing. Typed columns stay as they are."""
     values = cells.cat.categories if isinstance(cells.dtype, pd.CategoricalDtype) else cells

@@ -22,7 +22,8 @@ class Columns:
 
     In a wide file ``time`` only names the result's column, and a role that varies over
     time is the prefix of a column for each period. ``where`` pairs a column with a value that
-    rows must have, and ``exclude`` names units to leave out.
+    rows must have, and ``exclude`` names units to leave out. ``groups`` are columns of names,
+    to cluster or to average by.
     """
 
     outcome: str
@@ -36,26 +37,38 @@ class Columns:
     never: str | None = None
     where: tuple[tuple[str, str], ...] = ()
     exclude: tuple[str, ...] = ()
+    unit_covariates: tuple[str, ...] = ()
+    groups: tuple[str, ...] = ()
 
     @property
     def filters(self) -> list[str]:
         return list(dict.fromkeys(name for name, _ in self.where))
 
+    @property
+    def names(self) -> list[str]:
+        """The columns whose values are names, kept as they are written."""
+        return [self.unit, *self.filters, *self.groups]
+
+    @property
+    def regressors(self) -> tuple[str, ...]:
+        """The columns that hold numbers or categories."""
+        return *self.covariates, *self.unit_covariates
+
     def is_covariate(self, name: str) -> bool:
         """Whether a selected column is a covariate, or one period of it."""
-        if name in self.covariates or not self.wide:
-            return name in self.covariates and name != self.weights
+        if name in self.regressors or not self.wide:
+            return name in self.regressors and name != self.weights
         roles = [role for role in (*self.numbers, *self.labels) if name.startswith(role)]
-        return bool(roles) and max(roles, key=len) in self.covariates
+        return bool(roles) and max(roles, key=len) in self.regressors
 
     @property
     def numbers(self) -> list[str]:
-        names = (self.outcome, *self.covariates, self.weights)
+        names = (self.outcome, *self.regressors, self.weights)
         return list(dict.fromkeys(name for name in names if name is not None))
 
     @property
     def labels(self) -> list[str]:
-        names = (self.unit, self.time, self.treatment, self.adoption, *self.filters)
+        names = (self.unit, self.time, self.treatment, self.adoption, *self.filters, *self.groups)
         return list(dict.fromkeys(name for name in names if name is not None))
 
 

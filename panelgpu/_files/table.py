@@ -13,7 +13,7 @@ from panelgpu._files.eurostat import EurostatColumns
 from panelgpu._files.flags import report_flags
 from panelgpu._files.formats import HEAD, refuse_suspected
 from panelgpu._files.header import required_names, select_long
-from panelgpu._files.labels import plain_labels, read_labels, read_units
+from panelgpu._files.labels import as_groups, plain_labels, read_labels, read_units
 from panelgpu._files.numbers import is_text, read_numbers
 from panelgpu._files.periods import use_calendar
 from panelgpu._files.r import read_r
@@ -27,6 +27,8 @@ from panelgpu._files.workbook import read_workbook
 
 # Under this key, a table's ``attrs`` list the units that were excluded from it.
 EXCLUDED = "excluded"
+# Formats in which the order of a column's categories is the author's.
+_CODED = ("stata", "r", *PACKAGES)
 
 
 def read_table(source: Source, columns: Columns, dialect: Dialect) -> pd.DataFrame:
@@ -43,9 +45,9 @@ def read_table(source: Source, columns: Columns, dialect: Dialect) -> pd.DataFra
     )
     numeric = set(raw.selection.numbers)
     labels = [name for name in raw.frame if name not in numeric]
-    frame = raw.frame.copy(deep=False)
+    frame, file_types = raw.frame.copy(deep=False), raw.frame.dtypes
     for name in labels:
-        is_name = name == columns.unit or name in columns.filters
+        is_name = name in columns.names
         frame[name] = (
             read_units(frame[name]) if is_name else read_labels(frame[name], dialect.missing)
         )
@@ -58,7 +60,7 @@ def read_table(source: Source, columns: Columns, dialect: Dialect) -> pd.DataFra
     warn_of_aggregates(frame[columns.unit].cat.categories.tolist())
 
     categories: dict[str, pd.Series] = {}
-    for name in columns.covariates:
+    for name in columns.regressors:
         if name != columns.weights:
             categories |= _categories(
                 frame[wide.columns_of(name) if wide else [name]], name, dialect
@@ -72,6 +74,10 @@ def read_table(source: Source, columns: Columns, dialect: Dialect) -> pd.DataFra
         name: plain_labels(frame[name], decimal) if name != columns.unit else frame[name]
         for name in labels
     }
+    for name in columns.groups:
+        is_ranked = source.format in _CODED or getattr(file_types[name], "ordered", False)
+        coded = is_ranked and isinstance(file_types[name], pd.CategoricalDtype)
+        cleaned[name] = as_groups(frame[name], dialect.missing, keep_order=coded)
     frame = pd.DataFrame(cleaned | categories | numbers, index=frame.index, copy=bool(wide))
     if wide:
         frame = wide.stack(drop_sum_row(frame, columns.unit, wide.outcomes, raw.row_word))

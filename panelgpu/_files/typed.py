@@ -23,7 +23,7 @@ def selected(frame: pd.DataFrame, header: Sequence[str], selection: Selection) -
 def use_value_labels(
     frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], columns: Columns
 ) -> None:
-    """Value labels name units, rows to keep, and the categories of a covariate.
+    """Value labels name units, groups, rows to keep, and the categories of a covariate.
 
     Other columns keep their codes, which carry the meaning. So does a covariate with a value
     that has no label, as when only 99 is labelled "99 or older", and one that is 0 or 1.
@@ -35,6 +35,6 @@ def use_value_labels(
             # A label that repeats must not merge two codes.
             texts = {code: as_text(code) for code in codes}
         is_category = columns.is_covariate(name) and all(code in of_code for code in codes)
-        if (is_category and not set(codes) <= {0, 1}) or name in (columns.unit, *columns.filters):
+        if (is_category and not set(codes) <= {0, 1}) or name in columns.names:
             # In the order of the codes, so that the lowest is the base category.
             frame[name] = recode(frame[name], texts.get).cat.set_categories(list(texts.values()))

@@ -56,8 +56,8 @@ class Path:
 
 def switched_off(panel: Panel) -> np.ndarray:
     """N x T: the cells after adoption that the ATT leaves out because treatment is off."""
-    on = panel.while_on(None)
-    return np.zeros(panel.outcome.shape, bool) if on is None else panel.treated & (on == 0)
+    since = panel.since_exit
+    return np.zeros(panel.outcome.shape, bool) if since is None else since >= 0
 
 
 def unit_path(fit: Fit, panel: Panel, unit: Any, alpha: float) -> Path:

@@ -224,3 +224,17 @@ def test_another_installed_font_stands_in(simulate, fit, ax):
         fit(table.assign(u="\u306e" + table.u)).plot_adoption(ax)
         ax.figure.savefig(io.BytesIO(), format="png", dpi=30)
     assert ticks(ax)[0] == "\u306eu00"
+
+
+def test_plots_leave_out_the_cells_after_treatment_ends(simulate, fit):
+    table = simulate()
+    ended = (table.g == 2006) & (table.t >= 2008)
+    result = fit(table.assign(d=table.d * ~ended, y=table.y + 9 * ended), reversals="while_on")
+    gap, heat, adoption, unit = Figure().subplots(4)
+    assert_allclose(
+        line(result.plot_gap(ax=gap), "Gap").dropna().loc[0:], result.att("event").estimate
+    )
+    assert result.plot_effects(heat).images[0].get_array().count() == len(result.cells())
+    colours = result.plot_adoption(adoption).images[0].get_array()
+    assert (colours == colours[0, -1]).all(axis=2).sum() == ended.sum()
+    assert "Off again" in result.plot_counterfactual("u00", unit).get_legend_handles_labels()[1]
