@@ -79,8 +79,7 @@ def average_path(fit: Fit, panel: Panel, effects: pd.DataFrame) -> Path:
     """The treated units' mean by event time, whose gaps are ``effects``."""
     treated = panel.treated_rows
     cohorts = np.unique(panel.cohort[treated])
-    events, units, gap, fitted, shift = _means_by_event(fit, panel)
-    fitted = fitted + shift
+    events, units, gap, plain, fitted = _means_by_event(fit, panel)
     observed = fitted + gap
     at = effects["event"].to_numpy() - events[0]
     low, high = np.full((2, len(events)), np.nan)
@@ -92,44 +91,44 @@ def average_path(fit: Fit, panel: Panel, effects: pd.DataFrame) -> Path:
     title += ", while on" * bool(switched_off(panel).any())
     by_event = len(cohorts) > 1
     origin = 0 if by_event else cohorts[0]
-    x, chained = events + origin, bool(shift.any())
+    x, chained = events + origin, bool((np.abs(fitted - plain) > 0).any())
     return Path(title, x, observed, fitted, low, high, origin, by_event, units, chained)
 
 
 def _means_by_event(fit: Fit, panel: Panel) -> tuple[np.ndarray, ...]:
-    """Event times, and at each the treated units' number, mean gap, mean fit and its shift.
+    """Event times, and at each the treated units' number, mean gap, mean fit and chained fit.
 
-    Units enter and leave the mean as event time runs. The shifted mean is a chain index: each step
-    is the change among the units seen at both its ends, and just before adoption it is not shifted.
+    Units enter and leave a mean as event time runs. Each step of the chain is the mean change in
+    the fit of the units that have one at both its ends, whether or not the ATT counts those cells.
+    It meets those units' mean just before adoption.
     """
     cohort = panel.cohort
     adopters = cohort[panel.treated_rows]
     events = np.arange(panel.columns[0] - adopters.max(), panel.columns[-1] - adopters.min() + 1)
     units, gap = np.zeros((2, len(events)))
-    # The weight and the weighted fit of: all cells, those seen a step before, and a step after.
-    mass, sums = np.zeros((2, 3, len(events)))
-    adjacent = np.diff(panel.columns) == 1
-    counted = panel.observed & ~switched_off(panel)
+    # Of the cells: counted, with a fit, with one a step before too, and with one a step after.
+    mass, sums = np.zeros((2, 4, len(events)))
+    adjacent, counted = np.diff(panel.columns) == 1, panel.observed & ~switched_off(panel)
     for rows in in_chunks(panel, panel.treated_rows):
         fitted = fit.fitted(rows=rows)
         weights = 1.0 if panel.weights is None else panel.weights[rows].reshape(len(rows), -1)
-        known = counted[rows] & ~np.isnan(fitted) & (weights > 0)
+        known = ~np.isnan(fitted) & (weights > 0)
+        seen, both = known & counted[rows], known[:, 1:] & known[:, :-1] & adjacent
         weights = np.broadcast_to(weights, known.shape)
         at = panel.columns - cohort[rows, None] - events[0]
-        units += np.bincount(at[known], minlength=len(events))
-        gaps = weights[known] * (panel.outcome[rows] - fitted)[known]
-        gap += np.bincount(at[known], gaps, len(events))
-        both = known[:, 1:] & known[:, :-1] & adjacent
-        kinds = known, np.pad(both, ((0, 0), (1, 0))), np.pad(both, ((0, 0), (0, 1)))
+        units += np.bincount(at[seen], minlength=len(events))
+        gap += np.bincount(at[seen], (weights * (panel.outcome[rows] - fitted))[seen], len(events))
+        kinds = seen, known, np.pad(both, ((0, 0), (1, 0))), np.pad(both, ((0, 0), (0, 1)))
         for kind, cells in enumerate(kinds):
-            mass[kind] += np.bincount(at[cells], weights[cells], len(events))
-            sums[kind] += np.bincount(at[cells], weights[cells] * fitted[cells], len(events))
+            places, shares = at[cells], weights[cells]
+            mass[kind] += np.bincount(places, shares, len(events))
+            sums[kind] += np.bincount(places, shares * fitted[cells], len(events))
     mass[mass == 0] = np.nan
-    mean, arriving, leaving = sums / mass
-    # Where no unit links two event times, the plain means stand.
+    plain, mean, arriving, leaving = sums / mass
+    # Where no unit links two event times, the step is that of the means.
     shift = np.append(0, np.nancumsum((arriving - mean)[1:] - (leaving - mean)[:-1]))
     shift -= shift[max(0, -1 - panel.layout.anticipation - events[0])]
-    return events, units, gap / mass[0], mean, shift
+    return events, units, gap / mass[0], plain, np.where(units > 0, mean + shift, np.nan)
 
 
 def counterfactual(path: Path, panel: Panel, alpha: float, ax: Axes | None) -> Axes:
@@ -138,7 +137,7 @@ def counterfactual(path: Path, panel: Panel, alpha: float, ax: Axes | None) -> A
     ax.plot(path.x, path.observed, color=INK, marker=marker, label="Observed")
     ax.plot(path.x, path.fitted, "--", color=BLUE, marker=marker, label="Without treatment")
     band(ax, path.x, path.low, path.high, f"{level(alpha)} interval")
-    y = short(panel.layout.outcome, 40) + ", at a fixed mix of units" * path.chained
+    y = short(panel.layout.outcome, 40) + "\nat a fixed mix of units" * path.chained
     return _frame(ax, path, panel, y)
 
 
@@ -149,7 +148,7 @@ def gap(path: Path, panel: Panel, alpha: float, ax: Axes | None) -> Axes:
     ends = path.observed - path.high, path.observed - path.low
     band(ax, path.x, *ends, label=f"{level(alpha)} interval")
     zero_line(ax)
-    return _frame(ax, path, panel, f"{short(panel.layout.outcome, 30)}: observed less fitted")
+    return _frame(ax, path, panel, f"{short(panel.layout.outcome, 40)}\nobserved less fitted")
 
 
 def _frame(ax: Axes, path: Path, panel: Panel, y: str) -> Axes:
