@@ -73,7 +73,7 @@ def candidates(panel, date, t):
     paper = forecasts.papers_forecast(panel, date, t)
     factors = V[:, 1 : paper.n_regressors]
     bread = factors @ np.linalg.inv(factors.T @ x.T @ x @ factors) @ factors.T
-    found = [(V @ paper.coefficients, bread)]
+    found = [(forecasts.slopes_on_periods(panel, date, t), bread)]
     for rate in LEVELS:
         level = B @ window(date, rate)
         for fading in DECAYS:

@@ -110,6 +110,11 @@ def forecast(panel, date, t):
     )
 
 
+def slopes_on_periods(panel, date, t):
+    """Of the paper's forecast, on a unit's own pre-periods."""
+    return corner(panel, date).V @ papers_forecast(panel, date, t).coefficients
+
+
 def printed_wv(panel, date, t):
     """wv = V_t (V1'V1)^-1 V1', with V of the upper matrix."""
     V = corner(panel, upper_date(panel, t), cell_rank(panel, date, t)).V
