@@ -13,7 +13,7 @@ from .backend import Array, Host, backend_of, is_lazy, is_stored, to_host, unmas
 from .gaps import with_checked_reads, zarr_behind
 from .progress import is_watched, progress_bar
 from .sizing import slab_cells
-from .slab import OUTCOME, Reading
+from .slab import OUTCOME, Reading, Slab
 from .slabs import Compute, Shapes, Slabs, Visit
 from .storage import check_map, read_block
 
@@ -113,6 +113,13 @@ class DaskSlabs(Slabs):
                 out[start:stop, :] = result[start:stop].compute()
                 advance(stop - start)
         return out
+
+    def gather(self, task: str, compute: Callable[[Slab], Any]) -> list[Any]:
+        import dask
+
+        self.passes.append(task)
+        parts = [part for part, _ in self._map(partial(Slabs.gather, task=task, compute=compute))]
+        return self._compute(task, dask.delayed(sum)(parts, []))
 
     def _map(self, run: Callable[[Slabs], Any]) -> list[tuple[Any, int]]:
         """A delayed call of ``run`` on each run of rows, and its height."""

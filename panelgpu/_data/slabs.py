@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .sizing import chunk_rows, slab_rows
 from .slab import COVARIATE, OUTCOME, Piece, Reading, Slab, as_slice, plan_pieces
 from .storage import read_block, stored_height
 
+T = TypeVar("T")
 Totals = dict[str, Array]
 Visit = Callable[[Slab, Totals], None]
 Work = Callable[[int, Slab], object]
@@ -32,6 +33,7 @@ class Slabs:
     """A panel, and the arrays that go with it, cut by cohort.
 
     A pass either adds up small results (`accumulate`) or gives each unit a row (`collect`).
+    Drawing a sample, which needs neither, uses `gather`.
     """
 
     arrays: dict[str, Array]
@@ -165,6 +167,15 @@ class Slabs:
                     with (target := backend_of(result)).current():
                         result[span, :] = target.adopt(block, dtype)
         return to_host(result).astype(wanted, copy=False) if staged else result
+
+    @retried
+    def gather(self, task: str, compute: Callable[[Slab], T]) -> list[T]:
+        """What ``compute`` makes of each slab, which must be small and on the host."""
+        with open_lanes(self.lanes) as lanes, self.backend.scope():
+            found: list[list[T]] = [[] for _ in range(lanes)]
+            for _, each_slab in self._chunks(task, None, None):
+                each_slab(lambda lane, slab: found[lane].append(compute(slab)), lanes)
+        return [part for lane in found for part in lane]
 
     def resident(self) -> list[Slab]:
         """All slabs at once, cohort by cohort, for a panel that fits in memory."""

@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from .._data.backend import Host
+from .._data.slab import OUTCOME, SUBGROUPS, WEIGHTS
 from .._data.slabs import Slabs
+from .._data.strata import Sample
 from .._errors import RankWarning, warn
 from .._model.holes import RowFits, row_fits
 from .._model.joint import Joint
@@ -56,6 +58,14 @@ class Fitted:
                 RankWarning,
             )
         return regressions
+
+    def stand_in(self, slabs: Slabs) -> Slabs | Sample:
+        """The sample of the controls if there is one and it serves, and otherwise ``slabs``.
+
+        It serves sums of squares in which no trait, size or cluster singles out a few controls.
+        """
+        singled_out = set(slabs.arrays) - {OUTCOME, WEIGHTS, SUBGROUPS}
+        return slabs if singled_out else self.solution.sample or slabs
 
     def controls(self, wanted: Host | None = None) -> Controls:
         """For a pass over the controls of the ``wanted`` k x T cells; by default of all."""

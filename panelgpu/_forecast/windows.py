@@ -10,7 +10,7 @@ from .._data.slab import Slab
 from .._model.holes import RowFits
 from .._model.moments import features
 
-_FEWEST_COHORTS = 48  # below this a window is not split for being mostly cells that nobody wants
+_CHEAP_CELLS = 2**16  # unwanted cells that cost less than the calls of one more window
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,21 @@ class Window:
         return self.cohorts, self.periods, ...
 
 
-def _batches(cohorts: Host, most: int) -> Iterator[slice]:
-    """Cover some rising cohorts with slices of at most ``most``."""
+def _batches(valid: Host, most_cells: float, free_cells: float) -> Iterator[tuple[slice, slice]]:
+    """Cover the valid k x T cells with rectangles that are neither too large nor mostly empty."""
+    counts, n_periods = valid.sum(axis=1), valid.shape[1]
+    cohorts = np.flatnonzero(counts)
+    starts, stops = valid[cohorts].argmax(axis=1), n_periods - valid[cohorts, ::-1].argmax(axis=1)
     while cohorts.size:
-        count = int(cohorts.searchsorted(cohorts[0] + most))
-        yield slice(int(cohorts[0]), int(cohorts[count - 1]) + 1)
-        cohorts = cohorts[count:]
+        first, last = np.minimum.accumulate(starts), np.maximum.accumulate(stops)
+        area = (cohorts + 1 - cohorts[0]) * (last - first)
+        fits = area <= np.minimum(most_cells, free_cells + 1.5 * np.cumsum(stops - starts))
+        n = max(1, int(np.logical_and.accumulate(fits).sum()))
+        yield (
+            slice(int(cohorts[0]), int(cohorts[n - 1]) + 1),
+            slice(int(first[n - 1]), int(last[n - 1])),
+        )
+        cohorts, starts, stops = cohorts[n:], starts[n:], stops[n:]
 
 
 def windows(slab: Slab, basis: Host, wanted: Host, fits: RowFits | None) -> Iterator[Window]:
@@ -51,19 +60,29 @@ def windows(slab: Slab, basis: Host, wanted: Host, fits: RowFits | None) -> Iter
     seen = None
     if slab.observed is not None:
         seen = slab.by_period(slab.observed, slice(first, slab.n_pre))
-    width, active = int(valid.sum(axis=1).max()), np.flatnonzero(valid.any(axis=1))
-    step = max(1, min(slab.cells // (slab.size * max(width, size**2)), max(width, _FEWEST_COHORTS)))
-    # Features of neighbouring windows come from one product, as each product reads the whole slab.
-    neighbours = active[-1] - active[0] < 2 * len(active)
-    for batch in _batches(active, step * max(1, neighbours * 2 * slab.n_periods // (step * size))):
-        stack = features(slab, slab.shared(basis)[batch, ...])
-        for cohorts in _batches(active[(active >= batch.start) & (active < batch.stop)], step):
-            used = np.flatnonzero(valid[cohorts].any(axis=0))
-            periods = slice(int(used[0]), int(used[-1]) + 1)
-            rows, root = slice(periods.start - first, periods.stop - first), None
-            if seen is not None:
-                root = seen[None, rows, :] * slab.put(valid[cohorts, periods, None])
-                if fits is not None:
-                    root *= slab.xp.sqrt(fits.precision(slab, cohorts))[:, None, :]
-            own = stack[cohorts.start - batch.start : cohorts.stop - batch.start, ...]
-            yield Window(cohorts, periods, valid[cohorts, periods], own, outcomes[rows, :], root)
+    # A cohort also needs p x p products of features, which may be more than its periods.
+    width = int(valid.sum(axis=1).max())
+    most = slab.cells / slab.size * min(1, width / size**2)
+    batches = list(_batches(valid, most, _CHEAP_CELLS / slab.size))
+    stack, held = None, slice(0, 0)
+    for place, (cohorts, periods) in enumerate(batches):
+        if stack is None or cohorts.stop > held.stop:
+            held = _neighbours([x for x, _ in batches[place:]], 2 * slab.n_periods // size)
+            stack = features(slab, slab.shared(basis)[held, ...])
+        rows, root = slice(periods.start - first, periods.stop - first), None
+        if seen is not None:
+            root = seen[None, rows, :] * slab.put(valid[cohorts, periods, None])
+            if fits is not None:
+                root *= slab.xp.sqrt(fits.precision(slab, cohorts))[:, None, :]
+        own = stack[cohorts.start - held.start : cohorts.stop - held.start, ...]
+        yield Window(cohorts, periods, valid[cohorts, periods], own, outcomes[rows, :], root)
+
+
+def _neighbours(batches: list[slice], most: int) -> slice:
+    """The first batch and those that adjoin it. One product serves them, as each reads the slab."""
+    start, stop = batches[0].start, batches[0].stop
+    for batch in batches[1:]:
+        if batch.start > stop or batch.stop - start > most:
+            break
+        stop = batch.stop
+    return slice(start, stop)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._data.backend import Array
-from .._data.slab import CLUSTERS, OUTCOME, SUBGROUPS, Slab
+from .._data.slab import CLUSTERS, OUTCOME, SUBGROUPS, WEIGHTS, Slab
 from .._data.slabs import Slabs
 from .._errors import DroppedDataWarning, PanelError, WeightWarning, warn
 from .._forecast.fitted import Fitted
@@ -87,9 +87,10 @@ def average(
 ) -> Estimates:
     """Average the effects, with the weights and subgroups that ``slabs`` carries."""
     most = estimand.size if joint else _MOST_AVERAGES * slabs.shape[1]
-    results, absent = [], 0
+    # With weights the noise ratio may depend on size, which is not known before the pass.
+    noise, results, absent = None if WEIGHTS in slabs.arrays else errors.noise_ratio, [], 0
     for batch in in_batches(estimand, most):
-        sums = sum_treated(errors.fitted, slabs, batch)
+        sums = sum_treated(errors.fitted, slabs, batch, noise)
         absent += sums.absent
         if sums.cells.any():
             results.append(estimate_sums(errors, sums, total, joint))

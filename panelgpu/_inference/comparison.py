@@ -102,7 +102,9 @@ def _forecast(dictionary: Dictionary, name: Estimator) -> Forecast:
 
 def _forecast_error(fitted: Fitted) -> float:
     cells, regressions = typical_cells(fitted.solution.design), fitted.regressions
-    squares = sweep(fitted.slabs, fitted.controls(cells), all=Squares(hc3, cells.shape))["all"]
+    squares = sweep(
+        fitted.stand_in(fitted.slabs), fitted.controls(cells), all=Squares(hc3, cells.shape)
+    )["all"]
     treated = (fitted.solution.design.sizes @ fitted.solution.design.treated) * cells
     means = squares["squares"] / np.maximum(regressions.precision, 1e-300)
     return float(np.sqrt(fitted.forecast.optimism * np.sum(means * treated) / treated.sum()))

@@ -8,6 +8,8 @@ from scipy import special
 
 from .._data.backend import Host
 
+_LARGE_DOF = 2000  # from here a series gives t's tail to rounding error, several times as fast
+
 
 def critical_value(alpha: float, dof: Host) -> Host:
     """The two-sided quantile of Student's t; infinite degrees of freedom give the normal's."""
@@ -26,7 +28,16 @@ def ratio(estimate: Host, std_error: Host) -> Host:
 def two_sided_p(z: Host, dof: Host) -> Host:
     if np.isinf(dof).all():
         return 2 * special.ndtr(-np.abs(z))
+    if np.all((dof >= _LARGE_DOF) & np.isfinite(dof)):
+        return 2 * special.ndtr(-_normal_score(z, dof))
     return 2 * special.stdtr(np.maximum(dof, 1), -np.abs(z))
+
+
+def _normal_score(t: Host, dof: Host) -> Host:
+    """The normal deviate with the same tail as |t|, by the first terms of Hill's (1970) series."""
+    half = dof - 0.5
+    y = half * np.log1p(t * t / dof)
+    return np.sqrt(y) * (1 + (y + 3) / (48 * half**2))
 
 
 class Tail(Protocol):

@@ -14,6 +14,8 @@ from .._forecast.windows import Window
 
 Span = tuple[int, int]
 
+_LONG_ROWS = 32  # units, from which a call for each cohort costs less than gathering the cells
+
 
 @dataclass(frozen=True, eq=False)
 class Estimand:
@@ -86,23 +88,44 @@ class Estimand:
         for code in self.subgroups:
             yield xp.where(codes == code, weights, xp.zeros_like(weights))
 
+    @cached_property
+    def _runs(self) -> list[tuple[int, int, int]] | None:
+        """Each cohort's start, stop, and groups less periods, if that difference is fixed."""
+        periods, starts = np.arange(self.group.shape[1]), self.wanted.argmax(axis=1)
+        stops, shifts = starts + self.wanted.sum(axis=1), self.group.max(axis=1) + 1
+        shifts = shifts - stops
+        inside = (starts[:, None] <= periods) & (periods < stops[:, None])
+        if not np.array_equal(self.group, np.where(inside, periods + shifts[:, None], -1)):
+            return None
+        return list(zip(starts.tolist(), stops.tolist(), shifts.tolist(), strict=True))
+
     def add_rows(
         self, slab: Slab, window: Window, values: Array, rows: Array, subgroup: int
     ) -> None:
         """Add b x W x n values, or b x n sums over time, to their averages' ``rows``."""
+        offset, xp = subgroup * self.n_groups, slab.xp
+        if not self.over_time and self._runs is not None and slab.size >= _LONG_ROWS:
+            for place, cohort in enumerate(range(window.cohorts.start, window.cohorts.stop)):
+                start, stop, shift = self._runs[cohort]
+                start, stop = max(start, window.periods.start), min(stop, window.periods.stop)
+                if start < stop:
+                    part = values[
+                        place, start - window.periods.start : stop - window.periods.start, :
+                    ]
+                    rows[offset + shift + start : offset + shift + stop, :] += part
+            return
         key = (window.cohorts.start, window.cohorts.stop, window.periods.start, window.periods.stop)
         if key not in self._indices:
             groups = self.group[window.cohorts, window.periods]
             self._indices[key] = _gathering(groups.max(axis=1) if self.over_time else groups)
-        (first, index), xp = self._indices[key], slab.xp
+        first, index = self._indices[key]
         flat = xp.reshape(values, (-1, slab.size))
         if not np.array_equal(index.ravel(), np.arange(flat.shape[0])):
             padded = xp.concat([flat, slab.zeros(1, slab.size)])
             flat = xp.take(padded, slab.backend.put(index.ravel()), axis=0)
         if len(index) > 1:
             flat = xp.sum(xp.reshape(flat, (*index.shape, slab.size)), axis=0)
-        first += subgroup * self.n_groups
-        rows[first : first + index.shape[1], :] += flat
+        rows[offset + first : offset + first + index.shape[1], :] += flat
 
 
 def _gathering(groups: Host) -> tuple[int, Host]:

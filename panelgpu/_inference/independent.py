@@ -51,6 +51,9 @@ class IndependentOwn:
             return term
         return term + (weights * weights) @ slab.put(self.second_order[slab.cohort, slab.treated])
 
+    def from_sums(self, sums: Sums) -> None:
+        return None
+
     def products(self, slab: Slab, left: Array, right: Array) -> Array:
         wv, plain = self.wv[slab.cohort, slab.treated], left.T @ right
         if self.score_variance is None:

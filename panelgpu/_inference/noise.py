@@ -20,6 +20,8 @@ from .terms import SIGNIFICANT
 _PRIOR_SHARES = np.logspace(-4, 2, 13)  # the prior's worth, over that of a unit's own residuals
 _POWERS = np.linspace(-4, 4, 33)  # of size in the variance; noise in proportion to size has 2
 _SHARED_NOISE = 3.0  # see `NoiseRatio.reliability`
+_MANY_CONTROLS, _EQUAL_SHARE = 4096, 30  # with these, a unit's own residuals are not worth reading
+_SAME_LEVEL = 0.005
 _MOST_CELLS = 3  # that a control's errors count as, for they persist
 _ROUNDING = 1e3  # times the float's precision: the share of the data that residuals may be off by
 
@@ -51,6 +53,11 @@ class NoiseRatio:
     prior_dof: float = 1.0
     power: float = 0.0
     level: float = 1.0  # of the treated as a whole, next to the never treated
+
+    @property
+    def is_equal(self) -> bool:
+        """Whether every s is 1, so that no residual need be computed."""
+        return self.prior_dof == np.inf
 
     @cached_property
     def _corners(self) -> dict[str, Host]:
@@ -87,16 +94,22 @@ class NoiseRatio:
         def corner(name: str) -> Array:
             return slab.shared(self._corners[name])[cohorts, ...]
 
-        xp, centre = slab.xp, corner("centre")
-        inside, origin = corner("inside")[:, : slab.n_pre], corner("origin")[:, : slab.n_pre]
-        features = features[:, : centre.shape[1], :]
-        rss = inside @ slab.once("squares", lambda: slab.pre * slab.pre).T
-        rss += corner("origin squared") - 2 * (origin @ slab.pre.T)
-        rss -= slab.backend.sum_squares(features - centre, -2)
+        def distances() -> Array:
+            """Squared, from the mean path of every corner that holds the slab."""
+            inside, origin, origin_squared = (
+                slab.shared(self._corners[name])[slab.cohort :, : slab.n_pre]
+                for name in ("inside", "origin", "origin squared")
+            )
+            return inside @ (slab.pre * slab.pre).T - 2 * (origin @ slab.pre.T) + origin_squared
+
+        xp, centre, inside = slab.xp, corner("centre"), corner("inside")[:, : slab.n_pre]
+        features, later = features[:, : centre.shape[1], :], cohorts.start - slab.cohort
+        rss = slab.once("distances", distances)[later : later + features.shape[0], :]
+        rss = rss - slab.backend.sum_squares(features - centre, -2)
         spare = (
             1 - (corner("inverse squares") @ (features - corner("corner's centre")) ** 2)[:, 0, :]
         )
-        if cohorts.start > slab.cohort:
+        if later:
             spare -= corner("mean's leverage")
         rss = xp.abs(rss) * corner("scale") / xp.maximum(spare, slab.zeros() + LEAST_SPARE) ** 2
         if slab.observed is None:
@@ -116,10 +129,14 @@ class NoiseRatio:
 
     def of_treated(self, slab: Slab) -> Array:
         """n: for the slab's own cohort."""
+        if self.is_equal:
+            return slab.zeros(slab.size) + 1.0
         own, features = slice(slab.cohort, slab.cohort + 1), self.forecast.features
         return slab.once("noise", lambda: self._ratio(slab, own, features(slab)[None, ...])[0, :])
 
     def _standardized(self, slab: Slab, errors: Errors) -> tuple[Array, Array]:
+        if self.is_equal:
+            return errors.hc2, slab.zeros(errors.hc2.shape[0], 1, slab.size) + 1.0
         if errors.standardized is None:
             cohorts = errors.window.cohorts
             ratio = self._ratio(slab, cohorts, errors.features)[:, None, :]
@@ -224,16 +241,16 @@ def measure_noise(fitted: Fitted, slabs: Slabs, sizes: Sizes | None) -> NoiseRat
     cohorts = np.flatnonzero(cells.any(axis=1))
     own_dof = max(np.mean((design.n_pre - model.corner_ranks - model.fixed_effects)[cohorts]), 1)
     grid = _Likelihood(noise, own_dof * _PRIOR_SHARES, np.zeros(1) if sizes is None else _POWERS)
-    totals = sweep(slabs, fitted.controls(cells), grid=grid)["grid"]
+    totals = sweep(fitted.stand_in(slabs), fitted.controls(cells), grid=grid)["grid"]
 
     counts = np.sum(fitted.regressions.precision * cells, axis=0)
     deviance = totals["logs"] + counts @ np.log(totals["squares"] + 1e-300)
     deviance *= min(1.0, _MOST_CELLS * counts.max() / max(counts.sum(), 1))
     weights = np.exp((deviance.min() - deviance) / 2)
     weights /= weights.sum()
-    return replace(
-        noise,
-        prior_dof=float(np.exp(weights.sum(axis=0) @ np.log(grid.prior_dofs))),
-        power=float(weights.sum(axis=1) @ grid.powers),
-        level=_level(totals["sides"], cohorts),
-    )
+    prior_dof = float(np.exp(weights.sum(axis=0) @ np.log(grid.prior_dofs)))
+    power, level = float(weights.sum(axis=1) @ grid.powers), _level(totals["sides"], cohorts)
+    is_equal = prior_dof > _EQUAL_SHARE * own_dof and sizes is None and abs(level - 1) < _SAME_LEVEL
+    if is_equal and counts.max() > _MANY_CONTROLS:
+        prior_dof = np.inf
+    return replace(noise, prior_dof=prior_dof, power=power, level=level)

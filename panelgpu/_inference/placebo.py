@@ -1,5 +1,6 @@
 """Standard errors from the errors that the same forecast makes on the controls."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -41,7 +42,7 @@ class Placebo(StandardErrors):
     def cells(self) -> CellVariance:
         fitted, regressions = self.fitted, self.fitted.regressions
         totals = sweep(
-            fitted.slabs,
+            fitted.stand_in(fitted.slabs),
             fitted.controls(),
             sandwich=Sandwich(hc3, regressions.bread.shape),
             variances=VarianceTally(self.noise),
@@ -61,6 +62,10 @@ class Placebo(StandardErrors):
         variances = own.variances / self.forecast.optimism
         return Reference(self.cells.dof, measure_tails(self.fitted, self.noise, variances))
 
+    @property
+    def noise_ratio(self) -> Callable[[Slab], Array] | None:
+        return None if self.model.has_holes else self.noise.of_treated
+
     def own_of_units(self, sums: Sums) -> Own:
         return self.shared(sums, False).own
 
@@ -73,14 +78,17 @@ class Placebo(StandardErrors):
         control = self.influence(sums, hc3, joint)
         own = Influence(estimand, shares, noise.standardize, unit)
         serial = serial_tally(sums, noise, self.model.has_holes)
-        tallies: dict[str, Tally] = {"control": control, "own": own}
-        tallies["variances"] = VarianceTally(noise)
+        tallies: dict[str, Tally] = {"control": control, "variances": VarianceTally(noise)}
+        if not noise.is_equal:  # otherwise the control term's rows show the same tails
+            tallies["own"] = own
         if joint or estimand.over_time:
             tallies["serial"] = serial
         if not self.forecast.has_intercept:
             tallies["mean"] = Influence(estimand, shares, hc2, unit)
         tallies |= cluster_tallies(fitted, sums, control, own)
-        totals = sweep(sums.slabs, fitted.controls(estimand.wanted), **tallies)
+        # A mean error needs all the controls, as a sample's own would pass for a bias.
+        source = sums.slabs if "mean" in tallies else fitted.stand_in(sums.slabs)
+        totals = sweep(source, fitted.controls(estimand.wanted), **tallies)
 
         variances, biases = VarianceTally.read(totals["variances"], optimism), {}
         over_time = (
@@ -91,7 +99,7 @@ class Placebo(StandardErrors):
             biases["the controls' common error"] = common * np.sqrt(optimism)
         dof, count = sums.dof(regressions.dof), self.most_controls(sums)
         control_dof = np.minimum(dof, control.dof(totals["control"], count))
-        own_dof = np.minimum(dof, own.dof(totals["own"], count))
+        own_dof = np.minimum(dof, own.dof(totals.get("own", totals["control"]), count))
         variance = totals["control"]["squares"] * optimism
         term = Term(variance, control_dof, _SOURCE, totals["control"].get("products"))
         return Shared(
@@ -148,6 +156,18 @@ class PlaceboOwn:
         assert self.serial is not None
         term = self.noise.of_treated(slab) * self.serial.forms(slab, weights)
         return term if self.holes is None else term * self.holes.sums(slab, weights)
+
+    def from_sums(self, sums: Sums) -> Host | None:
+        """Each average's term, if the sums of ``s_i w^2`` are enough for it."""
+        if sums.noise_squares is None or (sums.estimand.over_time and sums.uneven):
+            return None
+        variances = self.variances
+        if (
+            sums.estimand.over_time and self.serial is not None
+        ):  # its one bin, spread over the cells
+            periods = np.maximum(self.serial.bins.sum(axis=1), 1)
+            variances = self.serial.covariance[:, 0] / periods
+        return sums.mean(sums.noise_squares * variances) / sums.total_weight
 
     def products(self, slab: Slab, left: Array, right: Array) -> Array:
         assert self.serial is not None

@@ -10,6 +10,7 @@ how large the noise e is. Covariates add the error of their slopes.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -35,6 +36,9 @@ class Own(Protocol):
 
     def sums(self, slab: Slab, weights: Array) -> Array:
         """For each unit's weighted sum over time."""
+
+    def from_sums(self, sums: Sums) -> Host | None:
+        """For each average, if that needs no pass over the units."""
 
     def products(self, slab: Slab, left: Array, right: Array) -> Array:
         """periods x periods: ``sum_i left_it right_iu cov(error_it, error_iu)``."""
@@ -118,6 +122,11 @@ class StandardErrors(ABC):
     def reference(self) -> Reference:
         """The distribution of a cell's error over its standard error."""
         return Reference(self.cells.dof)
+
+    @property
+    def noise_ratio(self) -> Callable[[Slab], Array] | None:
+        """Each unit's factor on the own term, if nothing else of the unit enters it."""
+        return None
 
     def own_of_units(self, sums: Sums) -> Own:
         """The own term for each unit's average."""

@@ -1,6 +1,6 @@
 """Weighted sums over the treated cells, by subgroup, cohort and period."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -38,6 +38,7 @@ class Sums:
     sizes: Sizes | None
     weight: Host
     squares: Host  # of the weights
+    noise_squares: Host | None  # of the weights, times each unit's noise ratio
     cells: Host  # with a positive weight
     effect: Host
     outcome: Host
@@ -106,6 +107,7 @@ def _add_sums(
     slopes: Joint | None,
     estimand: Estimand,
     sizes: Sizes | None,
+    noise: Callable[[Slab], Array] | None,
     slab: Slab,
     totals: Totals,
 ) -> None:
@@ -121,7 +123,10 @@ def _add_sums(
         totals["units"][subgroup, slab.cohort] += slab.wide(xp.count_nonzero(xp.any(used, axis=1)))
         totals["cells"][cells] += slab.wide(xp.count_nonzero(used, axis=0))
         totals["features"][cells] += weights.T @ features.T
-        totals["squares"][cells] += slab.backend.sum_squares(weights, -2)
+        squares = weights * weights
+        totals["squares"][cells] += xp.sum(squares, axis=0)
+        if noise is not None:
+            totals["noise_squares"][cells] += slab.wide(noise(slab)) @ squares
         for name, values in (("effect", effects), ("outcome", outcomes)):
             totals[name][cells] += xp.sum(weights * xp.where(used, values, slab.zeros()), axis=0)
         if sizes is not None:
@@ -146,12 +151,14 @@ def _check(invalid: Host, weight: Host, outcome: Host, labels: Labels) -> None:
         )
 
 
-def sum_treated(fitted: Fitted, slabs: Slabs, estimand: Estimand) -> Sums:
+def sum_treated(
+    fitted: Fitted, slabs: Slabs, estimand: Estimand, noise: Callable[[Slab], Array] | None = None
+) -> Sums:
     """One pass over the treated, with the weights and subgroups that ``slabs`` carries."""
     forecast, slopes, (slabs, sizes) = fitted.forecast, fitted.slopes, read_sizes(slabs)
     k, n_periods, size = forecast.coefficients.shape
     cells = (estimand.n_subgroups, k, n_periods)
-    shapes = dict.fromkeys(("squares", "cells", "effect", "outcome"), cells) | {
+    shapes = dict.fromkeys(("squares", "noise_squares", "cells", "effect", "outcome"), cells) | {
         "features": (*cells, size),
         "exposure": (*cells, 0 if slopes is None else len(slopes.slopes)),
         "size_terms": (*cells, 2),
@@ -159,11 +166,15 @@ def sum_treated(fitted: Fitted, slabs: Slabs, estimand: Estimand) -> Sums:
         "absent": (1,),
         "invalid": (n_periods,),
     }
-    visit = partial(_add_sums, forecast, slopes, estimand, sizes)
+    visit = partial(_add_sums, forecast, slopes, estimand, sizes, noise)
     totals = slabs.accumulate("Adding effects", visit, shapes, range(1, k))
     weight = totals["features"][..., forecast.basis.shape[1] - 1]  # that feature is 1
     _check(totals.pop("invalid"), weight, totals["effect"], fitted.solution.labels)
     if slabs.reading.level is not None:
         totals["outcome"] += weight * slabs.reading.level
     absent = int(totals.pop("absent")[0])
-    return Sums(estimand, slabs, sizes, weight, absent=absent, **totals)
+    squares = totals.pop("noise_squares")
+    noise_squares = None if noise is None else squares
+    return Sums(
+        estimand, slabs, sizes, weight, absent=absent, noise_squares=noise_squares, **totals
+    )

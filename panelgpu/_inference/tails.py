@@ -8,6 +8,7 @@ import numpy as np
 from .._data.backend import Array, Host
 from .._data.slab import Slab
 from .._data.slabs import Shapes, Totals
+from .._data.strata import Sample
 from .._forecast.controls import Errors
 from .._forecast.fitted import Fitted
 from .noise import NoiseRatio, typical_cells
@@ -63,13 +64,17 @@ class _Histogram(Tally):
         return {"beyond": (2, len(_EDGES)), "powers": (3,), "sums": (1,)}
 
     def add(self, slab: Slab, errors: Errors, totals: Totals) -> None:
-        xp, cells = slab.xp, errors.window.cells
-        z = self.noise.standardize(slab, errors) * slab.shared(self.scale)[cells]
-        z /= self.noise.reliability(slab, errors)
-        squares, count = z * z, slab.shared(self.count)[cells]
-        powers = [xp.sum(slab.wide(x)) for x in (squares, squares * z, squares * squares)]
-        totals["powers"] += xp.stack(powers)
-        self._over_time(slab)[0, :] += xp.sum(z, axis=(0, 1))
+        xp, (cohorts, periods) = slab.xp, np.nonzero(errors.window.valid)
+        z = self.noise.standardize(slab, errors) / self.noise.reliability(slab, errors)
+        z = xp.take(
+            xp.reshape(z, (-1, slab.size)), slab.backend.put(cohorts * z.shape[1] + periods), axis=0
+        )
+        cells = cohorts + errors.window.cohorts.start, periods + errors.window.periods.start
+        z *= slab.put(self.scale[cells])
+        squares, count = z * z, slab.put(self.count[cells])
+        powers = [xp.sum(x, axis=1) for x in (squares, squares * z, squares * squares)]
+        totals["powers"] += xp.sum(slab.wide(xp.stack(powers)), axis=1)
+        self._over_time(slab)[0, :] += xp.sum(z, axis=0)
         # A treated unit has no part in its period's variance, so a control's is taken out too.
         z = z * xp.sqrt((count - 1) / xp.maximum(count - squares, slab.zeros() + 1e-6))
         ordered, edges = xp.sort(xp.reshape(z, (-1,)), stable=False), slab.shared(_EDGES)
@@ -92,8 +97,13 @@ def measure_tails(
         return None
     scale = np.where(cells, variances, np.inf)[:, :, None] ** -0.5
     tally = _Histogram(noise, scale, np.maximum(fitted.regressions.precision, 1.0)[:, :, None])
-    totals = sweep(fitted.slabs, fitted.controls(cells), all=tally)["all"]
-    (n, third, fourth), count = totals["powers"], fitted.regressions.count[cells].sum()
+    source = fitted.stand_in(fitted.slabs)
+    spacing = source.spacing if isinstance(source, Sample) else 1.0  # a sample knows that much less
+    totals = {
+        name: x / spacing
+        for name, x in sweep(source, fitted.controls(cells), all=tally)["all"].items()
+    }
+    (n, third, fourth), count = totals["powers"], fitted.regressions.count[cells].sum() / spacing
     # Errors that persist count for less, by the design effect of a control's sum over time.
     effective = count / max(totals["sums"][0] / n, 1)
     skewness, kurtosis = abs(third / n) / np.sqrt(6), (fourth / n - 3) / np.sqrt(24)

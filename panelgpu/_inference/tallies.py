@@ -10,6 +10,7 @@ import numpy as np
 from .._data.backend import Array, Host
 from .._data.slab import CLUSTERS, Slab
 from .._data.slabs import Shapes, Slabs, Totals
+from .._data.strata import Sample
 from .._forecast.controls import Controls, Errors
 from .._model.elimination import outer_rows
 from .estimand import Estimand
@@ -48,7 +49,9 @@ def _visit(controls: Controls, tallies: dict[str, Tally], slab: Slab, totals: To
         tally.close(slab, own[name])
 
 
-def sweep(slabs: Slabs, controls: Controls, **tallies: Tally) -> dict[str, dict[str, Host]]:
+def sweep(
+    slabs: Slabs | Sample, controls: Controls, **tallies: Tally
+) -> dict[str, dict[str, Host]]:
     """One pass over the controls; each tally's totals come back under its name."""
     shapes = {f"{name} {key}": x for name, t in tallies.items() for key, x in t.shapes.items()}
     cohorts = range(int(np.flatnonzero(controls.wanted.any(axis=1))[-1]) + 1)

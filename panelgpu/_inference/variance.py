@@ -26,9 +26,11 @@ def variance_of(errors: StandardErrors, sums: Sums, joint: bool = False) -> Vari
     visit = _OwnTerms(
         sums.estimand, shared.own, cells, sums.mean_weight, joint, count_clusters(sums.slabs)
     )
-    totals = sums.slabs.accumulate("Averaging", visit, visit.shapes, range(1, errors.model.k))
-    scale = sums.mean_weight / sums.total_weight
-    own, of_cells = totals["terms"] * scale**2
+    scale, totals = sums.mean_weight / sums.total_weight, {}
+    own = of_cells = None if cells or joint or visit.n_clusters else shared.own.from_sums(sums)
+    if own is None or of_cells is None:
+        totals = sums.slabs.accumulate("Averaging", visit, visit.shapes, range(1, errors.model.k))
+        own, of_cells = totals["terms"] * scale**2
     terms = {
         "own": Term(own, shared.own_dof, shared.own_source, totals.get("products")),
         "control": replace(

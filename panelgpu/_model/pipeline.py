@@ -11,6 +11,7 @@ from .._data.design import Design
 from .._data.slab import TRAITS
 from .._data.slabs import Slabs
 from .._data.source import level_of, sample_controls
+from .._data.strata import Sample
 from .._errors import Labels, PanelError
 from .._options import Options
 from .alternation import fit_joint
@@ -20,6 +21,7 @@ from .joint import Joint
 from .limits import block_limits, check_corners, check_design, may_cap, singular_block
 from .moments import measure_moments
 from .rank import FIRST_CANDIDATES, Choice, choose_rank, largest_candidate
+from .sampling import draw_sample
 from .traits import check_unit_covariates
 
 # The fill at the largest candidate only feeds the choice of rank; its surplus factors never settle.
@@ -40,6 +42,14 @@ class Solution:
     joint: Joint | None
     choice: Choice | None
     survey: Corners | None  # at the largest candidate rank, if the data have not changed since
+    drawn: list[Sample | None]  # holds the sample of the controls, once it has been tried
+
+    @property
+    def sample(self) -> Sample | None:
+        if not self.drawn:
+            corners, limit = self.blocks.corners, self.options.limit
+            self.drawn.append(draw_sample(self.slabs, self.design, corners, limit))
+        return self.drawn[0]
 
 
 def solve_panel(slabs: Slabs, design: Design, options: Options, labels: Labels) -> Solution:
@@ -81,7 +91,7 @@ class _Solver:
     options: Options
     labels: Labels
     observed: Host
-    sample: Host
+    first_rows: Host
     is_joint: bool
 
     def solve(self, slabs: Slabs) -> Solution:
@@ -89,12 +99,14 @@ class _Solver:
         limits = block_limits(design, observed, options)
         rank, is_auto = _first_rank(design, observed, options), options.rank == "auto"
         choice = survey = None
+        drawn: list[Sample | None] = []
         while True:
             slabs, joint, corners = self._factor(slabs, rank, survey=is_auto)
             moments = measure_moments(slabs, design, corners)
             if not is_auto:
                 break
-            choice = choose_rank(slabs, design, corners, moments, limits, observed)
+            drawn = drawn or [draw_sample(slabs, design, corners, options.limit)]
+            choice = choose_rank(slabs, design, corners, moments, limits, observed, drawn[0])
             wider = min(2 * rank, largest_candidate(design, limits, options.fixed_effects))
             if choice.rank < rank or wider == rank:
                 break
@@ -119,7 +131,9 @@ class _Solver:
             )
         model = build_model(blocks, ranks, observed)
         rank, labels = int(ranks.max()), self.labels
-        return Solution(slabs, design, options, labels, rank, model, blocks, joint, choice, survey)
+        return Solution(
+            slabs, design, options, labels, rank, model, blocks, joint, choice, survey, drawn
+        )
 
     def _factor(
         self, slabs: Slabs, rank: int, survey: bool = False, guess: Host | None = None
@@ -131,7 +145,7 @@ class _Solver:
             slabs = slabs.with_reading(adjustment=joint)
             guess = joint.basis[int(fixed) :]
         corners, slabs = factor_corners(
-            slabs, design, rank, options, self.sample, survey=survey, guess=guess
+            slabs, design, rank, options, self.first_rows, survey=survey, guess=guess
         )
         check_corners(design, corners, options, self.labels)
         return slabs, joint, corners

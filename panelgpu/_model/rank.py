@@ -9,6 +9,7 @@ from .._data.backend import Array, Host
 from .._data.design import Design
 from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
+from .._data.strata import Sample
 from .blocks import blocks_of
 from .elimination import outer_rows, solve_nested
 from .holes import RowFits, row_fits
@@ -19,6 +20,7 @@ LEAST_SPARE = 0.01  # floor of one minus a leverage
 _NEAR_TIE = 0.01
 # Neighbouring cohorts ask nearly the same question, so a few adoption dates stand for all.
 _SMALL_PANEL, _DATES_SMALL, _DATES_LARGE = 2**18, 12, 4
+_SAMPLE_ERRORS = 5  # a sample's standard errors by which its choice must be clear
 _FEW_UNITS = 4096  # with more, no single control can sway the choice
 
 
@@ -127,23 +129,32 @@ def _prepare(
     )
 
 
-def _pick(sums: Host, products: Host, count: int, rounding: float) -> Host:
-    """The first candidate within a standard error and a near tie of the best, for each row."""
+def _pick(sums: Host, products: Host, count: int, rounding: float, errors: float = 1) -> Host:
+    """The first candidate within some standard errors and a near tie of the best, for each row."""
     rows, best = np.arange(len(sums)), np.argmin(sums, axis=1)
     excess = sums - sums[rows, best, None]
     squares = np.einsum("nrr->nr", products)
     squares = squares - 2 * products[rows, best] + squares[rows, best, None]
     error = np.sqrt(np.maximum(squares - excess**2 / count, 0) * count / max(count - 1, 1))
-    return np.argmax(excess <= error + _NEAR_TIE * sums[rows, best, None] + rounding, axis=1)
+    return np.argmax(
+        excess <= errors * error + _NEAR_TIE * sums[rows, best, None] + rounding, axis=1
+    )
 
 
 def choose_rank(
-    slabs: Slabs, design: Design, corners: Corners, moments: Moments, limits: Host, observed: Host
+    slabs: Slabs,
+    design: Design,
+    corners: Corners,
+    moments: Moments,
+    limits: Host,
+    observed: Host,
+    sample: Sample | None,
 ) -> Choice:
     """One factoring at the largest candidate serves all the smaller ones."""
     candidates, losses = _prepare(design, corners, moments, limits, observed, slabs.reading.dtype)
     cohorts, size = range(losses.cohorts[-1]), len(candidates)
     count, table = int(design.heights[cohorts[-1]]), None
+    rounding = float(corners.floor[0] ** 2 / (design.heights[0] * design.n_pre[0]))
     if design.shape[0] <= _FEW_UNITS:
         table = slabs.collect(
             "Choosing the rank", losses, size, "float64", cohorts=cohorts, on_host=True
@@ -152,8 +163,15 @@ def choose_rank(
         sums, products = table.sum(axis=0), table.T @ table
     else:
         shapes = {"sums": (size,), "products": (size, size)}
-        sums, products = slabs.accumulate("Choosing the rank", losses.add, shapes, cohorts).values()
-    rounding = float(corners.floor[0] ** 2 / (design.heights[0] * design.n_pre[0]))
+        work = ("Choosing the rank", losses.add, shapes, cohorts)
+        sums, products = (sample or slabs).accumulate(*work).values()
+        if sample is not None:  # it decides only where all the controls would decide alike
+            margin = _SAMPLE_ERRORS * np.sqrt(sample.spacing)
+            strict, lax = [
+                _pick(sums[None], products[None], count, rounding, x) for x in (-margin, margin)
+            ]
+            if strict != lax:
+                sums, products = slabs.accumulate(*work).values()
     chosen = int(_pick(sums[None], products[None], count, rounding)[0])
     optimism = 1.0
     if table is not None and sums[chosen] > rounding:
