@@ -18,6 +18,7 @@ class Window:
     """b cohorts by W periods, for the slab's n units."""
 
     cohorts: slice
+    batch: slice  # the cohorts of this window and its neighbours, which share products
     periods: slice
     valid: Host  # b x W: the wanted cells in which these units are controls
     features: Array  # b x p x n
@@ -75,7 +76,7 @@ def windows(slab: Slab, basis: Host, wanted: Host, fits: RowFits | None) -> Iter
             if fits is not None:
                 root *= slab.xp.sqrt(fits.precision(slab, cohorts))[:, None, :]
         own = stack[cohorts.start - held.start : cohorts.stop - held.start, ...]
-        yield Window(cohorts, periods, valid[cohorts, periods], own, outcomes[rows, :], root)
+        yield Window(cohorts, held, periods, valid[cohorts, periods], own, outcomes[rows, :], root)
 
 
 def _neighbours(batches: list[slice], most: int) -> slice:

@@ -88,28 +88,34 @@ class NoiseRatio:
             "inverse squares": inverse_squares[:, None],
         }
 
-    def residuals(self, slab: Slab, cohorts: slice, features: Array) -> tuple[Array, Array]:
-        """b x n each: RSS and its degrees of freedom in these cohorts' corners."""
+    def residuals(
+        self, slab: Slab, cohorts: slice, features: Array, batch: slice | None = None
+    ) -> tuple[Array, Array]:
+        """b x n each: RSS and its degrees of freedom in these cohorts' corners.
 
-        def corner(name: str) -> Array:
-            return slab.shared(self._corners[name])[cohorts, ...]
+        The products that read the whole slab are made once for a ``batch`` of cohorts.
+        """
+        batch = batch or cohorts
+
+        def corner(name: str, which: slice = cohorts) -> Array:
+            return slab.shared(self._corners[name])[which, ...]
 
         def distances() -> Array:
-            """Squared, from the mean path of every corner that holds the slab."""
-            inside, origin, origin_squared = (
-                slab.shared(self._corners[name])[slab.cohort :, : slab.n_pre]
-                for name in ("inside", "origin", "origin squared")
-            )
-            return inside @ (slab.pre * slab.pre).T - 2 * (origin @ slab.pre.T) + origin_squared
+            inside, origin = (corner(x, batch)[:, : slab.n_pre] for x in ("inside", "origin"))
+            squares = inside @ slab.once("squares", lambda: slab.pre * slab.pre).T
+            return squares - 2 * (origin @ slab.pre.T) + corner("origin squared", batch)
 
         xp, centre, inside = slab.xp, corner("centre"), corner("inside")[:, : slab.n_pre]
-        features, later = features[:, : centre.shape[1], :], cohorts.start - slab.cohort
-        rss = slab.once("distances", distances)[later : later + features.shape[0], :]
+        features, rss = (
+            features[:, : centre.shape[1], :],
+            slab.once(f"distances {batch}", distances),
+        )
+        rss = rss[cohorts.start - batch.start : cohorts.stop - batch.start, :]
         rss = rss - slab.backend.sum_squares(features - centre, -2)
         spare = (
             1 - (corner("inverse squares") @ (features - corner("corner's centre")) ** 2)[:, 0, :]
         )
-        if later:
+        if cohorts.start > slab.cohort:
             spare -= corner("mean's leverage")
         rss = xp.abs(rss) * corner("scale") / xp.maximum(spare, slab.zeros() + LEAST_SPARE) ** 2
         if slab.observed is None:
@@ -122,8 +128,10 @@ class NoiseRatio:
     def prior(self, slab: Slab, power: float) -> Array | float:
         return 1.0 if self.sizes is None else slab.xp.exp(power * self.sizes.terms(slab)[0, :])
 
-    def _ratio(self, slab: Slab, cohorts: slice, features: Array) -> Array:
-        rss, dof = self.residuals(slab, cohorts, features)
+    def _ratio(
+        self, slab: Slab, cohorts: slice, features: Array, batch: slice | None = None
+    ) -> Array:
+        rss, dof = self.residuals(slab, cohorts, features, batch)
         prior = self.prior(slab, self.power) * (self.level if slab.cohort else 1.0)
         return (rss + self.prior_dof * prior) / (dof + self.prior_dof)
 
@@ -139,7 +147,7 @@ class NoiseRatio:
             return errors.hc2, slab.zeros(errors.hc2.shape[0], 1, slab.size) + 1.0
         if errors.standardized is None:
             cohorts = errors.window.cohorts
-            ratio = self._ratio(slab, cohorts, errors.features)[:, None, :]
+            ratio = self._ratio(slab, cohorts, errors.features, errors.window.batch)[:, None, :]
             raised = ratio + slab.shared(self._corners["floor"])[cohorts, :][:, :, None]
             errors.standardized = errors.hc2 * raised**-0.5, slab.xp.sqrt(ratio / raised)
         return errors.standardized
@@ -173,8 +181,9 @@ class _Likelihood(Tally):
 
     def add(self, slab: Slab, errors: Errors, totals: Totals) -> None:
         xp, window, prior_dofs = slab.xp, errors.window, slab.shared(self.prior_dofs)[:, None]
-        rss, dof = self.noise.residuals(slab, window.cohorts, errors.features)
-        _add_sides(slab, window.cohorts, rss, dof, totals)
+        rss, dof = self.noise.residuals(slab, window.cohorts, errors.features, window.batch)
+        counted = slab.put(np.any(window.valid, axis=1, keepdims=True))
+        _add_sides(slab, window.cohorts, rss * counted, dof * counted, totals)
         squares, root = errors.hc2 * errors.hc2, window.root_precision
         cells = (
             slab.put(window.valid.sum(axis=1)[:, None]) if root is None else xp.sum(root**2, axis=1)

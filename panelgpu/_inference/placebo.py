@@ -77,12 +77,12 @@ class Placebo(StandardErrors):
         shares = sums.normalized(sums.weight) / np.maximum(regressions.count, 1)
         control = self.influence(sums, hc3, joint)
         own = Influence(estimand, shares, noise.standardize, unit)
-        serial = serial_tally(sums, noise, self.model.has_holes)
+        serial = None
         tallies: dict[str, Tally] = {"control": control, "variances": VarianceTally(noise)}
         if not noise.is_equal:  # otherwise the control term's rows show the same tails
             tallies["own"] = own
         if joint or estimand.over_time:
-            tallies["serial"] = serial
+            tallies["serial"] = serial = serial_tally(sums, noise, self.model.has_holes)
         if not self.forecast.has_intercept:
             tallies["mean"] = Influence(estimand, shares, hc2, unit)
         tallies |= cluster_tallies(fitted, sums, control, own)
@@ -91,9 +91,7 @@ class Placebo(StandardErrors):
         totals = sweep(source, fitted.controls(estimand.wanted), **tallies)
 
         variances, biases = VarianceTally.read(totals["variances"], optimism), {}
-        over_time = (
-            serial.read(totals["serial"], variances, optimism) if "serial" in totals else None
-        )
+        over_time = serial.read(totals["serial"], variances, optimism) if serial else None
         if "mean" in totals:
             common = beyond_chance(totals["mean"]["sum"], totals["mean"]["squares"])
             biases["the controls' common error"] = common * np.sqrt(optimism)

@@ -63,7 +63,23 @@ def _add_products(basis: Host, slab: Slab, totals: Totals) -> None:
     flat = slab.xp.reshape(stack, (-1, slab.size))
     totals["own"][first:, first, ...] += slab.wide(stack @ stack.mT)
     # Cohort m counts in the corners from m on, so one total serves them all.
-    totals["cross"][first * size :, first * size :] += slab.wide(flat @ flat.T)
+    if "cross" in totals:
+        totals["cross"][first * size :, first * size :] += slab.wide(flat @ flat.T)
+    else:
+        totals["images"][first * size :, : slab.n_pre] += slab.wide(flat @ slab.pre)
+
+
+def _project(slabs: Slabs, basis: Host) -> tuple[Host, Host]:
+    """With more features than periods, the cross products go by way of the periods."""
+    k, size, n_periods = basis.shape
+    name = "cross" if k * size <= n_periods else "images"
+    shapes = {"own": (k, k, size, size), name: (k * size, min(k * size, n_periods))}
+    totals = slabs.accumulate("Projecting", partial(_add_products, basis), shapes, range(k - 1))
+    own, cross = np.cumsum(totals["own"], axis=1), totals[name]
+    if name == "images":
+        cross = basis.reshape(k * size, n_periods) @ cross.T
+        cross[size - 1 :: size] = own[np.arange(k), np.arange(k), -1].ravel()  # the constant's row
+    return own, cross.reshape(k, size, k, size).transpose(0, 2, 1, 3)
 
 
 def measure_moments(slabs: Slabs, design: Design, corners: Corners) -> Moments:
@@ -71,10 +87,7 @@ def measure_moments(slabs: Slabs, design: Design, corners: Corners) -> Moments:
     basis = corners.basis(design)
     k, size, _ = basis.shape
     if corners.grams is None:
-        shapes = {"own": (k, k, size, size), "cross": (k * size, k * size)}
-        totals = slabs.accumulate("Projecting", partial(_add_products, basis), shapes, range(k - 1))
-        own = np.cumsum(totals["own"], axis=1)
-        cross = totals["cross"].reshape(k, size, k, size).transpose(0, 2, 1, 3)
+        own, cross = _project(slabs, basis)
     else:
         maps = gram_maps(basis)
         own, cross = np.zeros((2, k, k, size, size))
