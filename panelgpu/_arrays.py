@@ -5,7 +5,8 @@ from typing import Any, Literal, cast
 
 import numpy as np
 
-from ._data.backend import ArrayLike, Host
+from ._data.array import ArrayLike
+from ._data.backend import Host
 from ._data.design import Design, read_design
 from ._data.lanes import open_lanes
 from ._data.slab import CLUSTERS, TRAITS
@@ -42,7 +43,7 @@ def staggered(
     second_order: bool = False,
     covariates: ArrayLike | Sequence[ArrayLike] | None = None,
     unit_covariates: ArrayLike | None = None,
-    cluster: ArrayLike | None = None,
+    cluster: ArrayLike | list[str] | None = None,
     missing: Missing = "error",
     svd: Route = "auto",
     device: str | None = None,
@@ -155,7 +156,7 @@ def four_block(
     second_order: bool = False,
     covariates: ArrayLike | Sequence[ArrayLike] | None = None,
     unit_covariates: ArrayLike | None = None,
-    cluster: ArrayLike | None = None,
+    cluster: ArrayLike | list[str] | None = None,
     missing: Missing = "error",
     svd: Route = "auto",
     device: str | None = None,

@@ -11,10 +11,9 @@ import array_api_compat as compat
 import numpy as np
 
 from .._errors import PanelError
+from .array import Array, Native
 from .blas import thin_product
 
-Array: TypeAlias = Any  # an array of any library, on any device
-ArrayLike: TypeAlias = Any
 Host: TypeAlias = np.ndarray
 Rows: TypeAlias = slice | np.ndarray
 
@@ -136,7 +135,7 @@ class Backend:
         with self.current():
             return self.xp.asarray(x, device=self.device)
 
-    def adopt(self, x: Array, dtype: str) -> Array:
+    def adopt(self, x: Native, dtype: str) -> Array:
         """Bring an array from anywhere here, laid out for matrix products."""
         if self.is_numpy:
             x = np.asarray(to_host(x), dtype=dtype)
@@ -153,7 +152,7 @@ class Backend:
             return self.is_numpy
         return compat.array_namespace(x) is self.xp and compat.device(x) == self.device
 
-    def cut(self, x: Array, rows: Rows, start: int, stop: int) -> Array:
+    def cut(self, x: Native, rows: Rows, start: int, stop: int) -> Array:
         """``x[rows, start:stop]``, which touches no other cell."""
         if isinstance(rows, slice) or is_stored(x):
             return x[rows, start:stop]
@@ -165,7 +164,7 @@ class Backend:
                 return x[self.put(rows), start:stop]
             return self.xp.take(x[:, start:stop], self.put(rows), axis=0)
 
-    def paste(self, x: Array, rows: Rows, values: Array) -> None:
+    def paste(self, x: Native, rows: Rows, values: Native) -> None:
         """Write ``values`` into the last columns of some rows of ``x``."""
         columns = slice(x.shape[1] - values.shape[1], x.shape[1])
         if isinstance(rows, slice):
@@ -178,7 +177,7 @@ class Backend:
             for position, row in enumerate(rows.tolist()):
                 x[row, columns] = values[position, :]
 
-    def project(self, vectors: Array, values: Array) -> Array:
+    def project(self, vectors: Native, values: Native) -> Array:
         """``vectors @ values.T``, for a few vectors."""
         return thin_product(vectors, values) if self.is_numpy else vectors @ values.T
 

@@ -9,7 +9,8 @@ from uuid import uuid4
 
 import numpy as np
 
-from .backend import Array, Host, backend_of, is_lazy, is_stored, to_host, unmasked
+from .array import Native
+from .backend import Host, backend_of, is_lazy, is_stored, to_host, unmasked
 from .gaps import with_checked_reads, zarr_behind
 from .progress import is_watched, progress_bar
 from .sizing import slab_cells
@@ -31,7 +32,7 @@ class _Job:
     limit: int | None
     run: Callable[[Slabs], Any]
 
-    def __call__(self, cohort_of: Host, *blocks: Array) -> Any:
+    def __call__(self, cohort_of: Host, *blocks: Native) -> Any:
         backend = backend_of(blocks[0])
         cells = slab_cells(backend, blocks[0].shape, self.limit)
         arrays = dict(zip(self.names, map(unmasked, blocks), strict=True))
@@ -85,7 +86,7 @@ class DaskSlabs(Slabs):
         rows: Host | None = None,
         out: Any = None,
         on_host: bool = False,
-    ) -> Array:
+    ) -> Native:
         import dask.array as da
 
         self.passes.append(task)
@@ -151,7 +152,7 @@ class DaskSlabs(Slabs):
         return lazy.compute()
 
 
-def _row_blocks(x: Array, heights: tuple[int, ...]) -> list[Any]:
+def _row_blocks(x: Native, heights: tuple[int, ...]) -> list[Any]:
     """Each task's rows of ``x``. Host arrays give views, as ``da.from_array`` would copy them."""
     import dask
 
@@ -167,7 +168,7 @@ def _row_blocks(x: Array, heights: tuple[int, ...]) -> list[Any]:
     return [x[start:stop] for start, stop in spans]
 
 
-def _call(job: _Job, cohort_of: Host, *blocks: Array) -> Any:
+def _call(job: _Job, cohort_of: Host, *blocks: Native) -> Any:
     return job(cohort_of, *blocks)
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import PanelError
-from .backend import Array, Host, unmasked
+from .array import Native
+from .backend import Host, unmasked
 
 AGAIN = "The file is cut off or damaged; write or copy it again."
 
@@ -94,7 +95,7 @@ def _sources(layer: Any) -> list[Any]:
     return list(layer.values()) if layer.is_materialized() and len(layer) == 1 else []
 
 
-def zarr_behind(lazy: Array) -> Any:
+def zarr_behind(lazy: Native) -> Any:
     """The Zarr array that a Dask array is an unchanged reading of, or None."""
     if not lazy.name.startswith("from-zarr-"):
         return None
@@ -102,7 +103,7 @@ def zarr_behind(lazy: Array) -> Any:
     return next((x for layer in layers for x in _sources(layer) if is_zarr(x)), None)
 
 
-def with_checked_reads(lazy: Array) -> Array:
+def with_checked_reads(lazy: Native) -> Native:
     """The same Dask array, whose tasks fail when they read an absent Zarr chunk."""
     from dask.highlevelgraph import HighLevelGraph
 

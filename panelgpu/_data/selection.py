@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import PanelError
-from .backend import Array, ArrayLike, Host, backend_of, float_name, is_lazy, to_host
+from .array import ArrayLike
+from .backend import Array, Host, backend_of, float_name, is_lazy, to_host
 from .budget import allocate
 
 _STRIPS = 32

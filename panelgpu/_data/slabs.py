@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from .array import Native
 from .backend import HOST, Array, Backend, Host, backend_of, float_name, is_stored, to_host
 from .budget import Budget, allocate, hold, make_room, retried
 from .lanes import open_lanes, run_in_lanes
@@ -36,7 +37,7 @@ class Slabs:
     Drawing a sample, which needs neither, uses `gather`.
     """
 
-    arrays: dict[str, Array]
+    arrays: dict[str, Native]
     cohort_of: Host
     n_pre: Host
     backend: Backend
@@ -134,7 +135,7 @@ class Slabs:
         rows: Host | None = None,
         out: Any = None,
         on_host: bool = False,
-    ) -> Array:
+    ) -> Native:
         """A row for each unit, or for the rising ``rows``, where the panel lives.
 
         What ``compute`` returns goes in the last columns, and the rest is NaN.

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._errors import Labels, PanelError
 from .._options import Options
+from .array import Native
 from .backend import (
     HOST,
-    Array,
     Host,
     as_array,
     backend_of,
@@ -34,7 +34,7 @@ _SAMPLE_CELLS, _LEVEL_ROWS = 2**22, 16
 _HIGH_LEVEL = {"float32": 3.0, "float64": 100.0}
 
 
-def read_outcome(Y: Any) -> Array:
+def read_outcome(Y: Any) -> Native:
     Y = as_array(Y, "Y")
     if len(Y.shape) != 2:
         raise PanelError(
@@ -48,7 +48,7 @@ def read_outcome(Y: Any) -> Array:
     return Y
 
 
-def read_covariates(covariates: Any, shape: tuple[int, int]) -> list[Array]:
+def read_covariates(covariates: Any, shape: tuple[int, int]) -> list[Native]:
     """One N x T array for each covariate."""
     if covariates is None:
         return []
@@ -76,7 +76,7 @@ def read_covariates(covariates: Any, shape: tuple[int, int]) -> list[Array]:
     return layers
 
 
-def read_weights(weights: Any, slabs: Slabs) -> Array:
+def read_weights(weights: Any, slabs: Slabs) -> Native:
     """Weights as an N x 1 array on the host, or an N x T array."""
     weights, shape = as_array(weights, "weights"), slabs.shape
     if is_lazy(weights) and (stored := zarr_behind(weights)) is not None:
@@ -119,7 +119,7 @@ def covariate_name(position: int) -> str:
     return f"{COVARIATE} {position}"
 
 
-def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Options) -> Slabs:
+def open_slabs(Y: Native, covariates: list[Native], design: Design, options: Options) -> Slabs:
     """Slabs that stay within the memory limit and the device's free memory."""
     arrays = {OUTCOME: Y} | {covariate_name(j): x for j, x in enumerate(covariates)}
     limit, (_, n_periods) = options.limit, design.shape
@@ -170,7 +170,7 @@ def open_slabs(Y: Array, covariates: list[Array], design: Design, options: Optio
     )
 
 
-def _chunk_bytes(stored: Array) -> int:
+def _chunk_bytes(stored: Native) -> int:
     return math.prod(int(np.max(size)) for size in stored.chunks) * stored.dtype.itemsize
 
 

@@ -12,18 +12,19 @@ from typing import Any
 import numpy as np
 
 from .._errors import PanelError
-from .backend import Array, backend_of, is_stored
+from .array import Native
+from .backend import backend_of, is_stored
 from .gaps import AGAIN, read_stored
 
 _BLANK_CELLS = 2**20  # wiped at a time
 
 
-def read_rows(x: Array, start: int, stop: int) -> Array:
+def read_rows(x: Native, start: int, stop: int) -> Native:
     """Rows ``start:stop`` of an array in memory or on disk, all of whose cells must be there."""
     return read_block(x, start, stop)[...]
 
 
-def read_block(x: Array, start: int, stop: int) -> Array:
+def read_block(x: Native, start: int, stop: int) -> Native:
     """Like `read_rows`, but an absent cell is an error only once it is asked for."""
     if isinstance(x, np.memmap):
         check_map(x)
@@ -46,13 +47,13 @@ def read_block(x: Array, start: int, stop: int) -> Array:
         ) from error
 
 
-def stored_height(x: Array) -> int:
+def stored_height(x: Native) -> int:
     """The rows in a chunk, which is decoded whole."""
     height = x.chunks[0] if is_stored(x) and x.chunks else 1
     return int(np.max(height))  # xarray lists each chunk's
 
 
-def check_map(x: Array) -> None:
+def check_map(x: Native) -> None:
     """Refuse a map whose file has shrunk: reading past its end would kill the process."""
     mapping = getattr(x, "_mmap", None)
     if mapping is None:
@@ -63,7 +64,7 @@ def check_map(x: Array) -> None:
 
 
 @contextmanager
-def destination(out: Any, shape: tuple[int, int], dtype: str, source: Array) -> Iterator[Array]:
+def destination(out: Any, shape: tuple[int, int], dtype: str, source: Native) -> Iterator[Native]:
     """An array to write a result into, which never looks complete after a failure.
 
     A path is written under another name and renamed. An array is wiped to NaN.
@@ -87,7 +88,7 @@ def destination(out: Any, shape: tuple[int, int], dtype: str, source: Array) -> 
 
 
 @contextmanager
-def _staged(path: Path, shape: tuple[int, int], dtype: str) -> Iterator[Array]:
+def _staged(path: Path, shape: tuple[int, int], dtype: str) -> Iterator[Native]:
     if path.suffix != ".npy":
         raise PanelError(f"out={str(path)!r} must end in .npy. For Zarr, pass an open array.")
     if path.exists():
@@ -105,7 +106,7 @@ def _staged(path: Path, shape: tuple[int, int], dtype: str) -> Iterator[Array]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _check_target(out: Any, shape: tuple[int, int], source: Array) -> None:
+def _check_target(out: Any, shape: tuple[int, int], source: Native) -> None:
     if tuple(getattr(out, "shape", ())) != shape or "float" not in str(out.dtype):
         raise PanelError(f"out must be a .npy path or a floating-point array of shape {shape}.")
     if getattr(out, "read_only", False) or not getattr(getattr(out, "flags", None), "writeable", 1):
