@@ -11,7 +11,7 @@ from causaldata import castle
 import panelgpu as pg
 
 states = castle.load_pandas().data
-result = pg.estimate(states, outcome="l_homicide", unit="sid", time="year", treatment="post")
+result = pg.estimate(states, "l_homicide", "sid", "year", treatment="post", method="blend")
 print(result.summary())
 print("\nEffects on log homicide, by years since the law:")
 print(result.att(by="event").round(3).to_string(index=False))
