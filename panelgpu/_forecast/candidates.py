@@ -12,6 +12,7 @@ LEVELS = (0.0, 0.7, 1.0)  # rates of the windows that a forecast may start from
 DECAYS = (0.7, 1.0)  # of the weight that the ridge gives a period, for each period of age
 PENALTIES = np.append(np.geomspace(1e-4, 10, 7), np.inf)  # times trace(F'F)
 _LEAST_SQUARES = np.array([1e-9])
+_ROUNDING = 1e-13  # of the uncentred sum of squares
 _LEVEL_SHARE = 0.3  # of F's variance, for a level that may shrink
 
 
@@ -33,6 +34,12 @@ class Cells:
     @cached_property
     def gram(self) -> Host:
         return self.dictionary.gram[self.cohort, self.corner]
+
+    @cached_property
+    def rounding(self) -> Host:
+        """A centred sum of squares in each block that cannot be told from 0."""
+        raw = np.einsum("baa->b", self.dictionary.products[self.cohort, self.corner, :-1, :-1])
+        return _ROUNDING * raw + self.dictionary.solution.blocks.corners.floor[self.cohort] ** 2
 
     @cached_property
     def means(self) -> Host:
@@ -86,17 +93,16 @@ class Ridge:
         level, root = self.level[cells.cohort], self.root[cells.cohort]
         with_level = np.vecdot(cells.gram, level[:, None])
         if self.shrinks_level:
-            variance = np.maximum(np.vecdot(with_level, level), 1e-300)
-            total = np.maximum(np.sum((cells.gram @ root) * root, axis=(1, 2)), 0)
+            variance = np.vecdot(with_level, level)
+            variance[variance <= cells.rounding] = np.inf
+            total = np.sum((cells.gram @ root) * root, axis=(1, 2))
             # With one pre-period F is 0, and the level's scale does not matter.
-            scale = np.sqrt(
-                np.where(total > 1e-12 * variance, _LEVEL_SHARE * total / variance, 1.0)
-            )
+            scale = np.sqrt(np.where(total > cells.rounding, _LEVEL_SHARE * total / variance, 1.0))
             root = np.concatenate([root, (level * scale[:, None])[:, :, None]], axis=2)
         values, vectors = np.linalg.eigh(root.mT @ cells.gram @ root)
         values, axes = np.maximum(values, 0), root @ vectors
         trace = values.sum(axis=1, keepdims=True)
-        trace[trace <= 1e-12 * np.einsum("baa->b", cells.gram)[:, None]] = np.inf  # F is rounding
+        trace[trace <= cells.rounding[:, None]] = np.inf
         filters = 1 / (values + self.penalties[:, None, None] * trace)
         # As with the automatic rank, half of the controls are left to measure the error.
         most = (cells.count[:, None] - 1) / 2

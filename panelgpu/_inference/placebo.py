@@ -44,7 +44,7 @@ class Placebo(StandardErrors):
         totals = sweep(
             fitted.stand_in(fitted.slabs),
             fitted.controls(),
-            sandwich=Sandwich(hc3, regressions.bread.shape),
+            sandwich=Sandwich(hc3, regressions.bread.shape, self.model.noise_unit),
             variances=VarianceTally(self.noise),
         )
         forms = self.forms(totals["sandwich"]["meat"]) * self.forecast.optimism

@@ -102,7 +102,7 @@ def _held_out(
 def _hotelling(effects: Estimates) -> tuple[float, float]:
     """``F = e' Cov^-1 e (dof - p + 1) / (dof p)``, and its p-value."""
     assert effects.covariance is not None
-    size, dof = len(effects.effect), effects.dof.min()
+    size, dof = len(effects.effect), min(effects.dof.min(), 1e12)  # infinite if nothing varies
     if dof < size:
         return np.nan, np.nan
     distance = effects.effect @ np.linalg.pinv(effects.covariance, hermitian=True) @ effects.effect

@@ -140,11 +140,11 @@ class StandardErrors(ABC):
     def forms(self, meat: Host) -> Host:
         """The sandwich ``bread meat bread'``."""
         bread = self.fitted.regressions.bread
-        return bread @ meat.reshape(bread.shape) @ bread.mT
+        return bread @ meat.reshape(bread.shape) @ bread.mT * self.model.noise_unit
 
     def sandwich(self, pick: Pick) -> Host:
         """`CellVariance.forms` for ``sum_j wu_ij^2 d_jt^2``."""
-        tally = Sandwich(pick, self.fitted.regressions.bread.shape)
+        tally = Sandwich(pick, self.fitted.regressions.bread.shape, self.model.noise_unit)
         return self.forms(
             sweep(self.fitted.slabs, self.fitted.controls(), all=tally)["all"]["meat"]
         )

@@ -78,10 +78,11 @@ class Squares(Tally):
 
 @dataclass(frozen=True, eq=False)
 class Sandwich(Tally):
-    """The meat ``sum_j d_jt^2 z_j z_j'`` of each cell's regression."""
+    """The meat ``sum_j d_jt^2 z_j z_j'`` of each cell's regression, over ``unit``."""
 
     pick: Pick
     shape: tuple[int, ...]  # k x T x P x P
+    unit: float  # a variance that keeps fourth powers in range
 
     @property
     def shapes(self) -> Shapes:
@@ -89,7 +90,7 @@ class Sandwich(Tally):
 
     def add(self, slab: Slab, errors: Errors, totals: Totals) -> None:
         values, pairs = self.pick(slab, errors), outer_rows(slab.xp, errors.instruments)
-        totals["meat"][errors.window.cells] += slab.wide((values * values) @ pairs.mT)
+        totals["meat"][errors.window.cells] += slab.wide((values * values) @ (pairs / self.unit).mT)
 
 
 @dataclass(frozen=True, eq=False)
