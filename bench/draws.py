@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import panelgpu as pg
+from panelgpu._studies import lottery
 
 from . import placebo
 from .estimators import ESTIMATORS, treated_cells
@@ -38,8 +39,7 @@ class Panel:
 
     def adoptions(self, draws: int) -> list[np.ndarray]:
         """The draws of `placebo.study`. Asking for more leaves the first ones as they are."""
-        rng = np.random.default_rng(0)
-        return [placebo.made_up_adoption(rng, self.Y.shape) for _ in range(draws)]
+        return list(lottery.adoptions(self.Y, "even", draws))
 
 
 def public_panel(folder: Path, name: str) -> Panel:

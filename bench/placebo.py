@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import panelgpu as pg
+from panelgpu._studies.lottery import made_up_adoption
 
-DATES = (0.7, 0.8, 0.9)  # shares of the periods
 # Unit, time, outcome and treatment columns of the public panels that the docs report.
 PUBLIC = {
     "prop99": ("State", "Year", "PacksPerCapita", "treated"),
@@ -52,17 +52,6 @@ def never_treated(
     wide = read_wide(path, unit, time, outcome, treatment)
     complete = wide.dropna()
     return complete.to_numpy(float), len(wide) - len(complete)
-
-
-def made_up_adoption(
-    rng: np.random.Generator, shape: tuple[int, ...], chances: np.ndarray | None = None
-) -> np.ndarray:
-    """A random quarter of the units each get one of the dates."""
-    n_units, n_periods = shape
-    adoption = np.full(n_units, n_periods)
-    chosen = rng.choice(n_units, round(n_units / 4), replace=False, p=chances)
-    adoption[chosen] = (n_periods * rng.choice(DATES, len(chosen))).astype(int)
-    return adoption
 
 
 def study(Y: np.ndarray, draws: int, seed: int = 0, fixed_effects: bool = True) -> Outcome:

@@ -7,3 +7,5 @@ python -m bench.scale --quick
 python -m bench.coverage --simulations 2 >/dev/null
 python -m bench.accuracy --quick --speed >/dev/null
 python -m bench.paper --draws 1 --out build/quick/images >/dev/null
+python -m bench.selection --quick >/dev/null
+python -m bench.power --draws 1 >/dev/null

@@ -28,8 +28,11 @@ _HOMES = {
     "Result": "_report.result",
     "Significance": "_inference.significance",
     "WeightWarning": "_errors",
+    "backtest": "_studies.backtest",
     "estimate": "_estimate",
     "four_block": "_arrays",
+    "plot_power": "_studies.plot",
+    "power": "_studies.power",
     "simulate": "simulate",
     "staggered": "_arrays",
 }
@@ -58,6 +61,9 @@ if TYPE_CHECKING:
     from ._model.diagnostics import Diagnostics as Diagnostics
     from ._report.result import PretrendTable as PretrendTable
     from ._report.result import Result as Result
+    from ._studies.backtest import backtest as backtest
+    from ._studies.plot import plot_power as plot_power
+    from ._studies.power import power as power
     from ._tables.repairs import Dropped as Dropped
 else:
     __all__ = list(_HOMES)

@@ -1,0 +1,1 @@
+"""Studies of untreated outcomes under made-up treatments: backtests, and the power of a test."""

@@ -1,0 +1,211 @@
+"""The untreated part of a long table, and fits to it under a made-up treatment."""
+
+import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import apply_weight_trend, fit_panel
+from .._data.backend import Host
+from .._errors import DroppedDataWarning, Labels, PanelError, PanelWarning, warn
+from .._fit import Fit
+from .._options import Options, is_integer
+from .._tables.absent import describe_absent
+from .._tables.adoption import Adoption
+from .._tables.columns import Table
+from .._tables.design import read_design, read_outcome
+from .._tables.groups import read_clusters
+from .._tables.labels import Shown, count, show_some
+from .._tables.layout import Layout, check_roles
+from .._tables.panel import Panel
+from .._tables.repairs import Dropped, crop
+from .._tables.spellings import check_spellings
+from .._tables.units import read_entries
+
+_FEWEST_UNITS = 3  # one to treat, one to forecast from, and one to say how wrong that is
+FEWEST_PRE_PERIODS = 2
+
+
+@dataclass(frozen=True)
+class History:
+    """N x T untreated outcomes, with NaN in holes."""
+
+    outcome: Host
+    units: pd.Index
+    periods: pd.Index
+    weights: Host | None = None  # N, or N x T
+    clusters: Host | None = None  # each unit's, counted from 0
+
+    @property
+    def groups(self) -> Host:
+        """What is treated as a whole: a cluster, or else a unit."""
+        return np.arange(len(self.units)) if self.clusters is None else self.clusters
+
+    def take(self, rows: Host | slice, columns: Host | slice) -> "History":
+        weights = None if self.weights is None else self.weights[rows]
+        return History(
+            self.outcome[rows][:, columns],
+            self.units[rows],
+            self.periods[columns],
+            weights[:, columns] if weights is not None and weights.ndim == 2 else weights,
+            None if self.clusters is None else self.clusters[rows],
+        )
+
+    def during(self, start: int, stop: int | None = None) -> "History":
+        return self.take(slice(None), slice(start, stop))
+
+    def usable(self, adoption: Host) -> tuple[Host, Host]:
+        """The rows and columns that `estimate` would keep under this adoption."""
+        untreated = ~np.isnan(self.outcome) & (np.arange(len(self.periods)) < adoption[:, None])
+        columns = np.flatnonzero(np.count_nonzero(untreated, axis=0) >= 2)
+        return np.flatnonzero(untreated[:, columns].any(axis=1)), columns
+
+    def fit(
+        self, adoption: Host, options: Options, weight_trend: bool | Literal["auto"] = "auto"
+    ) -> tuple[Fit, Host | None]:
+        """As `estimate` would fit it, with the weights for the fit's averages."""
+        rows, columns = self.usable(adoption)
+        kept, adoption = self.take(rows, columns), np.searchsorted(columns, adoption[rows])
+        if not (adoption < len(columns)).any():
+            raise PanelError("No treated unit is observed both before and after it adopts.")
+        labels = Labels(Shown(kept.units), Shown(kept.periods))
+        fit = fit_panel(kept.outcome, adoption, options, cluster=kept.clusters, labels=labels)
+        return apply_weight_trend(fit, kept.weights, weight_trend), kept.weights
+
+
+def table_options(**choices: Any) -> Options:
+    """The defaults of `estimate`, but for these choices."""
+    defaults = Options("auto", fixed_effects=True, se="placebo", missing="fill", cap_rank=True)
+    return replace(defaults, **choices)
+
+
+@contextmanager
+def quiet_fits() -> Iterator[list[warnings.WarningMessage]]:
+    """Keep back the warnings of fits to made-up treatments, which nobody could act on."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PanelWarning)
+        yield caught
+    for other in caught:
+        if not issubclass(other.category, PanelWarning):
+            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if not is_integer(value) or value < least:
+        raise PanelError(f"{name} must be a whole number from {least} up, not {value!r}.")
+
+
+def as_list(values: Any) -> list[Any]:
+    """Take one value or several, each once."""
+    many = pd.api.types.is_list_like(values)
+    try:
+        return list(dict.fromkeys(values if many else [values]))
+    except TypeError:
+        raise PanelError(f"Expected one value or a flat list of them, not {values!r}.") from None
+
+
+@dataclass(frozen=True)
+class Untreated:
+    """A table's never-treated units, before it is known which of them need a weight."""
+
+    panel: Panel
+
+    def find(self, names: Any, role: str) -> Host:
+        """The rows of the units that the argument ``role`` names."""
+        panel = self.panel
+        if not (names := as_list(names)):
+            raise PanelError(f"{role}= is empty. Name at least one unit.")
+        wanted = np.unique(
+            read_entries(dict.fromkeys(names, 1), role, panel.table, panel.grid).unit
+        )
+        if len(lost := panel.grid.units[np.setdiff1d(wanted, panel.rows)]):
+            raise PanelError(
+                f"{role}= names {show_some(lost)}, with no untreated history: treated already, or "
+                "without an outcome. Name other units, or pass only the periods before treatment."
+            )
+        return np.searchsorted(panel.rows, wanted)
+
+    def history(self, treatable: Host | None = None) -> History:
+        """Only the ``treatable`` rows, by default all, must have weights."""
+        panel = self.panel
+        position = np.full(len(panel.grid.units), len(panel.grid.periods))
+        position[panel.rows if treatable is None else panel.rows[treatable]] = 0
+        weights = replace(panel, adopted=Adoption(position)).read_weights(panel.layout.weights)
+        return History(panel.outcome, panel.units, panel.periods, weights, panel.clusters)
+
+
+def read_untreated(
+    data: Any, outcome: Hashable, unit: Hashable, time: Hashable, **reading: Any
+) -> Untreated:
+    """Read a table as `estimate` does. Without a treatment or adoption, no unit was treated."""
+    has_design = reading["treatment"] is not None or reading["adoption"] is not None
+    if not has_design:
+        if reading["never"] is not None:
+            raise PanelError(
+                "never= describes an adoption column. Give adoption=, or leave it out."
+            )
+        reading["adoption"] = {}
+    layout = Layout(outcome, unit, time, reversals="absorb", **reading)
+    table = Table(data, layout.roles())
+    check_roles(layout.roles())
+    if has_design:
+        design = read_design(table, layout)
+        grid, values, adopted = design.grid, design.outcome, design.adopted
+    else:
+        grid, values = read_outcome(table, layout)
+        check_spellings(grid.units, ~np.isnan(values), unit)
+        adopted = Adoption(np.full(len(grid.units), len(grid.periods)))
+    describe_absent(grid, values, outcome, layout.absent)
+    if layout.absent == "zero":
+        values[~grid.present] = 0.0
+
+    never = adopted.position >= len(grid.periods)
+    whole = History(values, grid.units, grid.periods)
+    rows, columns = whole.usable(np.where(never, len(grid.periods), 0))
+    if len(rows) < _FEWEST_UNITS:
+        raise PanelError(
+            f"The table has {count(len(rows), 'never-treated unit')} with outcomes to compare, and "
+            f"this takes {_FEWEST_UNITS}. Add units, or pass only the periods before treatment."
+        )
+    for lost, noun, cause in (
+        (grid.units[np.setdiff1d(np.flatnonzero(never), rows)], "unit", "no outcome to compare"),
+        (grid.periods.delete(columns), "period", "fewer than 2 observed untreated units"),
+    ):
+        if len(lost):
+            message = f"Left out {count(len(lost), noun)} with {cause} ({show_some(lost)})."
+            warn(message, DroppedDataWarning)
+    clusters = None
+    if layout.cluster is not None:
+        entries = read_entries(layout.cluster, "cluster", table, grid, skip_unknown=True)
+        clusters = read_clusters(entries, rows)
+    return Untreated(
+        Panel(
+            layout=layout,
+            table=table,
+            grid=grid,
+            usable=~np.isnan(values),
+            adopted=adopted,
+            rows=rows,
+            columns=columns,
+            outcome=crop(values, rows, columns),
+            covariates=[],
+            covariate_names=[],
+            unit_covariates=None,
+            unit_covariate_names=[],
+            clusters=clusters,
+            dropped=Dropped([], [], [], 0, 0, 0, 0, ()),
+            notes=(),
+        )
+    )
+
+
+def labelled(rows: list[dict[str, Any]], history: History) -> pd.DataFrame:
+    """A study's table, with the size of the panel behind it in ``attrs``."""
+    frame, (n_units, n_periods) = pd.DataFrame(rows), history.outcome.shape
+    holes = int(np.isnan(history.outcome).sum())
+    frame.attrs.update(n_units=n_units, n_periods=n_periods, missing_cells=holes)
+    return frame
