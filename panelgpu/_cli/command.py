@@ -9,11 +9,18 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 
 from panelgpu._cli import messages
-from panelgpu._cli.arguments import UsageError, parse
+from panelgpu._cli.arguments import UsageError, _Parser, parse
 from panelgpu._cli.signals import SIGNALLED, stops_deferred
+from panelgpu._cli.study_arguments import STUDIES, parse_study
 from panelgpu._errors import PanelWarning
 
 _SIGPIPE = 13
+_DESCRIPTION = "Counterfactuals and intervals for panels with staggered adoption."
+_COMMANDS = {
+    "fit": "estimate treatment effects from a file",
+    **STUDIES,
+    "check": "test the array backends on this machine",
+}
 
 
 def run_command(argv: Sequence[str] | None) -> int:
@@ -38,9 +45,24 @@ def run_command(argv: Sequence[str] | None) -> int:
         return 1
 
 
+def _parse(argv: Sequence[str]) -> Namespace:
+    """Hand the arguments to their command's parser; without a command, list them all."""
+    if argv and argv[0] in STUDIES:
+        return parse_study(argv[0], argv[1:])
+    if not argv or argv[0] not in (*_COMMANDS, "--version"):
+        parser = _Parser(prog="panelgpu", description=_DESCRIPTION, allow_abbrev=False)
+        parser.add_argument("--version", action="store_true", help="show the version and exit")
+        listed = "{" + ",".join(_COMMANDS) + "}"
+        commands = parser.add_subparsers(dest="command", required=True, metavar=listed)
+        for name, purpose in _COMMANDS.items():
+            commands.add_parser(name, help=purpose)
+        parser.parse_args(argv)
+    return parse(argv)
+
+
 def _run(argv: Sequence[str] | None) -> int:
     try:
-        args = parse(argv)
+        args = _parse(sys.argv[1:] if argv is None else argv)
     except SystemExit:
         # argparse has printed the help or the version.
         _print("")
@@ -54,7 +76,7 @@ def _run(argv: Sequence[str] | None) -> int:
         return code
     # Nothing that a library prints may end up among the JSON.
     with redirect_stdout(sys.stderr):
-        text = _fit(args)
+        text = _study(args) if args.command in STUDIES else _fit(args)
     _print(text + "\n")
     return 0
 
@@ -65,6 +87,13 @@ def _fit(args: Namespace) -> str:
         from panelgpu._cli.fit import run_fit
 
     return run_fit(args)
+
+
+def _study(args: Namespace) -> str:
+    with stops_deferred():
+        from panelgpu._cli.study import run_study
+
+    return run_study(args)
 
 
 def _print(text: str) -> None:

@@ -1,0 +1,187 @@
+"""``panelgpu power`` and ``panelgpu backtest``: read a table, study it, and show the result."""
+
+import os
+import re
+import secrets
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import panelgpu
+from panelgpu._cli import values
+from panelgpu._cli.arguments import UsageError
+from panelgpu._cli.csv_text import write_csv
+from panelgpu._cli.fit_table import _blanks_to_zero, _reworded
+from panelgpu._cli.folder import writing
+from panelgpu._cli.messages import printable
+from panelgpu._cli.writers import to_json
+from panelgpu._errors import PanelError
+from panelgpu._files.adoption import read_adoption
+from panelgpu._files.arrays import ARRAY_FORMATS
+from panelgpu._files.header import UNNAMED
+from panelgpu._files.request import Columns, Dialect
+from panelgpu._files.source import open_source, require
+from panelgpu._files.table import read_table
+from panelgpu._tables.labels import count, jsonable, show
+
+_PLOT_FORMATS = ("png", "svg", "pdf")
+_OF_POWER = (
+    *("n_treated", "power", "candidates", "top", "relative"),
+    *("method", "rank", "fixed_effects", "weight_trend"),
+)
+_KEYWORD = re.compile(r"(?<![\w'\"-])(n_treated|treated|eligible)=(\d*)")
+_SHARES = ("relative_mde", "att_coverage", "cell_coverage", "flagged", "unflagged_misses")
+
+
+def run_study(args: Namespace) -> str:
+    """Run the study, write its files, and return the text for standard output."""
+    _check_outputs(args)
+    table, keywords = _read(args)
+    keywords |= {"alpha": args.alpha, "seed": args.seed, "progress": not args.no_progress}
+    try:
+        result = (_power if args.command == "power" else _backtest)(table, keywords, args)
+    except PanelError as error:
+        error.args = (_KEYWORD.sub(_flag, _reworded(str(error), args)),)
+        raise
+    flat = result.copy()
+    if "treated" in flat:
+        flat["treated"] = ["; ".join(map(show, units)) for units in flat["treated"]]
+    if args.csv:
+        _write(args.csv, partial(write_csv, flat))
+    if args.plot:
+        _write(args.plot, partial(_draw, result, args.plot.suffix[1:].lower()))
+    if args.json:
+        return to_json(jsonable(result.attrs | {"rows": result.to_dict("records")}))
+    return printable(f"{_heading(result.attrs, args)}\n\n{_render(flat)}")
+
+
+def _flag(match: re.Match[str]) -> str:
+    return f"--{match[1].replace('_', '-')} {match[2]}".rstrip()
+
+
+def _read(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table, and the keywords that say how to read it."""
+    source = open_source(args.file)
+    if source.format in ARRAY_FORMATS:
+        raise UsageError(f"{args.command} reads tables, and this file is an array.")
+    names: dict[str, Any] = {
+        "outcome": "outcome" if args.outcome is None else args.outcome,
+        "unit": UNNAMED if args.unit is None else args.unit,
+        "time": "period" if args.time is None else args.time,
+    }
+    labels = {"treatment": args.treatment, "adoption": args.adoption}
+    given = [name for name in (names | labels).values() if name is not None]
+    if repeated := [name for name in given if given.count(name) > 1]:
+        raise UsageError(f"the column {repeated[0]!r} is given more than once.")
+    columns = Columns(
+        **names | labels,
+        groups=() if args.cluster in (None, args.weights, *given) else (args.cluster,),
+        weights=args.weights,
+        wide=args.wide,
+        never=args.never,
+        where=tuple(args.where or ()),
+        exclude=tuple(args.exclude or ()),
+    )
+    if clashes := [name for name in columns.filters if name in columns.numbers]:
+        raise UsageError(f"--where needs a column of labels, and {clashes[0]!r} is in the model.")
+    dialect = Dialect(args.encoding, args.separator, args.decimal, tuple(args.na or ()), args.sheet)
+    table = read_table(source, columns, dialect)
+    if args.adoption_file is not None:
+        labels["adoption"] = read_adoption(args.adoption_file, table, columns, dialect)
+    if args.wide and args.absent == "zero":
+        _blanks_to_zero(table, columns.outcome)
+    others = {name: getattr(args, name) for name in ("never", "weights", "cluster", "time_format")}
+    return table, names | labels | others | {"absent": args.absent or "missing"}
+
+
+def _power(table: pd.DataFrame, keywords: dict[str, Any], args: Namespace) -> pd.DataFrame:
+    known = set(table[keywords["unit"]].unique())
+    for role in ("treated", "eligible"):
+        if (given := getattr(args, role)) is not None:
+            # A comma separates names, unless it is part of one.
+            keywords[role] = [x for y in given for x in ([y] if y in known else values.names(y))]
+    periods = [length for lengths in args.periods for length in lengths]
+    keywords |= {name: getattr(args, name) for name in _OF_POWER}
+    return panelgpu.power(table, periods=periods, **keywords)
+
+
+def _backtest(table: pd.DataFrame, keywords: dict[str, Any], args: Namespace) -> pd.DataFrame:
+    keywords |= {x: getattr(args, x) for x in ("estimators", "modes", "draws") if getattr(args, x)}
+    return panelgpu.backtest(table, **keywords)
+
+
+def _heading(facts: dict[Any, Any], args: Namespace) -> str:
+    lines = [f"{count(facts['n_units'], 'untreated unit')}, {count(facts['n_periods'], 'period')}."]
+    if facts["missing_cells"]:
+        lines[0] += f" {count(facts['missing_cells'], 'missing cell')}, filled or left out by fits."
+    if args.command == "backtest":
+        lines.append(
+            f"Made-up adoption with no effect: {100 * (1 - args.alpha):g}% intervals should cover "
+            "that often, or else be flagged."
+        )
+        return "\n".join(lines)
+    lines.append(
+        f"mde is the smallest effect on a unit in a period that a {100 * args.alpha:g}% test finds "
+        f"{100 * args.power:g}% of the time."
+    )
+    if "candidates" in facts:
+        lines.append(
+            f"These are the best of {count(facts['candidates'], 'set')}, measured on periods that "
+            "did not choose them."
+        )
+    return "\n".join(lines)
+
+
+def _number(is_share: bool, value: float) -> str:
+    if is_share:
+        return f"{value:.1%}"
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def _render(table: pd.DataFrame) -> str:
+    formats: Any = {x: partial(_number, x in _SHARES) for x in table if table[x].dtype.kind == "f"}
+    with pd.option_context("display.max_colwidth", None):
+        return table.to_string(index=False, formatters=formats, na_rep="-")
+
+
+def _check_outputs(args: Namespace) -> None:
+    """Refuse before the work starts what could not be written after it."""
+    taken = [os.path.realpath(path) for path in (args.file, args.adoption_file) if path]
+    for flag, path in (("--csv", args.csv), ("--plot", args.plot)):
+        if path is None:
+            continue
+        if (target := os.path.realpath(path)) in taken:
+            raise UsageError(f"{flag} {path} is already an input or output. Name another file.")
+        if os.path.exists(target) and not os.path.isfile(target):
+            raise UsageError(f"{flag} {path} is not a file. Name a file to write.")
+        if not os.path.isdir(os.path.dirname(target)):
+            raise UsageError(f"{flag} {path} is in a folder that does not exist. Create it first.")
+        taken.append(target)
+    if args.plot:
+        if args.plot.suffix[1:].lower() not in _PLOT_FORMATS:
+            raise UsageError(f"--plot {args.plot} must end in .png, .svg or .pdf.")
+        require("matplotlib.figure", "plot", "--plot")
+
+
+def _write(path: Path, write: Callable[[Path], None]) -> None:
+    """Whole or not at all."""
+    target = Path(os.path.realpath(path))
+    unfinished = target.with_name(f".panelgpu-unfinished-{secrets.token_hex(4)}")
+    with writing(path):
+        try:
+            write(unfinished)
+            unfinished.replace(target)
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+
+def _draw(table: pd.DataFrame, kind: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    panelgpu.plot_power(table, figure.subplots())
+    figure.savefig(path, format=kind, dpi=150)

@@ -1,0 +1,147 @@
+"""The options of ``panelgpu power`` and ``panelgpu backtest``."""
+
+import argparse
+import difflib
+from collections.abc import Sequence
+from pathlib import Path
+
+from panelgpu._cli import values
+from panelgpu._cli.arguments import UsageError, _add_rows, _add_text, _Parser
+
+STUDIES = {
+    "power": "find the smallest effect that a planned test would detect",
+    "backtest": "measure error and coverage on your panel, with made-up adoption",
+}
+_TABLE = "FILE --outcome Y --unit U --time T"
+_USAGE = {"power": "--periods N (--treated UNIT | --n-treated N) [...]", "backtest": "[...]"}
+_EXAMPLES = {
+    "power": """examples:
+  panelgpu power sales.csv --outcome y --unit city --time day --treated Lyon Nice --periods 14 28
+  panelgpu power sales.csv --outcome y --unit city --time day --n-treated 3 --periods 28
+""",
+    "backtest": """example:
+  panelgpu backtest panel.csv --outcome y --unit state --time year --treatment d --csv study.csv
+""",
+}
+
+
+def parse_study(command: str, argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog=f"panelgpu {command}",
+        description=f"{STUDIES[command].capitalize()}.",
+        usage=f"%(prog)s {_TABLE} {_USAGE[command]}",
+        epilog=_EXAMPLES[command],
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("file", type=Path, metavar="FILE", help="a table, as for fit; - for stdin")
+    parser.set_defaults(command=command, plot=None)
+    own = (_add_test, _add_analysis) if command == "power" else (_add_draws,)
+    for add_group in (_add_columns, *own, _add_rows, _add_text):
+        add_group(parser)
+    _add_output(parser, command)
+
+    args, unknown = parser.parse_known_args(argv)
+    if unknown:
+        flags = ["--" + x.replace("_", "-") for x in vars(args) if x not in ("command", "file")]
+        near = difflib.get_close_matches(unknown[0].partition("=")[0], flags, n=1)
+        hint = f" (did you mean {near[0]}?)" if near else ""
+        parser.error(f"unknown argument {unknown[0]}{hint}")
+    needed = () if args.wide else ("outcome", "unit", "time")
+    if absent := [f"--{name}" for name in needed if getattr(args, name) is None]:
+        raise UsageError(f"a table needs {', '.join(absent)}.")
+    if str(args.file) == str(args.adoption_file) == "-":
+        raise UsageError("only one of the table and --adoption-file can be standard input.")
+    return args
+
+
+def _positive(value: str) -> int:
+    if not value.isdecimal() or int(value) == 0:
+        raise argparse.ArgumentTypeError(f"{value!r} is not a whole number of 1 or more")
+    return int(value)
+
+
+def _durations(value: str) -> list[int]:
+    return [_positive(part) for part in values.names(value) or [value]]
+
+
+def _add_columns(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "columns (with D, G or FILE, only the never treated are used)"
+    )
+    add = group.add_argument
+    add("--outcome", type=values.text, metavar="Y", help="the outcome")
+    add("--unit", type=values.text, metavar="U", help="the unit's name")
+    add("--time", type=values.text, metavar="T", help="the period")
+    add("--wide", action="store_true", help="a row a unit, and a column a period")
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--treatment", type=values.text, metavar="D", help="0/1, true/false or yes/no")
+    either("--adoption", type=values.text, metavar="G", help="the unit's first treated period")
+    either("--adoption-file", type=Path, metavar="FILE", help="a unit and its date a row")
+    add("--never", type=values.text, metavar="VALUE", help="the adoption value that means never")
+    add("--weights", type=values.text, metavar="W", help="weights for the averages")
+    add("--cluster", type=values.text, metavar="C", help="groups of units that share shocks")
+    add("--time-format", type=values.text, metavar="FORMAT", help="such as %%d/%%m/%%Y")
+
+
+def _add_test(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the test")
+    add, either = group.add_argument, group.add_mutually_exclusive_group(required=True).add_argument
+    units = {"type": values.text, "nargs": "+", "action": "extend", "metavar": "UNIT"}
+    either("--treated", help="the units to treat", **units)  # type: ignore[arg-type]
+    either(
+        "--n-treated", type=_positive, metavar="N", help="search for sets of N units or clusters"
+    )
+    add(
+        "--periods",
+        type=_durations,
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="N",
+        help="how many periods the test may last",
+    )
+    add("--power", type=values.alpha, default=0.8, help="the chance to detect (default: 0.8)")
+    add("--eligible", help="the only units that a set may hold", **units)  # type: ignore[arg-type]
+    add("--candidates", type=_positive, default=1000, metavar="N", help="sets to rank (1000)")
+    add("--top", type=_positive, default=5, metavar="N", help="best sets to check and list (5)")
+    add("--relative", action="store_true", help="rank by the mde as a share of the baseline")
+
+
+def _add_analysis(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the analysis, as you will pass it to fit").add_argument
+    add("--method", choices=("factor", "blend"), default="factor", help="(default: factor)")
+    add("--rank", type=values.rank, default="auto", metavar="R", help="factors (default: auto)")
+    switch = argparse.BooleanOptionalAction
+    add("--fixed-effects", action=switch, default=True, help="unit and period effects")
+    add("--weight-trend", action=switch, default="auto", help="a path for heavy units")
+
+
+def _add_draws(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the study").add_argument
+    add(
+        "--estimators",
+        nargs="+",
+        choices=("factor", "blend", "blend_no_fixed_effects", "did"),
+        metavar="NAME",
+        help="any of factor, blend, blend_no_fixed_effects (the default three) and did",
+    )
+    add(
+        "--modes",
+        nargs="+",
+        choices=("even", "level", "trend", "dip", "hidden"),
+        metavar="MODE",
+        help="how adopters are drawn: even, level, trend, dip or hidden (default: all)",
+    )
+    add("--draws", type=_positive, default=100, metavar="N", help="for each mode (default: 100)")
+
+
+def _add_output(parser: argparse.ArgumentParser, command: str) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--alpha", type=values.alpha, default=0.05, help="0.05 (default) gives 95%% intervals")
+    add("--seed", type=values.count, default=0, help="seed of the draws")
+    add("--json", action="store_true", help="print JSON instead of the table")
+    add("--csv", type=Path, metavar="FILE", help="also write the table to this file")
+    if command == "power":
+        add("--plot", type=Path, metavar="FILE", help="draw it in this .png, .svg or .pdf file")
+    add("--no-progress", action="store_true", help="show no progress bars")
