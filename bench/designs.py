@@ -147,6 +147,7 @@ STUDIES = {
         | {
             "40 states, staggered": {"n_states": 40, "spread": 0.6, "staggered": True},
             "40 states, no shocks": {"n_states": 40, "spread": 0.6, "shock": 0.0},
+            "40 states, treated shocks doubled": {"n_states": 40, "spread": 0.6, "louder": 2.0},
         },
         200,
     ),

@@ -27,19 +27,27 @@ def staggered_quarter(rng: np.random.Generator, n_units: int, n_periods: int) ->
 
 
 def states(
-    seed: int, n_states: int, spread: float = 0.0, shock: float = 0.5, staggered: bool = False
+    seed: int,
+    n_states: int,
+    spread: float = 0.0,
+    shock: float = 0.5,
+    staggered: bool = False,
+    louder: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Counties in states with AR(1) shocks, treated by state; also each county's state.
 
-    The log of a state's number of counties has the deviation ``spread``.
+    The log of a state's number of counties has the deviation ``spread``. The shocks of treated
+    states are ``louder`` by that factor, in all periods.
     """
     rng, n_periods = np.random.default_rng(seed), 16
     sizes = (15 if n_states < 100 else 5) * rng.lognormal(-(spread**2) / 2, spread, n_states)
     state = np.repeat(np.arange(n_states), np.maximum(np.round(sizes), 1).astype(int))
-    Y = shock * autoregression(rng, (n_states, n_periods), 0.7)[state]
-    Y += rng.standard_normal(Y.shape)
+    shocks = shock * autoregression(rng, (n_states, n_periods), 0.7)
+    noise = rng.standard_normal((len(state), n_periods))
     dates, share = (rng.choice([8, 10, 13], n_states), 0.5) if staggered else (10, 0.3)
-    return Y, np.where(np.arange(n_states) < share * n_states, dates, n_periods)[state], state
+    adopts = np.arange(n_states) < share * n_states
+    shocks[adopts] *= louder
+    return shocks[state] + noise, np.where(adopts, dates, n_periods)[state], state
 
 
 def markets(seed: int, spread: float = 1.0, season: float = 0.2, n_treated: int = 1) -> Drawn:

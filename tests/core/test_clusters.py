@@ -76,11 +76,16 @@ def test_dask():
     assert found.upper == pytest.approx(fits("factor")[1].att().upper)
 
 
-@pytest.mark.parametrize("spread", [0.0, 1.2])
-def test_coverage(spread):
+LOUDER = pytest.mark.xfail(strict=True, reason="shocks are measured on the never treated alone")
+
+
+@pytest.mark.parametrize(
+    "design", [{}, {"spread": 1.2}, pytest.param({"louder": 2}, marks=LOUDER)], ids=str
+)
+def test_coverage(design):
     p_values = []
     for seed in range(80):
-        values, adoption, state = scenarios.states(seed, 30, spread)
+        values, adoption, state = scenarios.states(seed, 30, **design)
         p_values.append(fit(values, adoption, "factor", cluster=state).att("event").p_value)
     assert np.mean(np.array(p_values) > 0.05) == pytest.approx(0.95, abs=0.04)
     assert np.mean(np.array(p_values) > 0.5) == pytest.approx(0.5, abs=0.1)
