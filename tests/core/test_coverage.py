@@ -154,7 +154,7 @@ def test_the_pretrend_check_has_power():
     assert simulation.pretrend_rejections(20, "unequal, AR(1) 0.7", 0.2) >= 0.9
 
 
-@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning")
+@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning", "ignore::panelgpu.ExtrapolationWarning")
 @pytest.mark.parametrize("name", placebo.PUBLIC)
 def test_made_up_adoption_on_public_panels(name):
     Y, _ = placebo.never_treated(public_file(name), *placebo.PUBLIC[name])
