@@ -84,9 +84,7 @@ class Grouping:
             raise PanelError("versus names one of the groups of by, so give by as well.")
         name = self.names[-1]
         if name in self.values:
-            found = [
-                code for code, label in enumerate(self.values[name].tolist()) if label == versus
-            ]
+            found = [code for code, label in enumerate(self.values[name]) if label == versus]
             return name, found[0] if found else -1
         if not is_integer(versus):
             raise PanelError(f"versus must be an integer for by={name!r}, not {versus!r}.")
@@ -140,12 +138,19 @@ def _is_entry(item: Any) -> bool:
     )
 
 
+def _is_blank(label: Any) -> bool:
+    """None, NaN, or pandas's NA, which is neither equal to itself nor unequal."""
+    same = label == label
+    return label is None or not (isinstance(same, bool | np.bool_) and same)
+
+
 def factorize(labels: Any, name: str) -> tuple[Host, Host]:
     """The sorted distinct labels, and each one's position among them; -1 for NaN or None."""
+    if isinstance(labels, list | tuple):  # NumPy would turn NaN among text into "nan"
+        boxed = np.array(labels, dtype=object)
+        labels = boxed if any(map(_is_blank, boxed.flat)) else labels
     labels = to_host(labels)
-    known = labels == labels
-    if labels.dtype == object:
-        known &= np.not_equal(labels, None)  # type: ignore[call-overload]
+    known = labels == labels if labels.dtype != object else ~np.vectorize(_is_blank, [bool])(labels)
     try:
         values, inverse = np.unique(labels[known], return_inverse=True)
     except TypeError:
