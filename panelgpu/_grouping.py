@@ -82,6 +82,8 @@ class Grouping:
         """The last entry, and the code of this label in it."""
         if not self.names:
             raise PanelError("versus names one of the groups of by, so give by as well.")
+        if np.ndim(versus):
+            raise PanelError(f"versus must be one label, not {versus!r}.")
         name = self.names[-1]
         if name in self.values:
             found = [code for code, label in enumerate(self.values[name]) if label == versus]

@@ -104,9 +104,9 @@ class Ridge:
         trace = values.sum(axis=1, keepdims=True)
         trace[trace <= cells.rounding[:, None]] = np.inf
         filters = 1 / (values + self.penalties[:, None, None] * trace)
-        # As with the automatic rank, half of the controls are left to measure the error.
-        most = (cells.count[:, None] - 1) / 2
-        filters *= most / np.maximum(np.sum(filters * values, axis=2, keepdims=True), most)
+        # As with the automatic rank, half of the controls, and at least one, measure the error.
+        most = np.clip(cells.count - 2 - 1e-9, 0, (cells.count - 1) / 2)[:, None]
+        filters *= np.minimum(1, most / (np.sum(filters * values, axis=2, keepdims=True) + 1e-300))
         share = 1.0
         if mix is not None:
             filters, share = np.tensordot(mix, filters, 1)[None], mix.sum()

@@ -88,7 +88,6 @@ def test_float32(fixed_effects):
     assert_same_fit(fitted, expected(fixed_effects), (None, "event"))
 
 
-@pytest.mark.xfail(strict=True, reason="the sandwich's fourth powers overflow float32")
 def test_float32_in_billions():
     fitted = blend((1e9 * Y).astype(np.float32))
     np.testing.assert_allclose(fitted.std_error() / 1e9, expected().std_error(), rtol=0.01)
@@ -192,7 +191,6 @@ def test_noiseless_panels_are_forecast_exactly(kind, fixed_effects):
     assert fitted.att("event", simultaneous=True).std_error.max() < 1e-4
 
 
-@pytest.mark.xfail(strict=True, reason="Hotelling's F is 0 * inf when no error varies")
 @pytest.mark.parametrize("method", designs.METHODS)
 def test_a_constant_panel_passes_the_pretrend_check(method):
     assert fit(noiseless("constant"), ADOPTION, method).pretrend().p_value == 1

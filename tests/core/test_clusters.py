@@ -108,7 +108,6 @@ def test_errors(options, message):
         fit(Y, ADOPTION, "factor", **options).att()
 
 
-@pytest.mark.xfail(strict=True, reason="NaN in a list of text becomes 'nan', and pd.NA a TypeError")
 @pytest.mark.parametrize("make", [list, lambda x: pd.Series(x, dtype="string")])
 def test_blank_text_labels_are_refused(make):
     with pytest.raises(pg.PanelError, match="no label for unit 0"):

@@ -114,7 +114,7 @@ def test_running_sums(kind):
     np.testing.assert_array_equal(running.n_cells, sums @ each.n_cells)
 
 
-MEASURED = pytest.mark.xfail(strict=True, reason="its correlations are the robust control term's")
+MEASURED = pytest.mark.xfail(strict=True, reason="its correlations come from the controls' errors")
 
 
 @pytest.mark.parametrize("se", [pytest.param("homoskedastic", marks=MEASURED), "heteroskedastic"])
@@ -149,13 +149,11 @@ def test_versus_within_another_key():
     )
 
 
-@pytest.mark.xfail(strict=True, reason="labels in nanoseconds are compared as integers")
 def test_versus_a_date():
     dates = np.array(["2020-01-01", "2021-01-01"], "datetime64[ns]")
     assert fitted().att(dates[UNIT[:, 0] % 2], versus=dates[0]).labels == dates[1:]
 
 
-@pytest.mark.xfail(strict=True, reason="NaN in a list of text becomes 'nan', and pd.NA a TypeError")
 @pytest.mark.parametrize("make", [list, lambda x: pd.Series(x, dtype="string")])
 def test_blank_text_labels_are_left_out(make):
     labels = make([np.nan if x == "east" else x for x in REGION])
