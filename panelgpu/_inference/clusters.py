@@ -7,10 +7,12 @@ takes cluster g's shock with the net weight c_g of its treated units less its co
 
 tau and the intra-cluster correlation rho are measured on the never treated's errors, summed as the
 average sums its cells. A regression fits part of the shocks of its own controls, so each cluster is
-corrected for its leverage as a whole.
+corrected for its leverage as a whole. If the treated clusters' shocks were clearly larger before
+adoption, they are taken to stay so.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -25,7 +27,7 @@ from .._model.elimination import outer_rows
 from .._model.rank import LEAST_SPARE
 from .sums import Sums
 from .tallies import Influence, Tally, hc2
-from .terms import Term, Variance, correlation
+from .terms import Term, Variance, beyond_chance, correlation
 
 FEWEST_CLUSTERS = 5  # among the never treated
 _STEPS = 3  # of reweighting the clusters by the precision that the last estimate gives them
@@ -130,6 +132,43 @@ def _measure_shocks(totals: Host, squares: Host, n: Host, leverage: Host, floor:
     return _Shocks(tau, dof, noise, correlation(scaled.T @ scaled))
 
 
+def _add_residuals(basis: Host, origin: Host, slab: Slab, totals: Totals) -> None:
+    xp, values = slab.xp, slab.pre[:, : len(origin)] - slab.shared(origin)
+    values -= (values @ slab.shared(basis).T) @ slab.shared(basis)
+    ends = xp.stack([slab.backend.sum_squares(values, -1), slab.zeros(slab.size) + 1.0], axis=1)
+    slab.add_by(
+        CLUSTERS, totals["later" if slab.cohort else "never"], xp.concat([values, ends], axis=1)
+    )
+
+
+def _shock_ratio(fitted: Fitted, slabs: Slabs) -> float:
+    """The variance of the treated clusters' shocks over the never treated's, if clearly above 1.
+
+    Before the first adoption, a cluster's is the mean product of two of its units' residuals.
+    """
+    model = fitted.solution.model
+    stop = int(model.n_pre[-1])
+    visit = partial(_add_residuals, model.basis[-1, :-1, :stop], model.origin[-1, :stop])
+    shapes = dict.fromkeys(("never", "later"), (count_clusters(slabs), stop + 2))
+    sides = [x[x[:, -1] > 1] for x in slabs.accumulate("Measuring shocks", visit, shapes).values()]
+    if min(map(len, sides)) == 0 or not sides[0][:, -2].sum() > 0:
+        return 1.0
+    n = [x[:, -1] for x in sides]
+    products = [
+        (np.sum(x[:, :-2] ** 2, axis=1) - x[:, -2]) / (m * (m - 1))
+        for x, m in zip(sides, n, strict=True)
+    ]
+    noise, rough = sides[0][:, -2].sum() / n[0].sum(), max(np.average(products[0], weights=n[0]), 0)
+    precision = [(rough + noise / m) ** -2.0 for m in n]
+    never, later = (np.average(p, weights=w) for p, w in zip(products, precision, strict=True))
+    # The scatter is the never treated's, and no less than independent Gaussian periods would give.
+    spare = max(stop - model.corner_ranks[-1] - model.fixed_effects, 1)
+    scatter = max(np.mean(precision[0] * (products[0] - never) ** 2), 2 / spare)
+    chance = [scatter / w.sum() for w in precision]
+    excess = max(float(beyond_chance(later - never, chance[0] + chance[1])), 0)
+    return 1 + excess / max(never, np.sqrt(chance[0]))
+
+
 def with_clusters(
     variance: Variance,
     fitted: Fitted,
@@ -172,9 +211,13 @@ def with_clusters(
     )
     per_weight = scale * np.sqrt(fitted.forecast.optimism) / np.maximum(mean_weight, 1e-300)
     never_weights, later_weights = (totals["weights"][x][:, :size] for x in ("never", "later"))
-    net = treated * scale / np.maximum(standardized, 1e-30 * scale) - never_weights * per_weight
+    louder = np.sqrt(_shock_ratio(fitted, sums.slabs))
+    net = (
+        louder * treated * scale / np.maximum(standardized, 1e-30 * scale)
+        - never_weights * per_weight
+    )
     # Later adopters are controls in other periods than they are treated in, so nothing cancels.
-    weights = np.concatenate([net, later_weights * per_weight])
+    weights = np.concatenate([net, louder * later_weights * per_weight])
 
     alone = np.minimum(np.maximum(shocks.noise, 1 - shocks.variance), 1)
     terms = {

@@ -76,12 +76,7 @@ def test_dask():
     assert found.upper == pytest.approx(fits("factor")[1].att().upper)
 
 
-LOUDER = pytest.mark.xfail(strict=True, reason="shocks are measured on the never treated alone")
-
-
-@pytest.mark.parametrize(
-    "design", [{}, {"spread": 1.2}, pytest.param({"louder": 2}, marks=LOUDER)], ids=str
-)
+@pytest.mark.parametrize("design", [{}, {"spread": 1.2}, {"louder": 2}], ids=str)
 def test_coverage(design):
     p_values = []
     for seed in range(80):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from . import controls
+from .corners import corner
 from .dof import Term
 from .forecasts import forecast, weighted_cohorts
 
@@ -54,6 +55,29 @@ def independent_share(tau, noise):
     return min(max(noise, 1 - tau), 1)
 
 
+def shock_ratio(panel):
+    """Products of two units' residuals before any adoption: the treated's over the never's."""
+    date = min(panel.dates)
+    c = corner(panel, date)
+    residuals, sides = panel.Z[:, :date] - c.denoised, []
+    for side in (panel.never, ~panel.never):
+        groups = [residuals[side & (panel.clusters == g)] for g in set(panel.clusters[side])]
+        sides.append([x for x in groups if len(x) > 1])
+    if not sides[1]:
+        return 1.0
+    n = [np.array([len(x) for x in side]) for side in sides]
+    pairs = [
+        np.array([(x @ x.T)[~np.eye(len(x), dtype=bool)].mean() for x in side]) for side in sides
+    ]
+    noise = sum(np.sum(x**2) for x in sides[0]) / n[0].sum()
+    weights = [1 / (max(np.average(pairs[0], weights=n[0]), 0) + noise / m) ** 2 for m in n]
+    never, treated = (np.average(p, weights=w) for p, w in zip(pairs, weights, strict=True))
+    scatter = max(np.mean(weights[0] * (pairs[0] - never) ** 2), 2 / max(date - c.V.shape[1], 1))
+    chance = scatter / weights[0].sum() + scatter / weights[1].sum()
+    excess = np.sqrt(max(max(treated - never, 0) ** 2 - 4 * chance, 0))
+    return 1 + excess / max(never, np.sqrt(scatter / weights[0].sum()))
+
+
 def shock_term(noise, W, own_terms, standardized, horizon=None):
     """The shocks' term and 1 - rho, given each unit's own term and its standardized error's sum."""
     panel = noise.panel
@@ -71,10 +95,11 @@ def shock_term(noise, W, own_terms, standardized, horizon=None):
     s = np.ones(panel.N)
     for date in panel.dates:
         s[panel.adoption == date] = noise.ratio(date)[panel.adoption == date]
-    treated = np.sqrt(own_terms / s / typical)
+    treated = np.sqrt(own_terms / s / typical * shock_ratio(panel))
     as_control = sum(w @ forecast(panel, date, t).wu for date, t, w in cells)
     mean_weight = sum(w.sum() / forecast(panel, date, t).n_controls for date, t, w in cells)
     as_control = as_control * np.sqrt(panel.optimism) / mean_weight
+    as_control[~never] *= np.sqrt(shock_ratio(panel))
     squares = sum(
         net_weight(treated[g].sum(), as_control[g & never].sum(), as_control[g & ~never].sum())
         for g in panel.clusters == np.unique(panel.clusters)[:, None]
