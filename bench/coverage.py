@@ -127,10 +127,11 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help=f"a folder with {public} as .csv")
     parser.add_argument("--draws", type=int, default=200, help="for each real panel")
     parser.add_argument(
-        "--simulations", type=int, default=1000, help="draws for each simulation; 0 skips them"
+        "--simulations", type=int, default=400, help="draws for each simulation; 0 skips them"
     )
     args = parser.parse_args()
-    warnings.simplefilter("ignore", pg.RankWarning)  # caps are part of the method under study
+    for expected in (pg.RankWarning, pg.ExtrapolationWarning):  # part of the method under study
+        warnings.simplefilter("ignore", expected)
     if args.csv is not None:
         if None in (args.unit, args.time, args.outcome):
             parser.error("a CSV needs --unit, --time and --outcome")

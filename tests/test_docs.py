@@ -18,7 +18,6 @@ def blocks(name, language):
     return re.findall(rf"```{language}\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.S)
 
 
-@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning")  # the tutorial says to expect one
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
 def test_the_code_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
