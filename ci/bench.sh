@@ -9,3 +9,4 @@ python -m bench.accuracy --quick --speed >/dev/null
 python -m bench.paper --draws 1 --out build/quick/images >/dev/null
 python -m bench.selection --quick >/dev/null
 python -m bench.power --draws 1 >/dev/null
+python -m bench.designs --draws 1 >/dev/null

@@ -172,14 +172,16 @@ class Rivals:
         # Factors without fixed effects are not in the dictionary; their story's blend stands in.
         p_value = self._gap_test(self._own if fixed else self._alike, other, weights)
         matters = abs(estimate - att.effect[0]) > _MATTERS * att.std_error[0]
-        gain = 1.0
+        error_ratio = 1.0
         if self._own == "factor":
             own, blend = (
                 _forecast_error(self._errors_of(x).fitted) for x in (self._own, self._alike)
             )
-            gain = blend / own if own > 0 else 1.0
+            error_ratio = blend / own if own > 0 else 1.0
         depends = bool(matters and p_value < _CHANCE)
-        return Assumptions(depends, other, estimate, p_value, gain, gain < _CLEARLY_BETTER)
+        return Assumptions(
+            depends, other, estimate, p_value, error_ratio, error_ratio < _CLEARLY_BETTER
+        )
 
     def _pretrend_p_values(self, weights: Array | None) -> dict[Estimator, float]:
         shared = self._dictionary.solution.model is self._fitted.solution.model

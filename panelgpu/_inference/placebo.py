@@ -160,9 +160,8 @@ class PlaceboOwn:
         if sums.noise_squares is None or (sums.estimand.over_time and sums.uneven):
             return None
         variances = self.variances
-        if (
-            sums.estimand.over_time and self.serial is not None
-        ):  # its one bin, spread over the cells
+        if sums.estimand.over_time and self.serial is not None:
+            # Its one bin holds the variance of the whole sum, of which each cell gets a share.
             periods = np.maximum(self.serial.bins.sum(axis=1), 1)
             variances = self.serial.covariance[:, 0] / periods
         return sums.mean(sums.noise_squares * variances) / sums.total_weight

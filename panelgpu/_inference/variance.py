@@ -7,6 +7,7 @@ import numpy as np
 from .._data.backend import Array, Host
 from .._data.slab import CLUSTERS, Slab
 from .._data.slabs import Shapes, Totals
+from .._model.joint import Joint
 from .clusters import count_clusters, with_clusters
 from .estimand import Estimand
 from .placebo import PlaceboOwn
@@ -23,33 +24,28 @@ def variance_of(errors: StandardErrors, sums: Sums, joint: bool = False) -> Vari
     """
     fitted, shared, alone = errors.fitted, errors.shared(sums, joint), sums.n_units == 1
     cells = errors.cells if alone.any() else None
-    visit = _OwnTerms(
-        sums.estimand, shared.own, cells, sums.mean_weight, joint, count_clusters(sums.slabs)
-    )
-    scale, totals = sums.mean_weight / sums.total_weight, {}
-    own = of_cells = None if cells or joint or visit.n_clusters else shared.own.from_sums(sums)
-    if own is None or of_cells is None:
-        totals = sums.slabs.accumulate("Averaging", visit, visit.shapes, range(1, errors.model.k))
-        own, of_cells = totals["terms"] * scale**2
+    totals = _sum_own_terms(sums, shared.own, cells, joint)
+    own, control_of_cells = totals["terms"]
+    control = np.where(alone, control_of_cells, shared.control.variance)
     terms = {
         "own": Term(own, shared.own_dof, shared.own_source, totals.get("products")),
-        "control": replace(
-            shared.control, variance=np.where(alone, of_cells, shared.control.variance)
-        ),
+        "control": replace(shared.control, variance=control),
     }
     if fitted.slopes is not None:
-        exposure = sums.mean(sums.exposure)
-        moved = exposure @ fitted.slopes.covariance
-        terms["slopes"] = Term(
-            np.vecdot(moved, exposure), None, "", moved @ exposure.T if joint else None
-        )
+        terms["slopes"] = _slope_term(sums.mean(sums.exposure), fitted.slopes, joint)
     biases = shared.biases | {"shrinkage": _shrinkage(errors, sums)}
     variance = Variance(terms, {name: bias * ~alone for name, bias in biases.items()})
     if cells is not None:
         variance = replace(variance, fixed_dof=np.where(alone, sums.of_cells(cells.dof), np.nan))
-    if visit.n_clusters:
-        return with_clusters(variance, fitted, sums, shared.totals, totals["clusters"] * scale)
+    if CLUSTERS in sums.slabs.arrays:
+        return with_clusters(variance, fitted, sums, shared.totals, totals["clusters"])
     return variance
+
+
+def _slope_term(exposure: Host, slopes: Joint, joint: bool) -> Term:
+    """The delta method: ``x' Cov(slopes) x``, where x is how an average moves with the slopes."""
+    moved = exposure @ slopes.covariance
+    return Term(np.vecdot(moved, exposure), None, covariance=moved @ exposure.T if joint else None)
 
 
 def _shrinkage(errors: StandardErrors, sums: Sums) -> Host:
@@ -63,6 +59,20 @@ def _shrinkage(errors: StandardErrors, sums: Sums) -> Host:
     chance = deviation * np.sqrt(sums.squares + sums.weight**2 / count)
     of_cohort = chance.sum(axis=2, keepdims=True) if sums.estimand.over_time else chance
     return beyond_chance(bias, sums.mean(chance * of_cohort) / sums.total_weight)
+
+
+def _sum_own_terms(
+    sums: Sums, own: Own, cells: CellVariance | None, joint: bool
+) -> dict[str, Host]:
+    """The totals of `_OwnTerms`, for means. The usual averages need no pass for them."""
+    n_clusters, scale = count_clusters(sums.slabs), sums.mean_weight / sums.total_weight
+    if not (cells or joint or n_clusters) and (known := own.from_sums(sums)) is not None:
+        return {"terms": np.stack([known, np.zeros_like(known)])}
+    visit = _OwnTerms(sums.estimand, own, cells, sums.mean_weight, joint, n_clusters)
+    totals = sums.slabs.accumulate(
+        "Averaging", visit, visit.shapes, range(1, len(sums.slabs.n_pre))
+    )
+    return totals | {"terms": totals["terms"] * scale**2, "clusters": totals["clusters"] * scale}
 
 
 @dataclass(frozen=True, eq=False)

@@ -125,9 +125,9 @@ def try_sets(
     total = summed(weights)
     total = np.where(total > 0, total, np.nan)
     kept = np.eye(size) - bread @ summed(_outer(features)).reshape(-1, size, size)
-    pull = summed(weights[:, None] * features) @ bread.T
+    wu = summed(weights[:, None] * features) @ bread.T
     # A set that alone spans a feature leaves a singular regression, and a huge variance.
-    g = np.linalg.solve(kept + 1e-9 * np.eye(size), pull[:, :, None])[:, :, 0]
+    g = np.linalg.solve(kept + 1e-9 * np.eye(size), wu[:, :, None])[:, :, 0]
     influence = _outer(to_groups @ (features * (error / spare)[:, None]))
     control = np.vecdot(influence.sum(axis=0) - to_sets @ influence, _outer(g))
     own = (1 - rho) * summed((weights * deviation) ** 2)
