@@ -18,7 +18,7 @@ from ._forecast.fitted import Fitted
 from ._forecast.trends import FITTED_SIZES, with_weight_trend, without_weight_trend
 from ._grouping import Key, read_grouping
 from ._inference import reliance
-from ._inference.averages import find_weight_bias, sum_overall
+from ._inference.averages import sum_overall
 from ._inference.comparison import Assumptions, Comparison, Estimator, Rivals
 from ._inference.estimates import Average, make_average
 from ._inference.heteroskedastic import Heteroskedastic
@@ -28,6 +28,7 @@ from ._inference.pretrend import Pretrend, check_pretrend
 from ._inference.significance import Significance, find_significant
 from ._inference.standard_errors import StandardErrors
 from ._inference.sums import Sums
+from ._inference.trend_rule import find_weight_bias
 from ._model.diagnostics import Diagnostics, diagnose
 from ._options import check_alpha, is_integer
 
@@ -198,9 +199,8 @@ class Fit(DenseResults):
         weights, finding = read_weights(weights, plain.slabs), None
         with open_lanes(plain.slabs.lanes):
             if if_needed:
-                # Judged by the placebo variance, so that no estimate depends on the choice of se.
                 slabs = plain.slabs.with_arrays(**{WEIGHTS: weights})
-                checked, finding = find_weight_bias(Placebo(plain), slabs)
+                checked, finding = find_weight_bias(plain, slabs)
                 if finding is None:
                     return Fit(plain, self._notes, None if checked else _UNCHECKED)
             fitted = with_weight_trend(plain, weights)

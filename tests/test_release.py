@@ -170,3 +170,17 @@ def test_a_released_manifest_tells_its_files_from_the_users(name):
     assert (folder / "att.csv.bak").read_bytes() == edited
     assert (folder / "notes.txt").read_text() == "mine"
     assert "att.csv.bak" in messages
+
+
+@pytest.mark.filterwarnings("ignore::panelgpu.WeightWarning")
+def test_the_trend_by_weight_is_added_where_the_release_added_it():
+    """Heavy units are quiet and few are treated, so today's narrower intervals would add more."""
+    added = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        weights, adoption = rng.lognormal(size=300), np.repeat([10, 7, 5], [290, 5, 5])
+        values = rng.standard_normal((300, 10)) / weights[:, None] ** 0.5
+        values += 0.4 * np.outer(np.log(weights), np.linspace(0, 1, 10))
+        fit = pg.staggered(values, adoption, 0, fixed_effects=True)
+        added.append(fit.with_weight_trend(weights, if_needed=True).weight_trend)
+    assert np.flatnonzero(added).tolist() == [1, 2, 3, 4, 7, 8, 10, 13, 14, 15, 19, 23]

@@ -56,7 +56,7 @@ class Controls:
         """k x T x 1: one over ``sqrt(1 - h)``, if no control's leverage can matter."""
         mean = self.regressions.leverage / np.maximum(self.regressions.count, 1) * self.wanted
         # Heavy units, and rare categories, have leverage in a trend however large the panel.
-        if self.forecast.trends or mean.max() > 1 / _POOLED:
+        if self.regressions.has_trend or mean.max() > 1 / _POOLED:
             return None
         return (self.wanted / np.sqrt(1 - mean))[:, :, None]
 

@@ -80,6 +80,11 @@ def with_unit_covariates(fitted: Fitted, covariates: UnitCovariates) -> Fitted:
     return fitted.with_trend(trend, fitted.slabs)
 
 
+@dataclass(frozen=True, eq=False)
+class WeightTrend(Trend):
+    centring: Host  # k x T x 2: times a control's terms, its g less the never treated's mean
+
+
 def _add_sizes(sizes: Sizes, slab: Slab, totals: Totals) -> None:
     xp, terms = slab.xp, sizes.terms(slab)
     seen = xp.sum(terms, axis=1, keepdims=True) if slab.observed is None else terms @ slab.observed
@@ -103,7 +108,7 @@ def _slopes_before_adoption(model: Model, on_terms: Host, on_outcomes: Host) -> 
     return slopes - np.vecdot(basis.mT, np.vecdot(basis, slopes[:, None])[:, None])
 
 
-def measure_weight_trend(fitted: Fitted, slabs: Slabs, sizes: Sizes) -> Trend:
+def measure_weight_trend(fitted: Fitted, slabs: Slabs, sizes: Sizes) -> WeightTrend:
     """Regress the never treated's errors on g, their log size, with size as the instrument.
 
     The slope is ``cov(size, d) / cov(size, g)``. Least squares would follow the many light units;
@@ -132,7 +137,8 @@ def measure_weight_trend(fitted: Fitted, slabs: Slabs, sizes: Sizes) -> Trend:
     slopes = np.vecdot(instrument, sums.errors)
     slopes += _slopes_before_adoption(model, totals["on terms"], totals["on outcomes"])
     influence = instrument[:, :, None] @ sums.partialled
-    return Trend(sizes, slopes[:, :, None], contrast[:, :, None], influence)
+    among_never = _centring(sums.terms[:, :, 1])
+    return WeightTrend(sizes, slopes[:, :, None], contrast[:, :, None], influence, among_never)
 
 
 def with_weight_trend(fitted: Fitted, weights: Array) -> Fitted | None:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._data.backend import Array
-from .._data.slab import CLUSTERS, OUTCOME, SUBGROUPS, WEIGHTS, Slab
+from .._data.slab import OUTCOME, SUBGROUPS, WEIGHTS, Slab
 from .._data.slabs import Slabs
 from .._errors import DroppedDataWarning, PanelError, WeightWarning, warn
 from .._forecast.fitted import Fitted
@@ -64,16 +64,6 @@ def sum_overall(fitted: Fitted, slabs: Slabs) -> Sums:
     if not (sums := sum_treated(fitted, slabs, estimand)).cells.any():
         raise nothing_to_average()
     return sums
-
-
-def find_weight_bias(errors: StandardErrors, slabs: Slabs) -> tuple[bool, Finding | None]:
-    """Whether the never treated can show a bias in the overall mean, and what they show.
-
-    Clusters are left out, so that they change no estimate.
-    """
-    if (sums := sum_overall(errors.fitted, slabs.without(CLUSTERS))).sizes is None:
-        return False, None
-    return True, estimate_sums(errors, sums, False, False)[1]
 
 
 def _report_absent(errors: StandardErrors, absent: int) -> None:

@@ -66,13 +66,19 @@ class Placebo(StandardErrors):
     def noise_ratio(self) -> Callable[[Slab], Array] | None:
         return None if self.model.has_holes else self.noise.of_treated
 
+    def noise_of(self, sums: Sums) -> NoiseRatio:
+        """With these weights' sizes, if they have any."""
+        if sums.sizes is None:
+            return self.noise
+        return measure_noise(self.fitted, sums.slabs, sums.sizes)
+
     def own_of_units(self, sums: Sums) -> Own:
         return self.shared(sums, False).own
 
     def shared(self, sums: Sums, joint: bool) -> Shared:
         fitted, estimand, optimism = self.fitted, sums.estimand, self.forecast.optimism
         regressions, unit = fitted.regressions, self.model.noise_unit
-        noise = self.noise if sums.sizes is None else measure_noise(fitted, sums.slabs, sums.sizes)
+        noise = self.noise_of(sums)
         # Times these shares, a control's errors add up to its part in the controls' mean error.
         shares = sums.normalized(sums.weight) / np.maximum(regressions.count, 1)
         control = self.influence(sums, hc3, joint)

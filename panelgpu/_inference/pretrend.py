@@ -42,8 +42,8 @@ class Pretrend:
         Hotelling's F for those effects together; NaN if the controls are too few for it.
     p_value : float
         A small one says that the model already failed to forecast the treated units before they
-        were treated. If ``periods`` was given it is F's. By default it is the smaller of F's and
-        the average's, corrected for their being two.
+        were treated. If ``periods`` was given it is F's. By default it is Simes's combination
+        of F's and the average's.
     periods : int
         How many periods were held out for ``effects``.
     n_units : int
@@ -158,7 +158,9 @@ def check_pretrends(
         if np.isnan(p_value):
             p_value = mean.p_value
         elif periods is None and long > 1:
-            p_value = 1 - (1 - min(p_value, mean.p_value)) ** 2  # Sidak's correction
+            p_value = min(
+                2 * min(p_value, mean.p_value), max(p_value, mean.p_value)
+            )  # Simes's test
         if not np.isfinite(mean.std_error) and np.isnan(statistic):
             raise PanelError(
                 f"There are too few controls to test {short} held-out periods at rank "

@@ -1,13 +1,17 @@
 """The bias that a trend by weight puts in a weighted average, if the fit leaves the trend out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from .._data.backend import Host
+from .._data.backend import Array, Host
+from .._data.slab import Slab
+from .._forecast.controls import Errors
 from .._forecast.fitted import Fitted
 from .._forecast.sizes import Sizes
-from .._forecast.trends import measure_weight_trend
+from .._forecast.trends import WeightTrend, measure_weight_trend
+from .._model.rank import LEAST_SPARE
 from .distribution import ratio, two_sided_p
 from .sums import Sums
 from .tallies import Influence, hc3, sweep
@@ -35,6 +39,15 @@ class Finding:
         )
 
 
+def _left_out(trend: WeightTrend, slab: Slab, errors: Errors) -> Array:
+    """HC3 errors, left out of the regression on size as well."""
+    cells, root = errors.window.cells, errors.window.root_precision
+    instrument = slab.shared(trend.influence)[cells][:, :, 0, -2:] @ trend.traits.instruments(slab)
+    leverage = instrument * (slab.shared(trend.centring)[cells] @ trend.traits.terms(slab))
+    leverage = leverage if root is None else leverage * root * root
+    return hc3(slab, errors) / slab.xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE)
+
+
 def weight_bias(
     fitted: Fitted, sums: Sums, sizes: Sizes, variance: Host, scale: Host
 ) -> tuple[Host, Finding | None]:
@@ -51,8 +64,12 @@ def weight_bias(
     if not excess.any():
         return excess, None
     table, unit = distance[..., None] * trend.influence[:, :, 0], fitted.solution.model.noise_unit
-    rows = Influence(estimand, table, hc3, unit)
-    controls = fitted.with_trend(trend, sums.slabs).controls(estimand.wanted)
+    rows = Influence(estimand, table, partial(_left_out, trend), unit)
+    # The errors are those after the trend, and the leverage is the forecast's without it.
+    regressions = replace(fitted.regressions, bread=trend.widen(fitted.regressions.bread, 2))
+    controls = replace(
+        fitted.with_trend(trend, sums.slabs).controls(estimand.wanted), regressions=regressions
+    )
     totals = sweep(sums.slabs, controls, rows=rows)["rows"]
     error, n_judged = np.sqrt(totals["squares"]), int(np.isfinite(variance).sum())
     dof = np.floor(rows.dof(totals, sums.of_cells(fitted.regressions.count, np.maximum)))

@@ -120,7 +120,9 @@ def _prepare(
         inverses.append(spans @ inverse[cohorts].reshape(len(cohorts), k, -1))
     fits = None
     if seen < 1:
-        noise = corners.residual / np.maximum(spare_cells(design, corners.rank + fixed), 1)
+        # A corner that is fitted exactly has only rounding left, and borrows the largest noise.
+        spare = spare_cells(design, corners.rank + fixed)
+        noise = corners.residual / np.where(spare > 0, spare, np.inf)
         noise = np.where(noise > 0, noise, noise.max())
         fits = row_fits(design, blocks.basis, corners.origin, corners.values, noise, dtype)
     tables = np.stack(coefficients, axis=1), root, np.stack(inverses, axis=2)

@@ -23,8 +23,8 @@ def test_the_default_check_joins_two_tests():
     assert (default.periods, default.window, recent.window) == (3, 45, 3)
     assert default.statistic == recent.statistic
     assert default.average == long.average
-    smaller = min(recent.p_value, long.average.p_value)
-    assert default.p_value == pytest.approx(1 - (1 - smaller) ** 2)
+    smaller, larger = sorted([recent.p_value, long.average.p_value])
+    assert default.p_value == pytest.approx(min(2 * smaller, larger))
 
 
 def test_the_default_check_has_its_size():

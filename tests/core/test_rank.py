@@ -71,3 +71,16 @@ def test_periods_with_few_controls_are_capped_alone():
     with pytest.warns(pg.RankWarning, match="capped"):
         fit = pg.staggered(Y, adoption, "auto", se="placebo")
     assert (fit.rank, fit.diagnostics.capped_periods) == (4, {58: 2, 59: 2})
+
+
+def test_a_short_corner_with_holes_gives_the_same_scores_in_any_row_order():
+    panel = pg.simulate.staggered_panel(200, 10, cohorts=3, rank=1, fixed_effects=True)
+    values = np.where(np.random.default_rng(0).random((200, 10)) < 0.04, np.nan, panel.Y)
+    scores = []
+    for seed in range(8):
+        order = np.random.default_rng(seed).permutation(200)
+        fit = pg.staggered(
+            values[order], panel.adoption[order], "auto", fixed_effects=True, missing="fill"
+        )
+        scores.append(list(fit.diagnostics.rank_errors.values()))
+    np.testing.assert_allclose(scores, np.tile(scores[0], (8, 1)), rtol=1e-6)
