@@ -42,7 +42,7 @@ class Pretrend:
         Hotelling's F for those effects together; NaN if the controls are too few for it.
     p_value : float
         A small one says that the model already failed to forecast the treated units before they
-        were treated. If ``periods`` was given it is F's. By default it is Simes's combination
+        were treated. If ``periods`` was given it is F's. By default it is the Cauchy combination
         of F's and the average's.
     periods : int
         How many periods were held out for ``effects``.
@@ -110,6 +110,16 @@ def _hotelling(effects: Estimates) -> tuple[float, float]:
     return statistic, float(special.fdtrc(size, dof - size + 1, statistic))
 
 
+def _cauchy_combination(*p_values: float) -> float:
+    """Liu and Xie's (2020) test, which keeps about its level however the p-values depend.
+
+    The mean of their Cauchy quantiles is again Cauchy. None counts as nearer 1 than 0.999, as it
+    would otherwise outweigh any evidence from the others.
+    """
+    quantiles = 1 / np.tan(np.pi * np.clip(p_values, 1e-300, 0.999))
+    return float(np.clip(np.arctan2(1, quantiles.mean()) / np.pi, min(p_values), max(p_values)))
+
+
 def _default_periods(design: Design) -> tuple[int, int]:
     """How many to hold out one by one, and on average."""
     periods = max(1, min(_USUAL_PERIODS, int(design.n_pre[1]) // 3, int(design.sizes[0]) // 3))
@@ -158,9 +168,7 @@ def check_pretrends(
         if np.isnan(p_value):
             p_value = mean.p_value
         elif periods is None and long > 1:
-            p_value = min(
-                2 * min(p_value, mean.p_value), max(p_value, mean.p_value)
-            )  # Simes's test
+            p_value = _cauchy_combination(p_value, mean.p_value)
         if not np.isfinite(mean.std_error) and np.isnan(statistic):
             raise PanelError(
                 f"There are too few controls to test {short} held-out periods at rank "

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import panelgpu as pg
 from bench import designs, scenarios
@@ -23,8 +24,8 @@ def test_the_default_check_joins_two_tests():
     assert (default.periods, default.window, recent.window) == (3, 45, 3)
     assert default.statistic == recent.statistic
     assert default.average == long.average
-    smaller, larger = sorted([recent.p_value, long.average.p_value])
-    assert default.p_value == pytest.approx(min(2 * smaller, larger))
+    quantiles = stats.cauchy.isf([recent.p_value, long.average.p_value])
+    assert default.p_value == pytest.approx(stats.cauchy.sf(quantiles.mean()))
 
 
 def test_the_default_check_has_its_size():
