@@ -73,12 +73,13 @@ def test_aca_county_with_population_weights(public_table):
     change = wide.loc[:, 2014:].mean(axis=1) - wide.loc[:, :2013].mean(axis=1)
     county, adoption = (wide.index.get_level_values(level) for level in (0, 1))
     sizes = table.groupby("county").population.mean()[county].to_numpy()
-    treated, controls = (
-        np.average(change[side], weights=sizes[side])
-        for side in (adoption == 2014, ~(adoption <= 2019))
-    )
+    # Treated counties are larger, so the controls' change is fitted on log size and read at theirs.
+    adopts, never = adoption == 2014, ~(adoption <= 2019)
+    line = np.polyfit(np.log(sizes[never]), change[never], 1, w=np.sqrt(sizes[never]))
+    gaps = change[adopts] - np.polyval(line, np.log(sizes[adopts]))
+    direct = np.average(gaps, weights=sizes[adopts])
     first = result.att("cohort").iloc[0]
-    assert first.lower < treated - controls < first.upper
+    assert first.lower < direct < first.upper
     assert first.std_error < 5
 
 
