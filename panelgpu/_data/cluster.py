@@ -63,12 +63,20 @@ class DaskSlabs(Slabs):
         return np.asarray(part.compute(), np.float64)
 
     def accumulate(
-        self, task: str, visit: Visit, shapes: Shapes, cohorts: range | None = None
+        self,
+        task: str,
+        visit: Visit,
+        shapes: Shapes,
+        cohorts: range | None = None,
+        *,
+        banded: bool = False,
     ) -> dict[str, Host]:
         import dask
 
         self.passes.append(task)
-        run = partial(Slabs.accumulate, task=task, visit=visit, shapes=shapes, cohorts=cohorts)
+        run = partial(
+            Slabs.accumulate, task=task, visit=visit, shapes=shapes, cohorts=cohorts, banded=banded
+        )
         parts = [part for part, _ in self._map(run)]
         while len(parts) > 1:
             groups = range(0, len(parts), _FAN_IN)

@@ -15,6 +15,9 @@ CELL_BYTES = 8 * _TEMPORARIES
 LONGEST_SUM = 2**14
 _MOST_LANES = 8  # memory bandwidth and the GIL leave little to gain from more
 _CHUNK_BYTES = 2**27
+_CPU_CALL, _GPU_CALL = 2**11, 2**20  # cells that take as long as an array call does
+_CPU_BAND = 2**10  # rows; in a longer band the padding costs more than the calls that it saves
+_CPU_WINDOW = 2**18  # cells of a temporary that is used many times, and should stay near the core
 
 
 def most_lanes(backend: Backend, shape: tuple[int, int], limit: int | None) -> int:
@@ -40,6 +43,21 @@ def slab_rows(cells: int, shape: tuple[int, int], dtype: str) -> int:
     """The most rows in a slab, which is the length of any sum over its units."""
     rows = min(max(1, cells // shape[1]), shape[0])
     return min(rows, LONGEST_SUM) if dtype == "float32" else rows
+
+
+def call_cells(backend: Backend) -> int:
+    """The cells that could be worked on in the time of one more array call."""
+    return _GPU_CALL if backend.on_gpu else _CPU_CALL
+
+
+def band_rows(backend: Backend) -> int:
+    """The most rows that small cohorts are joined to, if a slab may have that many."""
+    return _GPU_CELLS if backend.on_gpu else _CPU_BAND
+
+
+def window_cells(backend: Backend, cells: int) -> int:
+    """The most errors of controls to work on at a time, given the cells of a slab."""
+    return cells if backend.on_gpu else min(cells, _CPU_WINDOW)
 
 
 def full_speed_bytes(shape: tuple[int, int]) -> int:

@@ -91,10 +91,29 @@ class Slab:
         self.cohort, self.size = self.piece.cohort, self.piece.size
         self.n_periods = int(self.arrays[OUTCOME].shape[1])
         self.treated = slice(self.n_pre, self.n_periods)
+        # A `Band` has m cohorts, each with its own number of untreated periods. A slab has one.
+        self.cohorts, self.ends = slice(self.cohort, self.cohort + 1), np.array([self.n_pre])
+
+    @property
+    def members(self) -> list["Slab"]:
+        """The slabs of one cohort that it is made of."""
+        return [self]
+
+    def by_cohort(self, values: Array) -> Array:
+        """From ... x n to ... x m: sums over each cohort's units."""
+        return self.xp.sum(values, axis=-1, keepdims=True)
+
+    def by_unit(self, table: Host) -> Array:
+        """From ... x m to ... x n, or to what broadcasts to it: each unit gets its cohort's column."""
+        return self.put(table)
 
     def put(self, table: Any) -> Array:
         """Move a host table to the slab's device and precision. A small one crosses only once."""
         return self._uploads.put(self.backend, table, self.reading.dtype, self.cells)
+
+    def index(self, positions: Host) -> Array:
+        """Like `put`, for integers."""
+        return self._uploads.put(self.backend, positions, None, self.cells)
 
     def shared(self, table: Host) -> Array:
         """Like `put`, for a table that all slabs use: it crosses once a pass."""
@@ -115,8 +134,7 @@ class Slab:
         """Some periods of ``values``, whose first column is period ``start``."""
         if isinstance(periods, slice):
             return values[:, periods.start - start : periods.stop - start]
-        columns = self._uploads.put(self.backend, periods - start, None, self.cells)
-        return self.xp.take(values, columns, axis=1)
+        return self.xp.take(values, self.index(periods - start), axis=1)
 
     def by_period(self, values: Array, periods: slice) -> Array:
         """Some periods of ``values``, packed with units last."""

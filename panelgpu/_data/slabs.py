@@ -10,10 +10,11 @@ import numpy as np
 
 from .array import Native
 from .backend import HOST, Array, Backend, Host, backend_of, float_name, is_stored, to_host
+from .band import Band, plan_bands
 from .budget import Budget, allocate, hold, make_room, retried
 from .lanes import open_lanes, run_in_lanes
 from .progress import progress_bar
-from .sizing import chunk_rows, slab_rows
+from .sizing import band_rows, chunk_rows, slab_rows
 from .slab import COVARIATE, OUTCOME, Piece, Reading, Slab, as_slice, plan_pieces
 from .storage import read_block, stored_height
 
@@ -50,6 +51,7 @@ class Slabs:
     progress: bool = False
     passes: list[str] = field(default_factory=list)
     budget: Budget = field(default_factory=Budget)
+    tables: dict[Any, Any] | None = None  # for `Slab.shared`, if they outlast a pass
     _pieces: list[Piece] = field(default_factory=list)
 
     @property
@@ -105,9 +107,18 @@ class Slabs:
 
     @retried
     def accumulate(
-        self, task: str, visit: Visit, shapes: Shapes, cohorts: range | None = None
+        self,
+        task: str,
+        visit: Visit,
+        shapes: Shapes,
+        cohorts: range | None = None,
+        *,
+        banded: bool = False,
     ) -> dict[str, Host]:
-        """Let ``visit`` add each slab's share to totals, which wait for the device only once."""
+        """Let ``visit`` add each slab's share to totals, which wait for the device only once.
+
+        With ``banded`` it must cope with a `Band` too.
+        """
         backend, size = self.backend, sum(math.prod(shape) for shape in shapes.values())
         make_room(backend, 8 * size)
         # Each lane has totals of its own, which together must stay small beside the slabs.
@@ -116,7 +127,7 @@ class Slabs:
                 {name: backend.full(shape, 0.0, backend.wide) for name, shape in shapes.items()}
                 for _ in range(lanes)
             ]
-            for _, each_slab in self._chunks(task, cohorts, None):
+            for _, each_slab in self._chunks(task, cohorts, None, banded):
                 each_slab(lambda lane, slab: visit(slab, totals[lane]), lanes)
             for other in totals[1:]:
                 for name in shapes:
@@ -203,31 +214,39 @@ class Slabs:
         return self._pieces
 
     def _chunks(
-        self, task: str, cohorts: range | None, rows: Host | None
+        self, task: str, cohorts: range | None, rows: Host | None, banded: bool = False
     ) -> Iterator[tuple[slice, Callable[[Work, int], None]]]:
         """Runs of consecutive rows: where each goes in the output, and a loop over its slabs."""
         self.passes.append(task)
         n_units, backend, budget = self.shape[0], self.backend, self.budget
         cells, working = budget.plan_pass(backend, self.cells, self.shape, self._pieces)
         lasting = self.chunk_rows is None and rows is None and budget.most_cells is None
-        shared: dict[Any, Any] = {}
+        shared = {} if self.tables is None else self.tables
+        # Holes are filled, and covariates taken out, cohort by cohort.
+        most_rows = band_rows(backend) if banded and self.reading.adjustment is None else 0
 
         def each_slab(start: int, stop: int, pieces: list[Piece], work: Work, lanes: int) -> None:
             streams = self.chunk_rows is not None and bool(pieces)
             arrays = self._read(start, stop) if streams else self.arrays
 
-            def run(lane: int, piece: Piece) -> None:
-                kept = dict(piece.kept) if self.keep else {}
+            def open_slab(piece: Piece, kept: dict[Any, Any]) -> Slab:
                 setting = (arrays, int(self.n_pre[piece.cohort]), backend, self.reading, cells)
-                with np.errstate(all="ignore"):  # each thread has its own
-                    work(lane, Slab(piece, *setting, kept, shared, budget.uploads))
-                if not (lasting and hold(backend, piece, self._pieces, working)):
-                    piece.note = None
-                elif self.keep:
-                    piece.kept = kept
-                advance(piece.size)
+                return Slab(piece, *setting, kept, shared, budget.uploads)
 
-            run_in_lanes(run, pieces, lanes)
+            def run(lane: int, band: list[Piece]) -> None:
+                kept = [dict(piece.kept) if self.keep else {} for piece in band]
+                members = list(map(open_slab, band, kept))
+                with np.errstate(all="ignore"):  # each thread has its own
+                    work(lane, Band(members, self.n_pre) if len(band) > 1 else members[0])
+                del members  # what they hold would count against the room to keep anything
+                for piece, values in zip(band, kept, strict=True):
+                    if not (lasting and hold(backend, piece, self._pieces, working)):
+                        piece.note = None
+                    elif self.keep:
+                        piece.kept = values
+                    advance(piece.size)
+
+            run_in_lanes(run, plan_bands(pieces, most_rows), lanes)
 
         with progress_bar(task, n_units, self.progress) as advance:
             for start in range(0, n_units, self.chunk_rows or n_units):

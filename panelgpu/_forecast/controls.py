@@ -91,6 +91,8 @@ class Controls:
             errors, root = self.residuals(slab, window, features), window.root_precision
             if root is not None:
                 errors *= root
+            if (all_untreated := int(window.untreated[:, -1].sum())) < len(window.untreated):
+                errors[:, all_untreated:, :] *= slab.by_unit(window.untreated[all_untreated:])
             if self._pooled_scale is not None:
                 errors *= slab.shared(self._pooled_scale)[window.cells]
                 yield Errors(window, features, instruments, errors, errors)

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._data.backend import Array, Host
+from .._data.sizing import call_cells, window_cells
 from .._data.slab import Slab
 from .._model.holes import RowFits
 from .._model.moments import features
 
-_CHEAP_CELLS = 2**16  # unwanted cells that cost less than the calls of one more window
+_CALLS = 16  # that one more window takes, for each operation on its cells
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,8 @@ class Window:
     cohorts: slice
     batch: slice  # the cohorts of this window and its neighbours, which share products
     periods: slice
-    valid: Host  # b x W: the wanted cells in which these units are controls
+    valid: Host  # b x W: the wanted cells
+    untreated: Host  # W x m: where the units of each of the slab's cohorts are controls
     features: Array  # b x p x n
     outcomes: Array  # W x n
     root_precision: Array | None  # b x W x n: the root of each control's weight, with holes
@@ -63,8 +65,9 @@ def windows(slab: Slab, basis: Host, wanted: Host, fits: RowFits | None) -> Iter
         seen = slab.by_period(slab.observed, slice(first, slab.n_pre))
     # A cohort also needs p x p products of features, which may be more than its periods.
     width = int(valid.sum(axis=1).max())
-    most = slab.cells / slab.size * min(1, width / size**2)
-    batches = list(_batches(valid, most, _CHEAP_CELLS / slab.size))
+    most = min(window_cells(slab.backend, slab.cells), slab.cells * width / size**2)
+    batches = list(_batches(valid, most / slab.size, _CALLS * call_cells(slab.backend) / slab.size))
+    untreated = np.arange(slab.n_pre)[:, None] < slab.ends
     stack, held = None, slice(0, 0)
     for place, (cohorts, periods) in enumerate(batches):
         if stack is None or cohorts.stop > held.stop:
@@ -76,7 +79,8 @@ def windows(slab: Slab, basis: Host, wanted: Host, fits: RowFits | None) -> Iter
             if fits is not None:
                 root *= slab.xp.sqrt(fits.precision(slab, cohorts))[:, None, :]
         own = stack[cohorts.start - held.start : cohorts.stop - held.start, ...]
-        yield Window(cohorts, held, periods, valid[cohorts, periods], own, outcomes[rows, :], root)
+        masks = valid[cohorts, periods], untreated[periods]
+        yield Window(cohorts, held, periods, *masks, own, outcomes[rows, :], root)
 
 
 def _neighbours(batches: list[slice], most: int) -> slice:

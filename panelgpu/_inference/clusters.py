@@ -51,7 +51,8 @@ def check_clusters(codes: Host, design: Design) -> None:
 def _precision(slab: Slab, errors: Errors) -> Array:
     if (root := errors.window.root_precision) is not None:
         return root * root
-    return slab.put(errors.window.valid[:, :, None]) + slab.zeros(slab.size)
+    is_control = errors.window.valid[:, :, None] & errors.window.untreated
+    return slab.by_unit(is_control) + slab.zeros(slab.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,8 +191,9 @@ def with_clusters(
     errors, squares = np.split(totals["errors"]["never"][never], 2, axis=1)
     # Errors are put in units of their root mean square, so tau and the noise add up to about 1.
     scale = np.sqrt(np.maximum(squares.sum(axis=0) / counts.sum(), 1e-60 * unit))
+    wanted = sums.estimand.wanted
     reliability = (
-        totals["variances"]["weights"].sum() / regressions.precision[sums.estimand.wanted].sum()
+        totals["variances"]["weights"][wanted, 0].sum() / regressions.precision[wanted].sum()
     )
     standardized = np.sqrt(
         totals["own"]["never"][:, size:].sum(axis=0) / counts.sum() / reliability

@@ -9,12 +9,13 @@ import numpy as np
 
 from .._data.backend import Array, Host
 from .._data.design import Design
-from .._data.slab import SUBGROUPS, Slab
+from .._data.sizing import call_cells
+from .._data.slab import SUBGROUPS, Periods, Slab
 from .._forecast.windows import Window
 
 Span = tuple[int, int]
 
-_LONG_ROWS = 32  # units, from which a call for each cohort costs less than gathering the cells
+_CALLS = 4  # that adding one cohort's cells takes, for each operation that gathering them does
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class Estimand:
         """Each average's value in its cells of an L x k x T table, and 0 elsewhere."""
         return np.where(self.wanted, values.reshape(self.n_subgroups, -1)[:, self.group], 0.0)
 
-    def membership(self, cohort: int, periods: slice) -> Host:
+    def membership(self, cohort: int, periods: Periods) -> Host:
         """periods x groups: 1 where a cohort's period is in a group."""
         return self.group[cohort, periods, None] == np.arange(self.n_groups)
 
@@ -104,7 +105,8 @@ class Estimand:
     ) -> None:
         """Add b x W x n values, or b x n sums over time, to their averages' ``rows``."""
         offset, xp = subgroup * self.n_groups, slab.xp
-        if not self.over_time and self._runs is not None and slab.size >= _LONG_ROWS:
+        is_large = values.shape[1] * slab.size >= _CALLS * call_cells(slab.backend)
+        if not self.over_time and self._runs is not None and is_large:
             for place, cohort in enumerate(range(window.cohorts.start, window.cohorts.stop)):
                 start, stop, shift = self._runs[cohort]
                 start, stop = max(start, window.periods.start), min(stop, window.periods.stop)
@@ -122,7 +124,7 @@ class Estimand:
         flat = xp.reshape(values, (-1, slab.size))
         if not np.array_equal(index.ravel(), np.arange(flat.shape[0])):
             padded = xp.concat([flat, slab.zeros(1, slab.size)])
-            flat = xp.take(padded, slab.backend.put(index.ravel()), axis=0)
+            flat = xp.take(padded, slab.index(index.ravel()), axis=0)
         if len(index) > 1:
             flat = xp.sum(xp.reshape(flat, (*index.shape, slab.size)), axis=0)
         rows[offset + first : offset + first + index.shape[1], :] += flat

@@ -51,7 +51,7 @@ class IndependentOwn:
             return term
         return term + (weights * weights) @ slab.put(self.second_order[slab.cohort, slab.treated])
 
-    def from_sums(self, sums: Sums) -> None:
+    def from_sums(self, sums: Sums, joint: bool) -> None:
         return None
 
     def products(self, slab: Slab, left: Array, right: Array) -> Array:

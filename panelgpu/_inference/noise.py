@@ -139,7 +139,7 @@ class NoiseRatio:
         """n: for the slab's own cohort."""
         if self.is_equal:
             return slab.zeros(slab.size) + 1.0
-        own, features = slice(slab.cohort, slab.cohort + 1), self.forecast.features
+        own, features = slab.cohorts, self.forecast.features
         return slab.once("noise", lambda: self._ratio(slab, own, features(slab)[None, ...])[0, :])
 
     def _standardized(self, slab: Slab, errors: Errors) -> tuple[Array, Array]:
@@ -172,6 +172,7 @@ class _Likelihood(Tally):
     noise: NoiseRatio
     prior_dofs: Host
     powers: Host
+    cohorts: Host  # whose errors are counted
 
     @property
     def shapes(self) -> Shapes:
@@ -182,12 +183,11 @@ class _Likelihood(Tally):
     def add(self, slab: Slab, errors: Errors, totals: Totals) -> None:
         xp, window, prior_dofs = slab.xp, errors.window, slab.shared(self.prior_dofs)[:, None]
         rss, dof = self.noise.residuals(slab, window.cohorts, errors.features, window.batch)
-        counted = slab.put(np.any(window.valid, axis=1, keepdims=True))
+        counts = (1.0 * window.valid) @ window.untreated
+        counted = slab.by_unit(counts > 0)
         _add_sides(slab, window.cohorts, rss * counted, dof * counted, totals)
         squares, root = errors.hc2 * errors.hc2, window.root_precision
-        cells = (
-            slab.put(window.valid.sum(axis=1)[:, None]) if root is None else xp.sum(root**2, axis=1)
-        )
+        cells = slab.by_unit(counts) if root is None else xp.sum(root**2, axis=1)
         for j, power in enumerate(self.powers.tolist()):
             prior = self.noise.prior(slab, power)
             inverse = (dof[:, None, :] + prior_dofs) / (rss[:, None, :] + prior_dofs * prior)
@@ -199,16 +199,17 @@ class _Likelihood(Tally):
             )
 
     def close(self, slab: Slab, totals: Totals) -> None:
-        if slab.cohort:
-            own, features = slice(slab.cohort, slab.cohort + 1), self.noise.forecast.features(slab)
-            _add_sides(slab, own, *self.noise.residuals(slab, own, features[None, ...]), totals)
+        for member in slab.members:
+            if member.cohort in self.cohorts:
+                own, features = member.cohorts, self.noise.forecast.features(member)[None, ...]
+                _add_sides(member, own, *self.noise.residuals(member, own, features), totals)
 
 
 def _add_sides(slab: Slab, cohorts: slice, rss: Array, dof: Array, totals: Totals) -> None:
     """For each corner and each cohort in it: sums of RSS, dof, RSS^2 / dof and of units."""
-    xp, rss, dof = slab.xp, slab.wide(rss), slab.wide(dof)
-    rows = xp.stack([rss, dof, rss * rss / (dof + slab.wide(dof == 0)), slab.wide(dof > 0)], axis=1)
-    totals["sides"][cohorts, slab.cohort, :] += xp.sum(rows, axis=2)
+    rows = [rss, dof, rss * rss / (dof + slab.real(dof == 0)), slab.real(dof > 0)]
+    sums = slab.by_cohort(slab.xp.stack(rows, axis=1))
+    totals["sides"][cohorts, slab.cohorts, :] += slab.wide(sums.mT)
 
 
 def _level(sides: Host, cohorts: Host) -> float:
@@ -249,7 +250,8 @@ def measure_noise(fitted: Fitted, slabs: Slabs, sizes: Sizes | None) -> NoiseRat
     cells = typical_cells(design)
     cohorts = np.flatnonzero(cells.any(axis=1))
     own_dof = max(np.mean((design.n_pre - model.corner_ranks - model.fixed_effects)[cohorts]), 1)
-    grid = _Likelihood(noise, own_dof * _PRIOR_SHARES, np.zeros(1) if sizes is None else _POWERS)
+    powers = np.zeros(1) if sizes is None else _POWERS
+    grid = _Likelihood(noise, own_dof * _PRIOR_SHARES, powers, cohorts)
     totals = sweep(fitted.stand_in(slabs), fitted.controls(cells), grid=grid)["grid"]
 
     counts = np.sum(fitted.regressions.precision * cells, axis=0)

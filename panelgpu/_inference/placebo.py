@@ -1,6 +1,5 @@
 """Standard errors from the errors that the same forecast makes on the controls."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,11 +10,12 @@ from .._data.slab import Periods, Slab
 from .._model.holes import RowFits
 from .clusters import cluster_tallies
 from .distribution import Reference
+from .estimand import Estimand
 from .independent import forms_by_period, forms_by_unit
 from .noise import NoiseRatio, measure_noise
 from .serial import Serial, VarianceTally, serial_tally
 from .standard_errors import CellVariance, Own, Shared, StandardErrors
-from .sums import Sums
+from .sums import Sums, UnitNoise
 from .tails import measure_tails
 from .tallies import Influence, Sandwich, Tally, hc2, hc3, sweep
 from .terms import Term, beyond_chance
@@ -63,8 +63,10 @@ class Placebo(StandardErrors):
         return Reference(self.cells.dof, measure_tails(self.fitted, self.noise, variances))
 
     @property
-    def noise_ratio(self) -> Callable[[Slab], Array] | None:
-        return None if self.model.has_holes else self.noise.of_treated
+    def noise_ratio(self) -> UnitNoise | None:
+        if self.model.has_holes:
+            return None
+        return 1.0 if self.noise.is_equal else self.noise.of_treated
 
     def noise_of(self, sums: Sums) -> NoiseRatio:
         """With these weights' sizes, if they have any."""
@@ -161,22 +163,37 @@ class PlaceboOwn:
         term = self.noise.of_treated(slab) * self.serial.forms(slab, weights)
         return term if self.holes is None else term * self.holes.sums(slab, weights)
 
-    def from_sums(self, sums: Sums) -> Host | None:
-        """Each average's term, if the sums of ``s_i w^2`` are enough for it."""
-        if sums.noise_squares is None or (sums.estimand.over_time and sums.uneven):
+    def from_sums(self, sums: Sums, joint: bool) -> tuple[Host, Host | None] | None:
+        """Each average's term and any products, if the sums of ``s_i w^2`` are enough for them."""
+        if sums.noise_squares is None or (sums.uneven and (joint or sums.estimand.over_time)):
             return None
         variances = self.variances
         if sums.estimand.over_time and self.serial is not None:
             # Its one bin holds the variance of the whole sum, of which each cell gets a share.
             periods = np.maximum(self.serial.bins.sum(axis=1), 1)
             variances = self.serial.covariance[:, 0] / periods
-        return sums.mean(sums.noise_squares * variances) / sums.total_weight
+        terms = sums.mean(sums.noise_squares * variances) / sums.total_weight
+        return terms, self._even_products(sums.estimand, sums.noise_squares) if joint else None
+
+    def _even_products(self, estimand: Estimand, noise_squares: Host) -> Host:
+        """`products` by average, when each unit has one weight in all of its periods."""
+        assert self.serial is not None
+        deviations = np.sqrt(noise_squares * self.variances)
+        products = np.zeros((estimand.size, estimand.size))
+        for cohort in np.flatnonzero(deviations.any(axis=(0, 2))).tolist():
+            periods = np.flatnonzero(estimand.wanted[cohort])
+            parts = deviations[:, cohort, periods, None] * estimand.membership(cohort, periods)
+            for subgroup, block in enumerate(
+                parts.mT @ self.serial.correlation(cohort, periods) @ parts
+            ):
+                products[estimand.rows_of(subgroup), estimand.rows_of(subgroup)] += block
+        return products
 
     def products(self, slab: Slab, left: Array, right: Array) -> Array:
         assert self.serial is not None
         deviation = slab.xp.sqrt(self.cells(slab, slab.treated))
         products = (left * deviation).T @ (right * deviation)
-        return products * slab.put(self.serial.correlation(slab))
+        return products * slab.put(self.serial.correlation(slab.cohort, slab.treated))
 
     def persistence(self, slab: Slab, weights: Array, sums: Array) -> Array:
         apart = slab.xp.sum(weights * weights * self.cells(slab, slab.treated), axis=1)

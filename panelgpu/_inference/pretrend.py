@@ -93,7 +93,8 @@ def _held_out(
     fitted = errors.fitted
     slabs = fitted.slabs if weights is None else fitted.slabs.with_arrays(**{WEIGHTS: weights})
     estimand = make_estimand(fitted.solution.design, by, events=(0, periods - 1))
-    if estimand is None or not (sums := sum_treated(fitted, slabs, estimand)).cells.any():
+    noise = errors.noise_ratio if weights is None else None
+    if estimand is None or not (sums := sum_treated(fitted, slabs, estimand, noise)).cells.any():
         raise nothing_to_average()
     estimates, _ = estimate_sums(errors, sums, False, bool(by), check_weights=False)
     return estimates, int(sums.units.sum())

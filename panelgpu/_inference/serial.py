@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._data.backend import Array, Host
-from .._data.slab import Slab
+from .._data.slab import Periods, Slab
 from .._data.slabs import Shapes, Totals
 from .._forecast.controls import Errors
 from .noise import NoiseRatio
@@ -37,12 +37,12 @@ class Serial:
             self.variances[slab.cohort, slab.treated]
         )
 
-    def correlation(self, slab: Slab) -> Host:
-        """Between the treated periods of the slab's cohort."""
-        bins = self.bins[slab.cohort, slab.treated]
+    def correlation(self, cohort: int, periods: Periods) -> Host:
+        """Between some periods of a cohort, which include all that are in a bin."""
+        bins = self.bins[cohort, periods]
         means = bins / np.maximum(widths := bins.sum(axis=0), 1)
-        smooth = means @ self.covariance[slab.cohort] @ means.T
-        rough = self.variances[slab.cohort, slab.treated] @ means - np.diag(smooth) @ means
+        smooth = means @ self.covariance[cohort] @ means.T
+        rough = self.variances[cohort, periods] @ means - np.diag(smooth) @ means
         rough = np.maximum(rough, 0) * widths / np.maximum(widths - 1, 1)
         return correlation(smooth + np.diag(bins @ rough) - (bins * rough) @ means.T)
 
@@ -55,26 +55,29 @@ class VarianceTally(Tally):
 
     @property
     def shapes(self) -> Shapes:
-        return dict.fromkeys(
-            ("squares", "weights", "squared weights"), self.noise.forecast.leverage.shape
-        )
+        cells = self.noise.forecast.leverage.shape
+        return {"squares": cells, "weights": (*cells, 2)}  # the weights, and their squares
 
     def add(self, slab: Slab, errors: Errors, totals: Totals) -> None:
-        window, weights = errors.window, self.noise.reliability(slab, errors)
+        window, weights = errors.window, self.noise.reliability(slab, errors) ** 2
         squares = slab.backend.sum_squares(self.noise.standardize(slab, errors), -1)
         totals["squares"][window.cells] += slab.wide(squares)
-        for name, roots in (("weights", weights), ("squared weights", weights * weights)):
-            sums = slab.backend.sum_squares(errors.weighted(roots), -1)
-            totals[name][window.cells] += slab.wide(sums * slab.put(window.valid))
+        weights, root = slab.xp.concat([weights, weights * weights], axis=1), window.root_precision
+        if root is None:
+            sums = slab.put(window.untreated) @ slab.by_cohort(weights).mT
+        else:
+            sums = (root * root) @ weights.mT
+        totals["weights"][window.cells] += slab.wide(sums)
 
     @staticmethod
     def read(totals: dict[str, Host], scale: float) -> Host:
-        return scale * totals["squares"] / np.maximum(totals["weights"], 1e-300)
+        return scale * totals["squares"] / np.maximum(totals["weights"][:, :, 0], 1e-300)
 
     @staticmethod
     def efficiency(totals: dict[str, Host], precision: Host) -> Host:
         """Kish's effective number of controls under these weights, over the actual one."""
-        return totals["weights"] ** 2 / np.maximum(totals["squared weights"] * precision, 1e-300)
+        weights, squares = np.moveaxis(totals["weights"], 2, 0)
+        return weights**2 / np.maximum(squares * precision, 1e-300)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,17 +95,19 @@ class SerialTally(Tally):
 
     def add(self, slab: Slab, errors: Errors, totals: Totals) -> None:
         window, root = errors.window, errors.window.root_precision
-        if not (counted := self.stops[window.cohorts] <= slab.n_pre).any():
+        if not (counted := self.stops[window.cohorts, None] <= slab.ends).any():
             return
         bins = slab.shared(self.bins)[window.cohorts, :, window.periods]
-        if not counted.all():
-            bins = bins * slab.put(counted[:, None, None])
         sums = bins @ self.noise.standardize(slab, errors)
-        totals["products"][window.cohorts, ...] += slab.wide(sums @ sums.mT)
-        cells = slab.xp.sum(bins, axis=2, keepdims=True) if root is None else bins @ root
         weights = self.noise.reliability(slab, errors) ** 2
+        if not counted.all():
+            spans = slab.by_unit(counted)[:, None, :]
+            sums, weights = sums * spans, weights * spans
+        totals["products"][window.cohorts, ...] += slab.wide(sums @ sums.mT)
         if root is None:
-            weights = slab.xp.sum(weights, axis=2, keepdims=True)
+            cells, weights = bins @ slab.put(window.untreated), slab.by_cohort(weights)
+        else:
+            cells = bins @ root
         totals["pairs"][window.cohorts, ...] += slab.wide((cells * weights) @ cells.mT)
 
     def read(self, totals: dict[str, Host], variances: Host, scale: float) -> Serial:

@@ -10,7 +10,6 @@ how large the noise e is. Covariates add the error of their slopes.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -23,7 +22,7 @@ from .._forecast.forecast import Forecast
 from .._model.elimination import outer_rows
 from .._model.joint import Joint
 from .distribution import Reference
-from .sums import Sums
+from .sums import Sums, UnitNoise
 from .tallies import Influence, Pick, Sandwich, sweep
 from .terms import Term
 
@@ -37,8 +36,8 @@ class Own(Protocol):
     def sums(self, slab: Slab, weights: Array) -> Array:
         """For each unit's weighted sum over time."""
 
-    def from_sums(self, sums: Sums) -> Host | None:
-        """For each average, if that needs no pass over the units."""
+    def from_sums(self, sums: Sums, joint: bool) -> tuple[Host, Host | None] | None:
+        """For each average, and if ``joint`` between them, if that needs no pass over the units."""
 
     def products(self, slab: Slab, left: Array, right: Array) -> Array:
         """periods x periods: ``sum_i left_it right_iu cov(error_it, error_iu)``."""
@@ -124,7 +123,7 @@ class StandardErrors(ABC):
         return Reference(self.cells.dof)
 
     @property
-    def noise_ratio(self) -> Callable[[Slab], Array] | None:
+    def noise_ratio(self) -> UnitNoise | None:
         """Each unit's factor on the own term, if nothing else of the unit enters it."""
         return None
 

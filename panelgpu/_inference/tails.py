@@ -67,7 +67,7 @@ class _Histogram(Tally):
         xp, (cohorts, periods) = slab.xp, np.nonzero(errors.window.valid)
         z = self.noise.standardize(slab, errors) / self.noise.reliability(slab, errors)
         z = xp.take(
-            xp.reshape(z, (-1, slab.size)), slab.backend.put(cohorts * z.shape[1] + periods), axis=0
+            xp.reshape(z, (-1, slab.size)), slab.index(cohorts * z.shape[1] + periods), axis=0
         )
         cells = cohorts + errors.window.cohorts.start, periods + errors.window.periods.start
         z *= slab.put(self.scale[cells])

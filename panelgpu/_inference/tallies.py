@@ -56,7 +56,7 @@ def sweep(
     shapes = {f"{name} {key}": x for name, t in tallies.items() for key, x in t.shapes.items()}
     cohorts = range(int(np.flatnonzero(controls.wanted.any(axis=1))[-1]) + 1)
     visit = partial(_visit, controls, tallies)
-    totals = slabs.accumulate("Forecasting controls", visit, shapes, cohorts)
+    totals = slabs.accumulate("Forecasting controls", visit, shapes, cohorts, banded=True)
     return {name: {key: totals[f"{name} {key}"] for key in t.shapes} for name, t in tallies.items()}
 
 

@@ -66,8 +66,10 @@ def _sum_own_terms(
 ) -> dict[str, Host]:
     """The totals of `_OwnTerms`, for means. The usual averages need no pass for them."""
     n_clusters, scale = count_clusters(sums.slabs), sums.mean_weight / sums.total_weight
-    if not (cells or joint or n_clusters) and (known := own.from_sums(sums)) is not None:
-        return {"terms": np.stack([known, np.zeros_like(known)])}
+    if not (cells or n_clusters) and (known := own.from_sums(sums, joint)) is not None:
+        terms, products = known
+        totals = {"terms": np.stack([terms, np.zeros_like(terms)])}
+        return totals if products is None else totals | {"products": products}
     visit = _OwnTerms(sums.estimand, own, cells, sums.mean_weight, joint, n_clusters)
     totals = sums.slabs.accumulate(
         "Averaging", visit, visit.shapes, range(1, len(sums.slabs.n_pre))

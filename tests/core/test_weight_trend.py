@@ -109,7 +109,8 @@ def test_the_trend_is_added_only_where_it_is_needed():
 @pytest.mark.parametrize("filler", [0.0, 1.0, np.nan, -1.0])
 def test_controls_without_weights_of_their_own_show_nothing(filler):
     fit, weights = pg.staggered(Y, ADOPTION, **OPTIONS), np.where(NEVER, filler, WEIGHTS)
-    assert fit.att(weights=np.where(NEVER, filler, 1.0)) == fit.att()
+    weighted, plain = fit.att(weights=np.where(NEVER, filler, 1.0)), fit.att()
+    assert vars(weighted) == pytest.approx(vars(plain), rel=1e-12)  # they add in different orders
     assert "Too few" in fit.with_weight_trend(weights, if_needed=True).diagnostics.notes[0]
     with pytest.raises(pg.PanelError, match="Give the never treated their weights"):
         fit.with_weight_trend(weights)
