@@ -1,6 +1,6 @@
 """What every route returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from .._data.backend import Host
 from .._data.design import Design
 from .._data.slab import Reading
+
+Grams = dict[int, Host]  # for some rising corners, the products of their [1, values]
 
 
 class NotFinite(Exception):
@@ -31,7 +33,7 @@ class Corners:
     route: str
     converged: bool = True
     error: float = 0.0  # of an iteration, in standard errors
-    grams: list[Host] | None = None  # products of [1, values], if the route has them
+    grams: Grams = field(default_factory=dict)  # those that the route made
 
     @property
     def rank(self) -> int:

@@ -10,41 +10,52 @@ from .._data.design import Design
 from .._data.lanes import open_lanes, run_in_lanes
 from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
-from .factors import Corners, NotFinite, origins, squared_floor
+from .factors import Corners, Grams, NotFinite, origins, squared_floor
 
 
-def _add_products(starts: list[int], slab: Slab, totals: Totals) -> None:
-    values, place = slab.pre, slice(starts[slab.cohort], starts[slab.cohort + 1])
-    products = slab.zeros(slab.n_pre + 1, slab.n_pre + 1)
-    products[1:, 1:] = values.T @ values
-    products[0, 1:] = (slab.zeros(slab.size) + 1.0) @ values
-    totals["grams"][place] += slab.wide(slab.xp.reshape(products, (-1,)))
+def _add_products(corners: Host, n_pre: Host, slab: Slab, totals: Totals) -> None:
+    corner = int(corners[np.searchsorted(corners, slab.cohort)])
+    gram, stop = totals[str(corner)], int(n_pre[corner])
+    values = slab.pre if stop == slab.n_pre else slab.pre[:, :stop]
+    gram[1:, 1:] += slab.wide(values.T @ values)
+    gram[0, 1:] += slab.wide((slab.zeros(slab.size) + 1.0) @ values)
 
 
-def _measure_grams(slabs: Slabs, design: Design) -> list[Host]:
-    """Each corner's products of [1, values]: the last corner's, cut down, plus one cohort's."""
-    sides = (design.n_pre + 1).tolist()
-    starts = np.cumsum([0, *np.square(sides)]).tolist()
-    flat = slabs.accumulate(
-        "Gram matrices", partial(_add_products, starts), {"grams": (starts[-1],)}
-    )["grams"]
-    grams = [flat[a : a + n * n].reshape(n, n) for a, n in zip(starts, sides, strict=False)]
-    for gram, size in zip(grams, design.sizes, strict=True):
-        gram[1:, 0], gram[0, 0] = gram[0, 1:], size
+def measure_grams(slabs: Slabs, design: Design, corners: Host) -> Grams:
+    """One pass. Each is the one before, cut down, plus the products of the cohorts between."""
+    shapes = {str(c): (int(design.n_pre[c]) + 1,) * 2 for c in corners.tolist()}
+    visit = partial(_add_products, corners, design.n_pre)
+    totals = slabs.accumulate("Gram matrices", visit, shapes, range(corners[-1] + 1))
+    grams = {int(c): gram for c, gram in totals.items()}
     with np.errstate(all="ignore"):
-        for earlier, gram in pairwise(grams):
+        for earlier, gram in pairwise(grams.values()):
             gram += earlier[: len(gram), : len(gram)]
-    if not np.isfinite(flat).all():
-        raise NotFinite
+    for c, gram in grams.items():
+        gram[1:, 0], gram[0, 0] = gram[0, 1:], design.heights[c]
+        if not np.isfinite(gram).all():
+            raise NotFinite
     return grams
 
 
-def factor_gram(slabs: Slabs, design: Design, rank: int, fixed_effects: bool) -> Corners:
-    """The eigenvectors of each corner's T x T product."""
+def cut_grams(grams: Grams, earlier: Design) -> Grams:
+    """For the same units with each adoption moved back, which may join or drop cohorts."""
+    by_height = {int(gram[0, 0]): gram for gram in grams.values()}
+    return {
+        c: by_height[height][: n_pre + 1, : n_pre + 1]
+        for c, (height, n_pre) in enumerate(zip(earlier.heights, earlier.n_pre, strict=True))
+        if height in by_height
+    }
+
+
+def factor_gram(
+    slabs: Slabs, design: Design, rank: int, fixed_effects: bool, grams: Grams
+) -> Corners:
+    """The eigenvectors of each corner's T x T product. With all ``grams``, it needs no pass."""
     k, n_periods = design.treated.shape
-    grams, sums = _measure_grams(slabs, design), np.zeros((k, n_periods))
-    sums[~design.treated] = np.concatenate([gram[0, 1:] for gram in grams])
-    energy = np.array([gram[1:, 1:].trace() for gram in grams])
+    grams = grams if len(grams) == k else measure_grams(slabs, design, np.arange(k))
+    sums = np.zeros((k, n_periods))
+    sums[~design.treated] = np.concatenate([gram[0, 1:] for gram in grams.values()])
+    energy = np.array([gram[1:, 1:].trace() for gram in grams.values()])
     origin = origins(design, sums, slabs.reading, fixed_effects)
 
     vectors, squares = np.zeros((k, rank, n_periods)), np.zeros((k, rank))

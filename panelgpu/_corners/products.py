@@ -1,7 +1,12 @@
-"""Multiply vectors by the corners' Gram matrices, in passes that never form them."""
+"""Multiply vectors by the corners' Gram matrices, of which few or none are formed.
+
+A corner's is that of the last corner that has one, its *anchor*, plus the cohorts' since. With
+hundreds of cohorts, a few anchors spare each slab most of the corners that it is part of.
+"""
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,23 +14,45 @@ from .._data.backend import Host
 from .._data.design import Design
 from .._data.slab import Slab
 from .._data.slabs import Shapes, Slabs, Totals
-from .factors import NotFinite, constants, origins, squared_floor
+from .factors import Grams, NotFinite, constants, origins, squared_floor
 
 
-def _multiply(block: Host, active: Host, stop: int, slab: Slab, totals: Totals) -> None:
-    """Add this slab's share of S'S x, for the vectors x of each corner that it is part of."""
-    stop = min(stop, slab.n_pre)
+def _multiply(block: Host, spans: Host, stop: int, slab: Slab, totals: Totals) -> None:
+    """Add this slab's share of S'S x, for its cohort's span of the vectors x."""
+    (first, last), stop = spans[slab.cohort].tolist(), min(stop, slab.n_pre)
+    if first == last and "sums" not in totals:
+        return
     values = slab.pre[:, :stop]
-    first = int(np.searchsorted(active, slab.cohort)) * (len(block) // len(active))
-    scores = slab.backend.project(slab.shared(block)[first:, :stop], values)
+    scores = slab.zeros(0, slab.size)
+    if first < last:
+        scores = slab.backend.project(slab.shared(block)[first:last, :stop], values)
     if "sums" in totals:
         # A row of ones gets the column sums out of the same product.
         product = slab.wide(slab.xp.concat([scores, slab.zeros(1, slab.size) + 1.0]) @ values)
-        totals["products"][first:, :stop] += product[:-1, :]
+        totals["products"][first:last, :stop] += product[:-1, :]
         totals["sums"][slab.cohort, :stop] += product[-1, :]
         totals["squares"][slab.cohort, :stop] += slab.wide(slab.backend.sum_squares(values, -2))
     else:
-        totals["products"][first:, :stop] += slab.wide(scores @ values)
+        totals["products"][first:last, :stop] += slab.wide(scores @ values)
+
+
+def multiply(
+    slabs: Slabs, design: Design, anchors: Grams, block: Host, active: Host, measures: Shapes
+) -> dict[str, Host]:
+    """One pass: the "products" of the values' Gram matrices with a block, and any ``measures``."""
+    flat, width = block.reshape(-1, block.shape[2]), block.shape[1]
+    cohorts, edges = np.arange(design.k), np.array([*anchors, design.k])
+    spans = width * np.searchsorted(active, [cohorts, edges[np.searchsorted(edges, cohorts)]]).T
+    stop = int(design.n_pre[0 if measures else active[0]])
+    visit, shapes = partial(_multiply, flat, spans, stop), {"products": flat.shape, **measures}
+    totals = slabs.accumulate("Krylov step", visit, shapes, range(active[-1] + 1))
+    for gram, (first, last) in zip(
+        anchors.values(), pairwise(np.searchsorted(active, edges)), strict=True
+    ):
+        if first < last:
+            stop, rows = int(design.n_pre[active[first]]), slice(first * width, last * width)
+            totals["products"][rows, :stop] += flat[rows, :stop] @ gram[1 : stop + 1, 1 : stop + 1]
+    return totals
 
 
 @dataclass
@@ -35,6 +62,7 @@ class Products:
     slabs: Slabs
     design: Design
     fixed_effects: bool
+    anchors: Grams
     measured: bool = False
 
     def first(self, block: Host, active: Host) -> Host:
@@ -78,10 +106,7 @@ class Products:
         return totals
 
     def _pass(self, block: Host, active: Host, measures: Shapes) -> dict[str, Host]:
-        flat = block.reshape(-1, block.shape[2])
-        stop = int(self.design.n_pre[0 if measures else active[0]])
-        visit, shapes = partial(_multiply, flat, active, stop), {"products": flat.shape, **measures}
-        return self.slabs.accumulate("Krylov step", visit, shapes, range(active[-1] + 1))
+        return multiply(self.slabs, self.design, self.anchors, block, active, measures)
 
     def _shifted(self, product: Host, block: Host, active: Host) -> Host:
         product = product.reshape(block.shape)

@@ -8,7 +8,7 @@ from .._data.backend import Host
 from .._data.blas import thin_product
 from .._data.design import Design
 from .._data.slabs import Slabs
-from .factors import Corners, spare_cells
+from .factors import Corners, Grams, spare_cells
 from .products import Products
 
 EXTRA = 2  # vectors beyond the rank; they find a missed factor and measure the gap
@@ -56,6 +56,7 @@ def factor_randomized(
     design: Design,
     rank: int,
     fixed_effects: bool,
+    anchors: Grams,
     *,
     seed: int,
     guess: Host | None = None,
@@ -67,7 +68,7 @@ def factor_randomized(
     of rank, to which one noise direction is as good as another.
     """
     k, n_periods, width = design.k, design.shape[1], rank + EXTRA
-    operator = Products(slabs, design, fixed_effects)
+    operator = Products(slabs, design, fixed_effects, anchors)
     start = np.random.default_rng(seed).standard_normal((width, n_periods))
     guess = None if guess is None else np.broadcast_to(guess, (k, *guess.shape[-2:]))
     vectors, squares, errors = np.zeros((k, rank, n_periods)), np.zeros((k, rank)), np.zeros(k)
@@ -88,6 +89,7 @@ def factor_randomized(
         "randomized",
         converged=error <= TOLERANCE,
         error=error,
+        grams=anchors,
     )
 
 

@@ -13,8 +13,8 @@ from .._data.slabs import Slabs, Totals
 from .._errors import PanelError
 from .._options import Options
 from .dense import factor_exact, factor_wide
-from .factors import Corners, NotFinite, spare_cells
-from .gram import factor_gram
+from .factors import Corners, Grams, NotFinite, spare_cells
+from .gram import factor_gram, measure_grams
 from .randomized import EXTRA, factor_randomized, leading_directions
 
 Costs = dict[str, tuple[float, float]]
@@ -23,6 +23,7 @@ Costs = dict[str, tuple[float, float]]
 _FLOP, _CELL = 2.5e-11, 1e-9  # seconds a multiply or add in a product, and to read a cell
 _CALLS = 1e-4  # seconds of the Python around a corner
 _TYPICAL_PASSES = 3
+_ANCHOR_SPACING = 8  # cohorts; closer anchors save little more
 _FAINT = 3.0  # times a corner's floor
 _PATIENCE = 30.0  # seconds that a direct route may take to rescue another
 _SMALL_BYTES = 2**25  # working memory that no limit or panel is too small for
@@ -94,6 +95,27 @@ def choose_route(slabs: Slabs, design: Design, rank: int, options: Options) -> s
     )
 
 
+def spare_bytes(design: Design, limit: int | None) -> float:
+    """What may be spent on keeping Gram matrices."""
+    return max(_SMALL_BYTES, 2 * int(design.sizes @ design.n_pre)) if limit is None else limit / 8
+
+
+def _anchors(slabs: Slabs, design: Design, rank: int, limit: int | None) -> Grams:
+    """Gram matrices of evenly spaced corners, as many as have room, if they save half the work."""
+    n_pre, rows = design.n_pre.astype(float), design.sizes.astype(float)
+    count = int(min(spare_bytes(design, limit) / np.mean(8 * n_pre**2), design.k / _ANCHOR_SPACING))
+    if count < 2:
+        return {}
+    corners = np.arange(count) * design.k // count
+    anchor = corners[np.searchsorted(corners, np.arange(design.k), side="right") - 1]
+    vectors = _TYPICAL_PASSES * (rank + EXTRA)
+    without = 4 * vectors * design.heights @ n_pre
+    products = 2 * n_pre + 4 * (design.heights - design.heights[anchor])
+    if rows @ n_pre**2 + vectors * products @ n_pre > without / 2:
+        return {}
+    return measure_grams(slabs, design, corners)
+
+
 def factor_corners(
     slabs: Slabs,
     design: Design,
@@ -103,23 +125,30 @@ def factor_corners(
     *,
     survey: bool = False,
     guess: Host | None = None,
+    grams: Grams | None = None,
 ) -> tuple[Corners, Slabs]:
-    """The corners, and the slabs at the precision that they turned out to need."""
+    """The corners, and the slabs at the precision that they turned out to need.
+
+    Any ``grams`` were measured on these slabs before, and spare a pass.
+    """
     route, fixed = choose_route(slabs, design, rank, options), bool(options.fixed_effects)
     if route == "exact" and slabs.reading.dtype != slabs.backend.wide:
         slabs = slabs.with_reading(dtype=slabs.backend.wide)
     can_widen = slabs.reading.dtype != slabs.backend.wide
     try:
-        if route != "randomized":
-            factor = {"exact": factor_exact, "wide": factor_wide, "gram": factor_gram}[route]
+        if route == "gram":
+            corners = factor_gram(slabs, design, rank, fixed, grams or {})
+        elif route != "randomized":
+            factor = {"exact": factor_exact, "wide": factor_wide}[route]
             corners = factor(slabs, design, rank, fixed)
         else:
+            anchors = grams or _anchors(slabs, design, rank, options.limit)
             if guess is None and not survey:
                 guess = leading_directions(sample, rank, fixed)
             # The choice of rank must depend on neither the seed nor the order of rows.
             seed = 0 if options.rank == "auto" else options.seed
             corners = factor_randomized(
-                slabs, design, rank, fixed, seed=seed, guess=guess, survey=survey
+                slabs, design, rank, fixed, anchors, seed=seed, guess=guess, survey=survey
             )
     except NotFinite:
         if not (can_widen and np.max(np.abs(sample), initial=0) > 1e12):

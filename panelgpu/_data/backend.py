@@ -9,10 +9,12 @@ from typing import Any, TypeAlias
 
 import array_api_compat as compat
 import numpy as np
+from scipy import special
 
 from .._errors import PanelError
 from .array import Array, Native
 from .blas import thin_product
+from .normal import two_sided_tail
 
 Host: TypeAlias = np.ndarray
 Rows: TypeAlias = slice | np.ndarray
@@ -186,6 +188,10 @@ class Backend:
         if self.is_numpy:  # needs no temporary the size of x
             return np.einsum("...ij,...ij->...j", x, x) if axis == -2 else np.vecdot(x, x)
         return self.xp.sum(x * x, axis=axis)
+
+    def normal_tail(self, z: Array) -> Array:
+        """``2 Phi(-z)``, for z of 0 or more."""
+        return 2 * special.ndtr(-z) if self.is_numpy else two_sided_tail(self.xp, z)
 
 
 def _has_records(x: Host) -> bool:

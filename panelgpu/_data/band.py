@@ -18,6 +18,9 @@ class Band(Slab):
         super().__init__(piece, *setting, {}, first._shared, first._uploads)
         self.cohorts, self._members = slice(first.cohort, members[-1].cohort + 1), members
         self.ends = n_pre[self.cohorts]
+        self.sizes = np.zeros(len(self.ends), np.int64)
+        for member in members:
+            self.sizes[member.cohort - self.cohort] += member.size
 
     @property
     def members(self) -> list[Slab]:
@@ -38,10 +41,7 @@ class Band(Slab):
     @cached_property
     def _membership(self) -> Array:
         """m x n: 1 where a unit is in a cohort."""
-        sizes = np.zeros(len(self.ends) + 1, np.int64)
-        for member in self.members:
-            sizes[1 + member.cohort - self.cohort] += member.size
-        edges = self.index(np.cumsum(sizes)[:, None])
+        edges = self.index(np.cumsum([0, *self.sizes])[:, None])
         after = self.real(self.xp.arange(self.size, device=self.backend.device) >= edges)
         return after[:-1, :] - after[1:, :]
 

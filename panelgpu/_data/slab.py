@@ -91,20 +91,27 @@ class Slab:
         self.cohort, self.size = self.piece.cohort, self.piece.size
         self.n_periods = int(self.arrays[OUTCOME].shape[1])
         self.treated = slice(self.n_pre, self.n_periods)
-        # A `Band` has m cohorts, each with its own number of untreated periods. A slab has one.
-        self.cohorts, self.ends = slice(self.cohort, self.cohort + 1), np.array([self.n_pre])
+        # A `Band` has m cohorts, each with its units and untreated periods. A slab has one.
+        self.cohorts = slice(self.cohort, self.cohort + 1)
+        self.sizes, self.ends = np.array([self.size]), np.array([self.n_pre])
 
     @property
     def members(self) -> list["Slab"]:
         """The slabs of one cohort that it is made of."""
         return [self]
 
+    def split(self, values: Array) -> list[tuple["Slab", Array]]:
+        """Each member, with its part of ... x n values."""
+        edges = np.cumsum([0, *(member.size for member in self.members)]).tolist()
+        parts = [values[..., start:stop] for start, stop in pairwise(edges)]
+        return list(zip(self.members, parts, strict=True))
+
     def by_cohort(self, values: Array) -> Array:
         """From ... x n to ... x m: sums over each cohort's units."""
         return self.xp.sum(values, axis=-1, keepdims=True)
 
     def by_unit(self, table: Host) -> Array:
-        """From ... x m to ... x n, or to what broadcasts to it: each unit gets its cohort's column."""
+        """From ... x m to what broadcasts to ... x n: each unit gets its cohort's column."""
         return self.put(table)
 
     def put(self, table: Any) -> Array:

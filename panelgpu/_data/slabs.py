@@ -14,7 +14,7 @@ from .band import Band, plan_bands
 from .budget import Budget, allocate, hold, make_room, retried
 from .lanes import open_lanes, run_in_lanes
 from .progress import progress_bar
-from .sizing import band_rows, chunk_rows, slab_rows
+from .sizing import CELL_BYTES, band_rows, chunk_rows, slab_rows
 from .slab import COVARIATE, OUTCOME, Piece, Reading, Slab, as_slice, plan_pieces
 from .storage import read_block, stored_height
 
@@ -153,10 +153,9 @@ class Slabs:
         """
         home = HOST if on_host or out is not None else backend_of(self.arrays[OUTCOME])
         shape = (self.shape[0] if rows is None else len(rows), width)
-        # A small result is put together on the device, as each transfer waits for it.
-        staged = (
-            on_host and out is None and self.backend.on_gpu and math.prod(shape) <= _SMALL_TOTAL
-        )
+        # A result is put together on a GPU that has room, so that it crosses once and the host,
+        # which is far slower, places no rows.
+        staged = home is HOST and out is None and self._has_room(shape, dtype)
         wanted, home = dtype, self.backend if staged else home
         dtype = home.wide if dtype == "float64" else dtype
 
@@ -201,6 +200,16 @@ class Slabs:
         for _, each_slab in whole._chunks("Reading", None, None):
             each_slab(read, 1)
         return slabs
+
+    def _has_room(self, shape: tuple[int, int], dtype: str) -> bool:
+        """Whether a GPU can hold this result beside a pass's work, with no memory limit."""
+        backend, size = self.backend, math.prod(shape) * np.dtype(dtype).itemsize
+        if not backend.on_gpu or math.prod(shape) <= _SMALL_TOTAL:
+            return backend.on_gpu
+        if not self.may_keep or self.budget.most_cells is not None:
+            return False
+        working = CELL_BYTES * min(self.cells, math.prod(self.shape))
+        return (backend.free_bytes() or 0) >= size + working
 
     def _read(self, start: int, stop: int) -> dict[str, Array]:
         return {name: read_block(x, start, stop) for name, x in self.arrays.items()}

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .backend import Host
+from .design import Design
 from .slabs import Shapes, Slabs, Visit
 
 
@@ -13,6 +16,13 @@ class Sample:
 
     strata: list[tuple[float, Slabs]]
     spacing: float  # the units that a typical one stands for
+
+    def moved(self, design: Design, earlier: Design) -> "Sample":
+        """The same units when ``design`` gives way to one that may join or drop its cohorts."""
+        cohort = np.empty(design.k, earlier.cohort_of.dtype)
+        cohort[design.cohort_of] = earlier.cohort_of
+        strata = [(n, x.with_design(cohort[x.cohort_of], earlier.n_pre)) for n, x in self.strata]
+        return replace(self, strata=strata)
 
     def accumulate(
         self,

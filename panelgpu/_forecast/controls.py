@@ -64,8 +64,8 @@ class Controls:
     def _flat_bread(self) -> Host:
         return self.regressions.bread.reshape(*self.wanted.shape, -1)
 
-    def windows(self, slab: Slab) -> Iterator[Window]:
-        return windows(slab, self.forecast.basis, self.wanted, self.fits)
+    def windows(self, slab: Slab, pairs: bool = True) -> Iterator[Window]:
+        return windows(slab, self.forecast, self.wanted, self.fits, pairs)
 
     def regressors(self, slab: Slab, window: Window) -> tuple[Array, Array]:
         """The features and the instruments, with those of the trends."""
@@ -84,9 +84,12 @@ class Controls:
         errors += self.forecast.target(window.outcomes)
         return errors
 
-    def errors(self, slab: Slab) -> Iterator[Errors]:
+    def errors(self, slab: Slab, pairs: bool = True) -> Iterator[Errors]:
+        """Window by window; with room for products of features if the caller needs ``pairs``."""
         xp = slab.xp
-        for window in self.windows(slab):
+        for window in self.windows(
+            slab, pairs or self._pooled_scale is None or self.fits is not None
+        ):
             features, instruments = self.regressors(slab, window)
             errors, root = self.residuals(slab, window, features), window.root_precision
             if root is not None:
@@ -97,8 +100,8 @@ class Controls:
                 errors *= slab.shared(self._pooled_scale)[window.cells]
                 yield Errors(window, features, instruments, errors, errors)
                 continue
-            pairs = outer_rows(xp, features, instruments)
-            leverage = slab.shared(self._flat_bread)[window.cells] @ pairs
+            products = outer_rows(xp, features, instruments)
+            leverage = slab.shared(self._flat_bread)[window.cells] @ products
             if root is not None:
                 leverage *= root * root
             spare = xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE)

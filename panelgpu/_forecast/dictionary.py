@@ -5,14 +5,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._corners.factors import Corners, spare_cells
+from .._corners.factors import Corners, Grams, spare_cells
 from .._corners.randomized import CLEAR_OF_NOISE
 from .._corners.routes import factor_corners
 from .._data.backend import Host
 from .._data.design import Design
 from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
-from .._model.moments import features, gram_maps
+from .._model.moments import add_own_products, apply_gram, gram_maps
 from .._model.pipeline import Solution
 from .._model.rank import FIRST_CANDIDATES
 
@@ -85,37 +85,40 @@ def _basis(solution: Solution, survey: Corners) -> Host:
 
 
 def _add_products(basis: Host, start: int, slab: Slab, totals: Totals) -> None:
-    stack = features(slab, slab.shared(basis)[slab.cohort + 1 :, ...])
+    stack = add_own_products(basis, np.arange(len(basis)), slab, totals)
     outcomes, periods = slab.pre[:, start:], slice(start, slab.n_pre)
-    totals["products"][slab.cohort + 1 :, slab.cohort, ...] += slab.wide(stack @ stack.mT)
     flat = slab.xp.reshape(stack, (-1, slab.size)) @ outcomes
     products = slab.xp.reshape(flat, (*stack.shape[:2], outcomes.shape[1]))
-    totals["with_outcomes"][slab.cohort + 1 :, periods, :] += slab.wide(products.mT)
+    totals["with_outcomes"][slab.cohort :, :, periods] += slab.wide(products)
     totals["squares"][periods] += slab.wide(slab.backend.sum_squares(outcomes, -2))
 
 
-def _from_slabs(slabs: Slabs, basis: Host) -> tuple[Host, Host, Host]:
+def _from_slabs(slabs: Slabs, basis: Host, anchors: Grams) -> tuple[Host, Host, Host]:
     k, size, n_periods = basis.shape
-    shapes = {
-        "products": (k, k, size, size),
-        "with_outcomes": (k, n_periods, size),
-        "squares": (n_periods,),
-    }
-    visit = partial(_add_products, basis, int(slabs.n_pre[-1]))
-    totals = slabs.accumulate("Projecting", visit, shapes, range(k - 1))
-    return np.cumsum(totals["products"], axis=1), totals["with_outcomes"], totals["squares"]
+    shapes = {"own": (k, k, size, size), "with_outcomes": basis.shape, "squares": (n_periods,)}
+    visit, cohorts = (
+        partial(_add_products, basis, int(slabs.n_pre[-1])),
+        range(int(0 in anchors), k - 1),
+    )
+    own, with_outcomes, squares = slabs.accumulate(
+        "Projecting", visit, shapes, cohorts, banded=True
+    ).values()
+    if 0 in anchors:
+        half, own[0] = apply_gram(gram_maps(basis), anchors[0])
+        with_outcomes += half[:, :, 1:]
+        squares += anchors[0].diagonal()[1:]
+    return np.cumsum(own, axis=0, out=own).swapaxes(0, 1), with_outcomes.mT, squares
 
 
-def _from_grams(design: Design, grams: list[Host], basis: Host) -> tuple[Host, Host, Host]:
+def _from_grams(design: Design, grams: Grams, basis: Host) -> tuple[Host, Host, Host]:
     (k, size, n_periods), maps = basis.shape, gram_maps(basis)
     products, with_outcomes = np.zeros((k, k, size, size)), np.zeros((k, n_periods, size))
     squares = np.zeros(n_periods)
-    for c, gram in enumerate(grams[:-1]):
-        later, periods = maps[c + 1 :, :, : len(gram)], np.flatnonzero(design.corner_of == c)
-        half = (later.reshape(-1, len(gram)) @ gram).reshape(later.shape)
-        products[c + 1 :, c] = half @ later.mT
+    for c in range(k - 1):
+        periods = np.flatnonzero(design.corner_of == c)
+        half, products[c + 1 :, c] = apply_gram(maps[c + 1 :], grams[c])
         with_outcomes[c + 1 :, periods] = half[:, :, periods + 1].mT
-        squares[periods] = gram[periods + 1, periods + 1]
+        squares[periods] = grams[c][periods + 1, periods + 1]
     return products, with_outcomes, squares
 
 
@@ -124,8 +127,16 @@ def make_dictionary(solution: Solution) -> Dictionary:
     design, slabs, survey = solution.design, solution.slabs, solution.survey
     if survey is None or survey.rank < FIRST_CANDIDATES:
         options, no_sample = solution.options.surveying(), np.empty((0, design.shape[1]))
-        survey, _ = factor_corners(slabs, design, FIRST_CANDIDATES, options, no_sample, survey=True)
+        survey, _ = factor_corners(
+            slabs,
+            design,
+            FIRST_CANDIDATES,
+            options,
+            no_sample,
+            survey=True,
+            grams=solution.blocks.corners.grams,
+        )
     basis = _basis(solution, survey)
-    if survey.grams is None:
-        return Dictionary(solution, basis, *_from_slabs(slabs, basis))
+    if len(survey.grams) < design.k:
+        return Dictionary(solution, basis, *_from_slabs(slabs, basis, survey.grams))
     return Dictionary(solution, basis, *_from_grams(design, survey.grams, basis))

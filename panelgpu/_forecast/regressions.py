@@ -40,7 +40,7 @@ class Regressions:
 
 def _add_products(forecast: Forecast, fits: RowFits | None, slab: Slab, totals: Totals) -> None:
     xp = slab.xp
-    for window in windows(slab, forecast.basis, forecast.model.treated, fits):
+    for window in windows(slab, forecast, forecast.model.treated, fits):
         precision = window.root_precision * window.root_precision  # type: ignore[operator]
         totals["products"][window.cells] += slab.wide(
             precision @ outer_rows(xp, window.features).mT

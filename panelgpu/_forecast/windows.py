@@ -10,6 +10,7 @@ from .._data.sizing import call_cells, window_cells
 from .._data.slab import Slab
 from .._model.holes import RowFits
 from .._model.moments import features
+from .forecast import Forecast
 
 _CALLS = 16  # that one more window takes, for each operation on its cells
 
@@ -35,27 +36,29 @@ class Window:
 
 def _batches(valid: Host, most_cells: float, free_cells: float) -> Iterator[tuple[slice, slice]]:
     """Cover the valid k x T cells with rectangles that are neither too large nor mostly empty."""
-    counts, n_periods = valid.sum(axis=1), valid.shape[1]
-    cohorts = np.flatnonzero(counts)
-    starts, stops = valid[cohorts].argmax(axis=1), n_periods - valid[cohorts, ::-1].argmax(axis=1)
-    while cohorts.size:
-        first, last = np.minimum.accumulate(starts), np.maximum.accumulate(stops)
-        area = (cohorts + 1 - cohorts[0]) * (last - first)
-        fits = area <= np.minimum(most_cells, free_cells + 1.5 * np.cumsum(stops - starts))
-        n = max(1, int(np.logical_and.accumulate(fits).sum()))
-        yield (
-            slice(int(cohorts[0]), int(cohorts[n - 1]) + 1),
-            slice(int(first[n - 1]), int(last[n - 1])),
-        )
-        cohorts, starts, stops = cohorts[n:], starts[n:], stops[n:]
+    cohorts = np.flatnonzero(valid.any(axis=1))
+    starts, stops = valid.argmax(axis=1), valid.shape[1] - valid[:, ::-1].argmax(axis=1)
+    rows = np.column_stack([cohorts, starts[cohorts], stops[cohorts]]).tolist()
+    (top, first, last), bottom, used = rows[0], rows[0][0], 0
+    for cohort, start, stop in rows:
+        area = (cohort + 1 - top) * (max(last, stop) - min(first, start))
+        used += stop - start
+        if cohort > top and area > min(most_cells, free_cells + 1.5 * used):
+            yield slice(top, bottom + 1), slice(first, last)
+            top, first, last, used = cohort, start, stop, stop - start
+        bottom, first, last = cohort, min(first, start), max(last, stop)
+    yield slice(top, bottom + 1), slice(first, last)
 
 
-def windows(slab: Slab, basis: Host, wanted: Host, fits: RowFits | None) -> Iterator[Window]:
+def windows(
+    slab: Slab, forecast: Forecast, wanted: Host, fits: RowFits | None, pairs: bool = True
+) -> Iterator[Window]:
     """Cover the ``wanted`` k x T cells, with as many cohorts at a time as fit in a slab's space.
 
-    With holes, an unobserved cell has no weight, and ``fits``, if given, weights the others.
+    With holes, an unobserved cell has no weight, and ``fits``, if given, weights the others. With
+    ``pairs`` there is room for the p x p products of each cohort's features.
     """
-    valid = wanted[:, : slab.n_pre]
+    valid, basis, n_pre = wanted[:, : slab.n_pre], forecast.basis, forecast.model.n_pre
     if not valid.any():
         return
     first, size = int(np.argmax(valid.any(axis=0))), basis.shape[1]
@@ -63,16 +66,15 @@ def windows(slab: Slab, basis: Host, wanted: Host, fits: RowFits | None) -> Iter
     seen = None
     if slab.observed is not None:
         seen = slab.by_period(slab.observed, slice(first, slab.n_pre))
-    # A cohort also needs p x p products of features, which may be more than its periods.
-    width = int(valid.sum(axis=1).max())
-    most = min(window_cells(slab.backend, slab.cells), slab.cells * width / size**2)
+    width, depth = int(valid.sum(axis=1).max()), size**2 if pairs else size
+    most = min(window_cells(slab.backend, slab.cells), slab.cells * width / depth)
     batches = list(_batches(valid, most / slab.size, _CALLS * call_cells(slab.backend) / slab.size))
     untreated = np.arange(slab.n_pre)[:, None] < slab.ends
     stack, held = None, slice(0, 0)
     for place, (cohorts, periods) in enumerate(batches):
         if stack is None or cohorts.stop > held.stop:
             held = _neighbours([x for x, _ in batches[place:]], 2 * slab.n_periods // size)
-            stack = features(slab, slab.shared(basis)[held, ...])
+            stack = features(slab, slab.shared(basis)[held, ...], int(n_pre[held.start]))
         rows, root = slice(periods.start - first, periods.stop - first), None
         if seen is not None:
             root = seen[None, rows, :] * slab.put(valid[cohorts, periods, None])

@@ -1,11 +1,10 @@
 """What each dense output holds in some rising columns of a slab."""
 
-import numpy as np
 
-from .._data.backend import Array, Host, to_host
+from .._data.backend import Array, Host
 from .._data.slab import Periods, Slab, as_slice
 from .._forecast.forecast import Forecast
-from .distribution import Reference, ratio
+from .distribution import Reference
 from .standard_errors import CellVariance
 
 
@@ -48,8 +47,14 @@ def bound(cells: CellVariance, multiple: Host, of_effect: bool, columns: Host, s
     return centre + cells.std_error(slab, periods) * slab.put(multiple[slab.cohort, periods])
 
 
+def statistic(cells: CellVariance, columns: Host, slab: Slab) -> Array:
+    """The effect over its standard error, in the widest float; 0 where the effect is."""
+    estimate = slab.wide(effect(cells.forecast, columns, slab))
+    return slab.xp.where(
+        estimate == 0, estimate, estimate / slab.wide(std_error(cells, columns, slab))
+    )
+
+
 def p_value(cells: CellVariance, reference: Reference, columns: Host, slab: Slab) -> Array:
-    """On the host, as the array API has no distribution functions."""
-    estimate, error = effect(cells.forecast, columns, slab), std_error(cells, columns, slab)
-    z = ratio(to_host(estimate).astype(np.float64), to_host(error))
-    return reference.p_value(z, reference.dof[slab.cohort, _from(slab.n_pre, columns)])
+    dof = reference.dof[slab.cohort, _from(slab.n_pre, columns)]
+    return reference.p_value(slab.backend, statistic(cells, columns, slab), dof)

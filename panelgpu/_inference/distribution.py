@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from .._data.backend import Host
+from .._data.backend import HOST, Array, Backend, Host, to_host
 
 _LARGE_DOF = 2000  # from here a series gives t's tail to rounding error, several times as fast
 
@@ -26,22 +26,25 @@ def ratio(estimate: Host, std_error: Host) -> Host:
 
 
 def two_sided_p(z: Host, dof: Host) -> Host:
+    return np.asarray(_student_tail(HOST, np.abs(z), dof))
+
+
+def _student_tail(backend: Backend, t: Array, dof: Host) -> Array:
+    """Both tails beyond t. With many degrees of freedom they are found where t is.
+
+    The normal deviate with the same tail then comes from the first terms of Hill's (1970) series.
+    """
     if np.isinf(dof).all():
-        return 2 * special.ndtr(-np.abs(z))
-    if np.all((dof >= _LARGE_DOF) & np.isfinite(dof)):
-        return 2 * special.ndtr(-_normal_score(z, dof))
-    return 2 * special.stdtr(np.maximum(dof, 1), -np.abs(z))
-
-
-def _normal_score(t: Host, dof: Host) -> Host:
-    """The normal deviate with the same tail as |t|, by the first terms of Hill's (1970) series."""
-    half = dof - 0.5
-    y = half * np.log1p(t * t / dof)
-    return np.sqrt(y) * (1 + (y + 3) / (48 * half**2))
+        return backend.normal_tail(t)
+    if not np.all((dof >= _LARGE_DOF) & np.isfinite(dof)):
+        return backend.put(2 * special.stdtr(np.maximum(dof, 1), -to_host(t)))
+    xp, half = backend.xp, (degrees := backend.put(dof, backend.wide)) - 0.5
+    y = half * xp.log1p(t * t / degrees)
+    return backend.normal_tail(xp.sqrt(y) * (1 + (y + 3) / (48 * half**2)))
 
 
 class Tail(Protocol):
-    def chance(self, z: Host) -> Host:
+    def chance(self, backend: Backend, z: Array) -> Array:
         """Of an error beyond z, for z of 0 or more."""
 
     def quantile(self, chance: float) -> float:
@@ -63,9 +66,10 @@ class Reference:
         )
         return -np.maximum(t, below), np.maximum(t, above)
 
-    def p_value(self, z: Host, dof: Host) -> Host:
-        p = two_sided_p(z, dof)
+    def p_value(self, backend: Backend, z: Array, dof: Host) -> Array:
+        xp = backend.xp
+        p = _student_tail(backend, size := xp.abs(z), dof)
         if self.tails is None:
             return p
-        below, above = (tail.chance(np.abs(z)) for tail in self.tails)
-        return np.maximum(p, np.minimum(2 * np.where(z > 0, above, below), 1))
+        below, above = (tail.chance(backend, size) for tail in self.tails)
+        return xp.maximum(p, xp.minimum(2 * xp.where(z > 0, above, below), xp.ones_like(p)))

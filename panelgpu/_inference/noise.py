@@ -143,8 +143,6 @@ class NoiseRatio:
         return slab.once("noise", lambda: self._ratio(slab, own, features(slab)[None, ...])[0, :])
 
     def _standardized(self, slab: Slab, errors: Errors) -> tuple[Array, Array]:
-        if self.is_equal:
-            return errors.hc2, slab.zeros(errors.hc2.shape[0], 1, slab.size) + 1.0
         if errors.standardized is None:
             cohorts = errors.window.cohorts
             ratio = self._ratio(slab, cohorts, errors.features, errors.window.batch)[:, None, :]
@@ -154,7 +152,7 @@ class NoiseRatio:
 
     def standardize(self, slab: Slab, errors: Errors) -> Array:
         """The HC2 errors over ``sqrt(s_j)``, times the root of their `reliability`."""
-        return self._standardized(slab, errors)[0]
+        return errors.hc2 if self.is_equal else self._standardized(slab, errors)[0]
 
     def reliability(self, slab: Slab, errors: Errors) -> Array:
         """b x 1 x n roots of the controls' weights, ``s_j / (s_j + 3 mean s / sqrt(n))``.
@@ -162,7 +160,20 @@ class NoiseRatio:
         The quietest controls err mostly through the noise of the loudest, which their forecasts
         share. They would count as many independent errors, and are one.
         """
+        if self.is_equal:
+            return slab.zeros(errors.hc2.shape[0], 1, slab.size) + 1.0
         return self._standardized(slab, errors)[1]
+
+    def summed_weights(self, slab: Slab, errors: Errors) -> Array:
+        """Sums of those weights and of their squares, b x 2 x m, over each cohort's controls.
+
+        With holes they are b x 2 x W, over each period's, and times the controls' precision.
+        """
+        if (root := errors.window.root_precision) is None and self.is_equal:
+            return slab.put(np.tile(slab.sizes, (1, 2, 1)))
+        weights = self.reliability(slab, errors) ** 2
+        weights = slab.xp.concat([weights, weights * weights], axis=1)
+        return slab.by_cohort(weights) if root is None else weights @ (root * root).mT
 
 
 @dataclass(frozen=True, eq=False)

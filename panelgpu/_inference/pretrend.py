@@ -1,7 +1,7 @@
 """Forecast the last periods before adoption, where there should be no effect."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._forecast.forecast import Forecast
 from .._forecast.pipeline import make_forecast, with_trends
 from .._forecast.trends import FITTED_SIZES
 from .._model.holes import first_observed
-from .._model.pipeline import Solution, solve_panel
+from .._model.pipeline import Solution, solve_earlier
 from .._options import is_integer
 from .averages import estimate_sums, nothing_to_average
 from .estimand import make_estimand
@@ -76,14 +76,6 @@ def _earlier(solution: Solution, periods: int) -> Design:
             "so none can be held out for a pre-trend check. Hold out fewer periods."
         )
     return earlier
-
-
-def _move_back(solution: Solution, periods: int) -> Solution:
-    """The model fitted again at the same rank, with each adoption that much earlier."""
-    design = _earlier(solution, periods)
-    options = replace(solution.options, rank=solution.rank, cap_rank=True)
-    slabs = solution.slabs.with_design(design.cohort_of, design.n_pre)
-    return replace(solve_panel(slabs, design, options, solution.labels), choice=solution.choice)
 
 
 def _held_out(
@@ -148,7 +140,10 @@ def check_pretrends(
     )
 
     def refit(held: int) -> dict[Name, Placebo]:
-        solution, sizes = _move_back(fitted.solution, held), fitted.slabs.arrays.get(FITTED_SIZES)
+        solution, sizes = (
+            solve_earlier(fitted.solution, _earlier(fitted.solution, held)),
+            fitted.slabs.arrays.get(FITTED_SIZES),
+        )
         return {
             name: Placebo(with_trends(solution, x, sizes))
             for name, x in forecasts(solution).items()

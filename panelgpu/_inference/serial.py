@@ -59,15 +59,12 @@ class VarianceTally(Tally):
         return {"squares": cells, "weights": (*cells, 2)}  # the weights, and their squares
 
     def add(self, slab: Slab, errors: Errors, totals: Totals) -> None:
-        window, weights = errors.window, self.noise.reliability(slab, errors) ** 2
+        window, weights = errors.window, self.noise.summed_weights(slab, errors)
         squares = slab.backend.sum_squares(self.noise.standardize(slab, errors), -1)
         totals["squares"][window.cells] += slab.wide(squares)
-        weights, root = slab.xp.concat([weights, weights * weights], axis=1), window.root_precision
-        if root is None:
-            sums = slab.put(window.untreated) @ slab.by_cohort(weights).mT
-        else:
-            sums = (root * root) @ weights.mT
-        totals["weights"][window.cells] += slab.wide(sums)
+        if window.root_precision is None:
+            weights = weights @ slab.put(window.untreated.T)
+        totals["weights"][window.cells] += slab.wide(weights.mT)
 
     @staticmethod
     def read(totals: dict[str, Host], scale: float) -> Host:
@@ -99,15 +96,15 @@ class SerialTally(Tally):
             return
         bins = slab.shared(self.bins)[window.cohorts, :, window.periods]
         sums = bins @ self.noise.standardize(slab, errors)
-        weights = self.noise.reliability(slab, errors) ** 2
         if not counted.all():
-            spans = slab.by_unit(counted)[:, None, :]
-            sums, weights = sums * spans, weights * spans
+            sums *= slab.by_unit(counted)[:, None, :]
         totals["products"][window.cohorts, ...] += slab.wide(sums @ sums.mT)
         if root is None:
-            cells, weights = bins @ slab.put(window.untreated), slab.by_cohort(weights)
+            cells = bins @ slab.put(window.untreated)
+            weights = self.noise.summed_weights(slab, errors)[:, :1, :]
         else:
-            cells = bins @ root
+            cells, weights = bins @ root, self.noise.reliability(slab, errors) ** 2
+        weights = weights * slab.put(counted[:, None, :])
         totals["pairs"][window.cohorts, ...] += slab.wide((cells * weights) @ cells.mT)
 
     def read(self, totals: dict[str, Host], variances: Host, scale: float) -> Serial:

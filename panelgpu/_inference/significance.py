@@ -5,10 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from .._data.backend import Host
+from .._data.backend import HOST, Array, Host, to_host
 from .._data.slab import Slab
-from .._data.slabs import Totals
+from .cells import statistic
 from .standard_errors import CellVariance, StandardErrors
+
+_MOST_HELD = 2**21  # cells whose p-values are sorted, unless a slab has fewer
+
+Limits = tuple[Host, Host]
 
 
 @dataclass(frozen=True)
@@ -32,26 +36,64 @@ class Significance:
     n_negative: Host
 
 
-def _count(cells: CellVariance, limits: tuple[Host, Host], slab: Slab, totals: Totals) -> None:
-    xp, periods = slab.xp, slab.treated
-    effect, error = cells.forecast.effects(slab), cells.std_error(slab, periods)
-    below, above = (error * slab.put(limit[slab.cohort, periods]) for limit in limits)
-    for j, found in enumerate((~xp.isnan(effect), effect > above, effect < below)):
-        totals["counts"][j, periods] += slab.wide(xp.count_nonzero(found, axis=0))
+def _sift(
+    cells: CellVariance, sure: Limits | None, possible: Limits | None, slab: Slab
+) -> tuple[Host, Host, Host]:
+    """Count, by period, all cells and those ``sure`` to be above and below 0.
+
+    Of the others that are beyond the ``possible`` limits, give the statistic and the flat position
+    in a k x T table.
+    """
+    xp, counts = slab.xp, np.zeros((3, slab.n_periods), np.int64)
+    if slab.cohort == 0:
+        return counts, np.empty(0), np.empty(0, np.int64)
+    z = statistic(cells, np.arange(slab.n_periods), slab)
+
+    def beyond(limits: Limits) -> list[Array]:
+        below, above = (slab.backend.put(x[slab.cohort, slab.treated]) for x in limits)
+        return [z > above, z < below]
+
+    masks = [~xp.isnan(z), *([] if sure is None else beyond(sure))]
+    counts[: len(masks), slab.treated] = to_host(
+        xp.stack([xp.count_nonzero(x, axis=0) for x in masks])
+    )
+    if possible is None:
+        return counts, np.empty(0), np.empty(0, np.int64)
+    held = xp.logical_or(*beyond(possible))
+    if sure is not None:
+        held &= ~xp.logical_or(*masks[1:])
+    (places,) = xp.nonzero(xp.reshape(held, (-1,)))
+    first = slab.cohort * slab.n_periods + slab.n_pre
+    return (
+        counts,
+        to_host(xp.take(xp.reshape(z, (-1,)), places)),
+        first + to_host(places) % z.shape[1],
+    )
 
 
 def find_significant(errors: StandardErrors, alpha: float) -> Significance:
-    """Lower the threshold to ``alpha`` times the share of cells under it, until it holds still.
+    """The step-up rule: the largest threshold that is ``alpha`` times the share of cells under it.
 
-    That is the step-up rule's threshold, found without holding or sorting the p-values.
+    No threshold can be above ``high``. A pass counts the p-values up to ``low``, and holds only
+    those between the two. If the rule stops among those it is done, and else the count lowers
+    ``high``.
     """
-    model, slabs, threshold = errors.model, errors.fitted.slabs, alpha
-    periods, shapes = np.arange(model.n_pre[-1], model.n_pre[0]), {"counts": (3, slabs.shape[1])}
+    model, slabs, reference = errors.model, errors.fitted.slabs, errors.reference
+    n_periods, room = slabs.shape[1], min(slabs.cells or _MOST_HELD, _MOST_HELD)
+    high, low = alpha, alpha * (model.sizes @ (n_periods - model.n_pre) > room)
     while True:
-        visit = partial(_count, errors.cells, errors.reference.limits(threshold))
-        counts = slabs.accumulate("Testing cells", visit, shapes, range(1, model.k))["counts"]
-        counts = counts[:, periods].astype(np.int64)
-        lower = float(alpha * counts[1:].sum() / max(counts[0].sum(), 1))
-        if lower == 0 or lower >= threshold:
-            return Significance(lower, periods, *counts)
-        threshold = lower
+        sure = reference.limits(low) if low else None
+        sift = partial(_sift, errors.cells, sure, reference.limits(high) if low < high else None)
+        by_slab, *held = zip(*slabs.gather("Testing cells", sift), strict=True)
+        counts, (z, places) = np.sum(by_slab, axis=0), map(np.concatenate, held)
+        p = np.asarray(reference.p_value(HOST, z, reference.dof.ravel()[places]))
+        order, n_sure, n_cells = np.argsort(p), counts[1:].sum(), max(counts[0].sum(), 1)
+        passing = np.flatnonzero(p[order] <= alpha * (n_sure + 1 + np.arange(len(p))) / n_cells)
+        found = order[: passing.max(initial=-1) + 1]
+        high = float(alpha * (n_sure + len(found)) / n_cells)
+        if len(found) or high >= low or high == 0:
+            np.add.at(counts, (np.where(z[found] > 0, 1, 2), places[found] % n_periods), 1)
+            periods = np.arange(model.n_pre[-1], n_periods)
+            return Significance(high, periods, *counts[:, periods])
+        # P-values grow no denser away from 0, so this holds about as many as there is room for.
+        low = high * max(0.0, 1 - room / n_sure)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._data.backend import Array, Host
+from .._data.backend import Array, Backend, Host
 from .._data.slab import Slab
 from .._data.slabs import Shapes, Totals
 from .._data.strata import Sample
@@ -42,9 +42,15 @@ class EmpiricalTail:
         ends = logs[last] + far * max(mean_excess, step), chances[-1] - far
         return np.append(logs[: last + 1], ends[0]), np.append(chances, ends[1])
 
-    def chance(self, z: Host) -> Host:
-        with np.errstate(divide="ignore"):
-            return np.exp(np.interp(np.log(z), *self._knots))
+    def chance(self, backend: Backend, z: Array) -> Array:
+        """Linear between the knots, and level outside them."""
+        xp, (logs, chances) = backend.xp, self._knots
+        slopes = np.append(np.diff(chances) / np.diff(logs), 0.0)
+        lines = backend.put(np.stack([logs, chances, slopes]))
+        x = xp.minimum(xp.maximum(xp.log(xp.reshape(z, (-1,))), lines[0, 0]), lines[0, -1])
+        line = xp.searchsorted(lines[0, 1:], x, side="right")
+        start, height, slope = (xp.take(lines[j, :], line) for j in range(3))
+        return xp.reshape(xp.exp(height + slope * (x - start)), z.shape)
 
     def quantile(self, chance: float) -> float:
         logs, chances = self._knots

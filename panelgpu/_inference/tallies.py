@@ -27,6 +27,8 @@ def hc3(slab: Slab, errors: Errors) -> Array:
 
 
 class Tally(ABC):
+    pairs = False  # whether it multiplies each feature by each other
+
     @property
     @abstractmethod
     def shapes(self) -> Shapes:
@@ -42,7 +44,7 @@ class Tally(ABC):
 
 def _visit(controls: Controls, tallies: dict[str, Tally], slab: Slab, totals: Totals) -> None:
     own = {name: {key: totals[f"{name} {key}"] for key in t.shapes} for name, t in tallies.items()}
-    for errors in controls.errors(slab):
+    for errors in controls.errors(slab, any(tally.pairs for tally in tallies.values())):
         for name, tally in tallies.items():
             tally.add(slab, errors, own[name])
     for name, tally in tallies.items():
@@ -83,6 +85,7 @@ class Sandwich(Tally):
     pick: Pick
     shape: tuple[int, ...]  # k x T x P x P
     unit: float  # a variance that keeps fourth powers in range
+    pairs = True
 
     @property
     def shapes(self) -> Shapes:

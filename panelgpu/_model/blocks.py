@@ -23,8 +23,12 @@ class Blocks:
     design: Design
     corners: Corners
     moments: Moments
-    cohort: Host
+    row: Host  # of each block's cohort, in the moments
     corner: Host
+
+    @cached_property
+    def cohort(self) -> Host:
+        return self.moments.cohorts[self.row]
 
     @cached_property
     def basis(self) -> Host:
@@ -45,7 +49,7 @@ class Blocks:
 
     @cached_property
     def units(self) -> Host:
-        own = self.moments.own[self.cohort, self.corner]
+        own = self.moments.own[self.row, self.corner]
         return own[:, self.regressors[:, None], self.regressors] / self.unit_scale
 
     @cached_property
@@ -54,13 +58,13 @@ class Blocks:
 
     @cached_property
     def periods(self) -> Host:
-        size = self.basis.shape[1] - 1
-        sums = np.zeros((self.design.k + 1, self.design.k, size, size))
-        edges = [*self.design.n_pre.tolist(), 0]
-        for i in range(self.design.k - 1, 0, -1):
-            part = self.basis[:i, :-1, edges[i + 1] : edges[i]]
-            sums[i, :i] = sums[i + 1, :i] + part @ part.mT
-        return sums[self.cohort, self.corner] / self.period_scale
+        cohorts, size = self.moments.cohorts, self.basis.shape[1] - 1
+        sums = np.zeros((len(cohorts) + 1, self.design.k, size, size))
+        edges = [*self.design.n_pre[cohorts].tolist(), 0]
+        for row, i in reversed(list(enumerate(cohorts.tolist()))):
+            part = self.basis[:i, :-1, edges[row + 1] : edges[row]]
+            sums[row, :i] = sums[row + 1, :i] + part @ part.mT
+        return sums[self.row, self.corner] / self.period_scale
 
     @cached_property
     def regular(self) -> Host:
@@ -71,8 +75,8 @@ class Blocks:
     @cached_property
     def cells(self) -> tuple[Host, Host]:
         """The block and the period of each (cohort, period) that the blocks cover."""
-        number = np.full(self.design.blocks.shape, -1)
-        number[self.cohort, self.corner] = np.arange(len(self.cohort))
+        number = np.full(self.moments.own.shape[:2], -1)
+        number[self.row, self.corner] = np.arange(len(self.cohort))
         by_period = number[:, self.design.corner_of]
         return by_period[by_period >= 0], np.nonzero(by_period >= 0)[1]
 
@@ -84,7 +88,8 @@ class Blocks:
 
         U1 and U2 are the controls' and the cohort's scores in the cohort's corner, and Mhat_b is
         the controls' later outcomes, denoised in theirs. Returns the k x T x p coefficients and
-        the k x k x p x p of ``(U1'U1)^-1``, both on features.
+        the k x k x p x p of ``(U1'U1)^-1``, both on features, with a row for each of the moments'
+        cohorts.
         """
         design, regressors, keep = self.design, self.regressors, self.keep(ranks)
         k, size, n_periods = self.basis.shape
@@ -93,12 +98,12 @@ class Blocks:
             invert_leading(self.units, keep) / self.unit_scale
         )
         # Mhat_b is the upper matrix's scores times V2', so U1' Mhat_b needs moments only.
-        u1_by_upper_scores = self.moments.cross[self.cohort, self.corner][:, :, :-1] * keep[:, None]
+        u1_by_upper_scores = self.moments.cross[self.row, self.corner][:, :, :-1] * keep[:, None]
         slopes = inverse @ u1_by_upper_scores  # V2' is applied below, period by period
         constant = np.zeros((len(ranks), size))
         if self.corners.fixed_effects:  # a unit's mean leaves the target and joins the forecast
             own_mean = np.eye(size)[0] / np.sqrt(design.n_pre[self.cohort])[:, None]
-            u1_by_means = self.moments.own[self.cohort, self.corner] @ own_mean[:, :, None]
+            u1_by_means = self.moments.own[self.row, self.corner] @ own_mean[:, :, None]
             constant = own_mean - (inverse @ u1_by_means)[:, :, 0]
         shift = to_scores(self.basis, self.corners.origin)[self.cohort]
         slopes, constant = shift.mT @ slopes, (constant[:, None] @ shift)[:, 0]
@@ -107,19 +112,19 @@ class Blocks:
         corner = self.corner[block]
         rows = np.vecdot(slopes[block], self.basis[corner, :-1, period][:, None]) + constant[block]
         rows[:, -1] += self.corners.origin[corner, period]
-        coefficients, inverses = np.zeros((k, n_periods, size)), np.zeros((k, k, size, size))
-        coefficients[self.cohort[block], period] = rows
-        inverses[self.cohort, self.corner] = shift.mT @ inverse @ shift
+        count = len(self.moments.cohorts)
+        coefficients, inverses = (
+            np.zeros((count, n_periods, size)),
+            np.zeros((count, k, size, size)),
+        )
+        coefficients[self.row[block], period] = rows
+        inverses[self.row, self.corner] = shift.mT @ inverse @ shift
         return coefficients, inverses
 
 
-def blocks_of(
-    design: Design, corners: Corners, moments: Moments, cohorts: Host | None = None
-) -> Blocks:
-    wanted = design.blocks
-    if cohorts is not None:
-        wanted = wanted & np.isin(np.arange(design.k), cohorts)[:, None]
-    return Blocks(design, corners, moments, *np.nonzero(wanted))
+def blocks_of(design: Design, corners: Corners, moments: Moments) -> Blocks:
+    """All blocks of the moments' cohorts."""
+    return Blocks(design, corners, moments, *np.nonzero(design.blocks[moments.cohorts]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from .._corners.factors import Corners
+from .._corners.factors import Corners, Grams
+from .._corners.products import multiply
 from .._data.backend import Array, Host
 from .._data.design import Design
 from .._data.slab import Slab
@@ -19,21 +20,20 @@ from .._data.slabs import Slabs, Totals
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Sums of products of scores over the units of corner c, indexed [i, c] for i >= c."""
+    """Sums of products of scores over the units of corner c, indexed [row, c] for c <= i."""
 
+    cohorts: Host  # the cohort i of each row
     own: Host  # of cohort i's scores with themselves
     cross: Host  # of cohort i's scores with corner c's
 
-    def truncated(self, columns: int) -> "Moments":
-        keep = np.r_[:columns, -1]
-        return Moments(self.own[..., keep[:, None], keep], self.cross[..., keep[:, None], keep])
 
-
-def features(slab: Slab, basis: Array) -> Array:
-    """(b, p, n) features of a slab's units, from a (b, p, periods) stack of bases."""
-    count, size, n_periods = basis.shape
-    flat = slab.xp.reshape(basis, (count * size, n_periods))[:, : slab.n_pre]
-    result = slab.xp.reshape(slab.backend.project(flat, slab.pre), (count, size, slab.size))
+def features(slab: Slab, basis: Array, stop: int | None = None) -> Array:
+    """(b, p, n) features of a slab's units, from a stack of bases that are 0 from ``stop`` on."""
+    (count, size, n_periods), values = basis.shape, slab.pre
+    if stop is not None and slab.backend.multiplies_views:
+        values = values[:, :stop]
+    flat = slab.xp.reshape(basis, (count * size, n_periods))[:, : values.shape[1]]
+    result = slab.xp.reshape(slab.backend.project(flat, values), (count, size, slab.size))
     result[:, -1, :] = 1.0
     return result
 
@@ -57,44 +57,97 @@ def gram_maps(basis: Host) -> Host:
     return maps
 
 
-def _add_products(basis: Host, slab: Slab, totals: Totals) -> None:
-    first, size = slab.cohort, basis.shape[1]
+def apply_gram(maps: Host, gram: Host) -> tuple[Host, Host]:
+    """A corner's sums of these features' products: with [1, values], and with themselves."""
+    maps = maps[:, :, : len(gram)]
+    half = (maps.reshape(-1, len(gram)) @ gram).reshape(maps.shape)
+    return half, half @ maps.mT
+
+
+def add_own_products(basis: Host, cohorts: Host, slab: Slab, totals: Totals) -> Array:
+    """Add to ``totals["own"][m, row]`` for the bases of the ``cohorts`` that follow cohort m.
+
+    Returns the features of those that follow the slab's.
+    """
+    first = int(np.searchsorted(cohorts, slab.cohort))
     stack = features(slab, slab.shared(basis)[first:, ...])
-    flat = slab.xp.reshape(stack, (-1, slab.size))
-    totals["own"][first:, first, ...] += slab.wide(stack @ stack.mT)
+    for member, part in slab.split(stack):
+        row = int(np.searchsorted(cohorts, member.cohort))
+        later = part[row - first :, ...]
+        totals["own"][member.cohort, row:, ...] += slab.wide(later @ later.mT)
+    return stack
+
+
+def _add_all_products(basis: Host, slab: Slab, totals: Totals) -> None:
+    stack = add_own_products(basis, np.arange(len(basis)), slab, totals)
+    flat, first = slab.xp.reshape(stack, (-1, slab.size)), slab.cohort * basis.shape[1]
     # Cohort m counts in the corners from m on, so one total serves them all.
-    if "cross" in totals:
-        totals["cross"][first * size :, first * size :] += slab.wide(flat @ flat.T)
-    else:
-        totals["images"][first * size :, : slab.n_pre] += slab.wide(flat @ slab.pre)
+    totals["cross"][first:, first:] += slab.wide(flat @ flat.T)
 
 
-def _project(slabs: Slabs, basis: Host) -> tuple[Host, Host]:
-    """With more features than periods, the cross products go by way of the periods."""
-    k, size, n_periods = basis.shape
-    name = "cross" if k * size <= n_periods else "images"
-    shapes = {"own": (k, k, size, size), name: (k * size, min(k * size, n_periods))}
-    totals = slabs.accumulate("Projecting", partial(_add_products, basis), shapes, range(k - 1))
-    own, cross = np.cumsum(totals["own"], axis=1), totals[name]
-    if name == "images":
-        cross = basis.reshape(k * size, n_periods) @ cross.T
-        cross[size - 1 :: size] = own[np.arange(k), np.arange(k), -1].ravel()  # the constant's row
-    return own, cross.reshape(k, size, k, size).transpose(0, 2, 1, 3)
-
-
-def measure_moments(slabs: Slabs, design: Design, corners: Corners) -> Moments:
-    """From the Gram matrices if the route left them, and otherwise in one pass."""
-    basis = corners.basis(design)
+def _from_features(slabs: Slabs, basis: Host, cohorts: Host) -> tuple[Host, Host]:
     k, size, _ = basis.shape
-    if corners.grams is None:
-        own, cross = _project(slabs, basis)
+    shapes = {"own": (k, k, size, size), "cross": (k * size, k * size)}
+    visit = partial(_add_all_products, basis)
+    own, cross = slabs.accumulate("Projecting", visit, shapes, range(k - 1)).values()
+    cross = cross.reshape(k, size, k, size).transpose(0, 2, 1, 3)
+    return np.cumsum(own[:, cohorts], axis=0).swapaxes(0, 1), cross[cohorts]
+
+
+def _add_own_and_sums(basis: Host, cohorts: Host, slab: Slab, totals: Totals) -> None:
+    add_own_products(basis, cohorts, slab, totals)
+    totals["sums"][slab.cohorts, : slab.n_pre] += slab.wide(slab.by_cohort(slab.pre.T)).T
+
+
+def _from_images(
+    slabs: Slabs, design: Design, anchors: Grams, basis: Host, cohorts: Host
+) -> tuple[Host, Host]:
+    """With more features than periods, the cross products go by way of the periods."""
+    (k, size, n_periods), maps = basis.shape, gram_maps(basis)
+    shapes = {"own": (k, len(cohorts), size, size), "sums": (k, n_periods)}
+    visit = partial(_add_own_and_sums, basis[cohorts], cohorts)
+    wanted = range(int(0 in anchors), cohorts[-1])
+    own, sums = slabs.accumulate("Projecting", visit, shapes, wanted, banded=True).values()
+    if 0 in anchors:
+        own[0], sums[0] = apply_gram(maps[cohorts], anchors[0])[1], anchors[0][0, 1:]
+    images = np.empty_like(maps)  # each corner's features, times its [1, values]
+    products = multiply(slabs, design, anchors, basis[:, :-1], np.arange(k), {})["products"]
+    images[:, :-1, 1:] = products.reshape(k, size - 1, n_periods)
+    images[:, -1] = np.column_stack([design.heights, np.cumsum(sums, axis=0)])
+    images[:, :-1, 0] = np.vecdot(maps[:, :-1], images[:, -1:])
+    cross = maps[cohorts].reshape(-1, n_periods + 1) @ images.reshape(k * size, -1).T
+    cross = cross.reshape(-1, size, k, size).transpose(0, 2, 1, 3)
+    return np.cumsum(own, axis=0, out=own).swapaxes(0, 1), cross
+
+
+def _from_grams(grams: Grams, basis: Host, cohorts: Host) -> tuple[Host, Host]:
+    (k, size, _), maps = basis.shape, gram_maps(basis)
+    own, cross = np.zeros((2, len(cohorts), k, size, size))
+    for c in range(cohorts[-1]):
+        first = np.searchsorted(cohorts, c)
+        half, own[first:, c] = apply_gram(maps[cohorts[first:]], grams[c])
+        cross[first:, c] = half @ maps[c, :, : len(grams[c])].T
+    return own, cross
+
+
+def measure_moments(slabs: Slabs, design: Design, corners: Corners, cohorts: Host) -> Moments:
+    """For these rising cohorts. If the route left all the Gram matrices, it takes no pass."""
+    basis = corners.basis(design)
+    k, size, n_periods = basis.shape
+    if len(corners.grams) == k:
+        own, cross = _from_grams(corners.grams, basis, cohorts)
+    elif k * size <= n_periods and not corners.grams:
+        own, cross = _from_features(slabs, basis, cohorts)
     else:
-        maps = gram_maps(basis)
-        own, cross = np.zeros((2, k, k, size, size))
-        for c, gram in enumerate(corners.grams[:-1]):
-            later = maps[c:, :, : len(gram)]
-            half = (later.reshape(-1, len(gram)) @ gram).reshape(later.shape)
-            own[c:, c], cross[c:, c] = half @ later.mT, half @ later[0].T
-    shift = to_scores(basis, corners.origin)
-    left = shift[:, None]
-    return Moments(left @ own @ left.mT, left @ cross @ shift.mT)
+        own, cross = _from_images(slabs, design, corners.grams, basis, cohorts)
+    means = np.vecdot(basis, corners.origin[:, None])
+    rows = means[cohorts, None]
+    return Moments(cohorts, _shifted(own, rows, rows), _shifted(cross, rows, means))
+
+
+def _shifted(products: Host, left: Host, right: Host) -> Host:
+    """Products of features to those of scores, in place, given the origins' features."""
+    if left.any() or right.any():
+        products -= left[..., :, None] * products[..., -1:, :]
+        products -= products[..., :, -1:] * right[..., None, :]
+    return products

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._corners.factors import Corners, NotFinite
-from .._corners.routes import choose_route, factor_corners
+from .._corners.factors import Corners, Grams, NotFinite
+from .._corners.gram import cut_grams
+from .._corners.routes import choose_route, factor_corners, spare_bytes
 from .._data.backend import Host
 from .._data.design import Design
 from .._data.slab import TRAITS
@@ -78,6 +79,22 @@ def solve_panel(slabs: Slabs, design: Design, options: Options, labels: Labels) 
     raise PanelError("Y is too large to be squared in floating point. Rescale it.")
 
 
+def solve_earlier(solution: Solution, design: Design) -> Solution:
+    """The model at the same rank with each adoption moved back, from what the fit has kept."""
+    options, labels = replace(solution.options, rank=solution.rank, cap_rank=True), solution.labels
+    slabs = solution.slabs.with_design(design.cohort_of, design.n_pre)
+    if solution.joint is not None:
+        return replace(solve_panel(slabs, design, options, labels), choice=solution.choice)
+    observed = design.sizes[:, None] * ~design.treated
+    check_design(design, observed, options, labels)
+    solver = _Solver(design, options, labels, observed, sample_controls(slabs, design), False)
+    earlier = solver.solve(slabs, cut_grams(solution.blocks.corners.grams, design))
+    # The sample holds values as they were read, so it serves only if they are read alike.
+    if earlier.slabs.reading is slabs.reading:
+        earlier.drawn.append(solution.sample and solution.sample.moved(solution.design, design))
+    return replace(earlier, choice=solution.choice)
+
+
 def _first_rank(design: Design, observed: Host, options: Options) -> int:
     limits = block_limits(design, observed, options)
     if options.rank == "auto":
@@ -94,19 +111,19 @@ class _Solver:
     first_rows: Host
     is_joint: bool
 
-    def solve(self, slabs: Slabs) -> Solution:
+    def solve(self, slabs: Slabs, grams: Grams | None = None) -> Solution:
         design, options, observed = self.design, self.options, self.observed
         limits = block_limits(design, observed, options)
         rank, is_auto = _first_rank(design, observed, options), options.rank == "auto"
         choice = survey = None
         drawn: list[Sample | None] = []
         while True:
-            slabs, joint, corners = self._factor(slabs, rank, survey=is_auto)
-            moments = measure_moments(slabs, design, corners)
+            slabs, joint, corners = self._factor(slabs, rank, grams, survey=is_auto)
+            grams = corners.grams
             if not is_auto:
                 break
             drawn = drawn or [draw_sample(slabs, design, corners, options.limit)]
-            choice = choose_rank(slabs, design, corners, moments, limits, observed, drawn[0])
+            choice = choose_rank(slabs, design, corners, limits, observed, drawn[0])
             wider = min(2 * rank, largest_candidate(design, limits, options.fixed_effects))
             if choice.rank < rank or wider == rank:
                 break
@@ -115,11 +132,13 @@ class _Solver:
             rank, survey = choice.rank, None if self.is_joint else corners
             corners = corners.truncated(rank)
             if self.is_joint or corners.route == "randomized":
-                slabs, joint, corners = self._factor(slabs, rank, guess=corners.vectors)
-                moments = measure_moments(slabs, design, corners)
-            moments = moments.truncated(rank + options.fixed_effects)
+                slabs, joint, corners = self._factor(slabs, rank, grams, guess=corners.vectors)
 
-        blocks = blocks_of(design, replace(corners, grams=None), moments)
+        moments = measure_moments(slabs, design, corners, np.arange(design.k))
+        size = sum(gram.nbytes for gram in corners.grams.values())
+        if self.is_joint or size > spare_bytes(design, options.limit):
+            corners = replace(corners, grams={})
+        blocks = blocks_of(design, corners, moments)
         ranks = np.minimum(limits[blocks.cohort, blocks.corner], blocks.regular)
         failing = np.flatnonzero(
             ranks < (int(not options.fixed_effects) if may_cap(options) else rank)
@@ -136,16 +155,21 @@ class _Solver:
         )
 
     def _factor(
-        self, slabs: Slabs, rank: int, survey: bool = False, guess: Host | None = None
+        self,
+        slabs: Slabs,
+        rank: int,
+        grams: Grams | None,
+        survey: bool = False,
+        guess: Host | None = None,
     ) -> tuple[Slabs, Joint | None, Corners]:
         design, options, joint = self.design, self.options, None
         if self.is_joint:
             steps, fixed = _SURVEY_STEPS if survey else None, bool(options.fixed_effects)
             joint = fit_joint(slabs, design, self.observed, rank, fixed, self.labels, steps)
             slabs = slabs.with_reading(adjustment=joint)
-            guess = joint.basis[int(fixed) :]
+            guess, grams = joint.basis[int(fixed) :], None  # the values have changed
         corners, slabs = factor_corners(
-            slabs, design, rank, options, self.first_rows, survey=survey, guess=guess
+            slabs, design, rank, options, self.first_rows, survey=survey, guess=guess, grams=grams
         )
         check_corners(design, corners, options, self.labels)
         return slabs, joint, corners

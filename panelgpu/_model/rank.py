@@ -13,7 +13,7 @@ from .._data.strata import Sample
 from .blocks import blocks_of
 from .elimination import outer_rows, solve_nested
 from .holes import RowFits, row_fits
-from .moments import Moments, features
+from .moments import features, measure_moments
 
 FIRST_CANDIDATES, MOST_CANDIDATES = 10, 40
 LEAST_SPARE = 0.01  # floor of one minus a leverage
@@ -97,12 +97,12 @@ def representatives(design: Design) -> tuple[Host, Host]:
 
 
 def _prepare(
-    design: Design, corners: Corners, moments: Moments, limits: Host, observed: Host, dtype: str
+    slabs: Slabs, design: Design, corners: Corners, limits: Host, observed: Host
 ) -> tuple[Host, _Losses]:
     fixed, k = corners.fixed_effects, design.k
     candidates = np.arange(not fixed, corners.rank + 1)
     cohorts, share = representatives(design)
-    blocks = blocks_of(design, corners, moments, cohorts)
+    blocks = blocks_of(design, corners, measure_moments(slabs, design, corners, cohorts))
     limit = np.minimum(limits[blocks.cohort, blocks.corner], blocks.regular)
     controls, treated = observed.sum(axis=0), design.treated[cohorts]
     root = np.sqrt(share[:, None] * treated / treated.sum(axis=1, keepdims=True) / controls)
@@ -116,15 +116,17 @@ def _prepare(
     coefficients, inverses = [], []
     for rank in candidates:
         table, inverse = blocks.regress(np.minimum(limit, rank))
-        coefficients.append(table[cohorts] * root[:, :, None])
-        inverses.append(spans @ inverse[cohorts].reshape(len(cohorts), k, -1))
+        coefficients.append(table * root[:, :, None])
+        inverses.append(spans @ inverse.reshape(len(cohorts), k, -1))
     fits = None
     if seen < 1:
         # A corner that is fitted exactly has only rounding left, and borrows the largest noise.
         spare = spare_cells(design, corners.rank + fixed)
         noise = corners.residual / np.where(spare > 0, spare, np.inf)
         noise = np.where(noise > 0, noise, noise.max())
-        fits = row_fits(design, blocks.basis, corners.origin, corners.values, noise, dtype)
+        fits = row_fits(
+            design, blocks.basis, corners.origin, corners.values, noise, slabs.reading.dtype
+        )
     tables = np.stack(coefficients, axis=1), root, np.stack(inverses, axis=2)
     return candidates, _Losses(
         cohorts, design.n_pre, candidates + fixed, blocks.basis, *tables, fits
@@ -147,13 +149,12 @@ def choose_rank(
     slabs: Slabs,
     design: Design,
     corners: Corners,
-    moments: Moments,
     limits: Host,
     observed: Host,
     sample: Sample | None,
 ) -> Choice:
     """One factoring at the largest candidate serves all the smaller ones."""
-    candidates, losses = _prepare(design, corners, moments, limits, observed, slabs.reading.dtype)
+    candidates, losses = _prepare(slabs, design, corners, limits, observed)
     cohorts, size = range(losses.cohorts[-1]), len(candidates)
     count, table = int(design.heights[cohorts[-1]]), None
     rounding = float(corners.floor[0] ** 2 / (design.heights[0] * design.n_pre[0]))

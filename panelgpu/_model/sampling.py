@@ -18,6 +18,8 @@ from .._data.slabs import Slabs
 from .._data.strata import Sample
 
 _NEVER_TREATED = 20_000  # to draw; a standard error is then good to about 0.5%
+# The others are controls only beside the never treated, so half as many do as well in every period.
+_OTHERS_SPACING = 2
 _LEAST_SPACING = 3  # with less, drawing the sample costs what it saves
 _ORDINARY = 4.0  # a unit's importance, from which each doubling doubles its chance
 _STRIPES = 64  # in a standard deviation of the projection whose fraction decides the draw
@@ -43,10 +45,11 @@ class _Draw:
     noise: Host  # k
     precision: Host  # k x q: of the factor scores, over their number
     direction: Host  # k x T: gives each unit a number that is as good as random
-    spacing: float
+    spacings: tuple[float, float]  # of the never treated, and of the others
 
     def __call__(self, slab: Slab) -> _Part:
-        xp, c, n_strata = slab.xp, slab.cohort, int(np.ceil(np.log2(self.spacing))) + 1
+        xp, c, spacing = slab.xp, slab.cohort, self.spacings[slab.cohort > 0]
+        n_strata = int(np.ceil(np.log2(spacing))) + 1
         values = slab.pre - slab.shared(self.origin)[c, : slab.n_pre]
         basis = slab.shared(self.basis)[c, :, : slab.n_pre]
         scores = slab.backend.project(basis, values)
@@ -57,7 +60,7 @@ class _Draw:
 
         importance = np.maximum(rss / self.noise[c], 1) * np.maximum(distance, 1)
         strata = np.clip(np.log2(2 * importance / _ORDINARY), 0, n_strata - 1).astype(int)
-        chances = np.minimum(2.0**strata / self.spacing, 1)
+        chances = np.minimum(2.0**strata / spacing, 1)
         # Identical rows are drawn all or none; the limit keeps that from filling the memory.
         rows = np.flatnonzero(key % 1 < chances)[: int(2 * chances.sum()) + 16]
         squares, drawn = np.array([rss.sum()]), rss[rows, None]
@@ -85,7 +88,7 @@ def _plan(design: Design, corners: Corners, spacing: float) -> _Draw:
         row_noise,
         precision,
         direction * (_STRIPES / deviation)[:, None],
-        spacing,
+        (spacing, _OTHERS_SPACING * spacing),
     )
 
 
@@ -104,7 +107,8 @@ def _stratum(slabs: Slabs, parts: list[_Part], stratum: int) -> Slabs:
 def draw_sample(slabs: Slabs, design: Design, corners: Corners, limit: int | None) -> Sample | None:
     """One pass. None if the controls are few, if it has no room, or if it misses the known sums."""
     spacing = design.sizes[0] / _NEVER_TREATED
-    size = 2 * np.prod(design.shape, dtype=float) / spacing * np.dtype(slabs.reading.dtype).itemsize
+    count = _NEVER_TREATED + design.sizes[1:].sum() / (_OTHERS_SPACING * spacing)
+    size = 2 * count * design.shape[1] * np.dtype(slabs.reading.dtype).itemsize
     if (
         spacing < _LEAST_SPACING
         or slabs.reading.adjustment is not None
@@ -126,4 +130,4 @@ def draw_sample(slabs: Slabs, design: Design, corners: Corners, limit: int | Non
         strata += [
             (stands_for[h], _stratum(slabs, side, h)) for h in np.flatnonzero(drawn).tolist()
         ]
-    return Sample(strata, spacing)
+    return Sample(strata, design.shape[0] / count)
