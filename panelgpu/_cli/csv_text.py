@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from panelgpu._data.progress import progress_bar
 from panelgpu._files.labels import recode
 
-_ROWS_A_WRITE = 50_000
+_ROWS_A_WRITE = 200_000
 # Below this, pandas has finished before Arrow has loaded.
 _ROWS_FOR_ARROW = 10_000
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -19,7 +20,10 @@ _NEGATIVE = re.compile(r"-\d+(\.\d+)?")
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 
 
-def write_csv(frame: pd.DataFrame, path: Path, progress: bool = False) -> None:
+def write_csv(
+    frame: pd.DataFrame, path: Path, progress: bool = False, stop: Event | None = None
+) -> None:
+    """The file is left unfinished once ``stop`` is set."""
     frame = frame.copy(deep=False)
     for name in frame.columns:
         if frame[name].dtype.kind == "O":
@@ -32,6 +36,8 @@ def write_csv(frame: pd.DataFrame, path: Path, progress: bool = False) -> None:
     ):
         stream.write(_pandas_lines(frame.iloc[:0], header=True))
         for start in range(0, len(frame), _ROWS_A_WRITE):
+            if stop is not None and stop.is_set():
+                return
             rows = slice(start, min(start + _ROWS_A_WRITE, len(frame)))
             stream.write(lines(rows) if lines else _pandas_lines(frame.iloc[rows]))
             advance(rows.stop - rows.start)

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
+from threading import Event
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,7 @@ from panelgpu._cli.answers import answer
 from panelgpu._cli.arguments import UsageError
 from panelgpu._cli.csv_text import write_csv
 from panelgpu._cli.folder import GROUPINGS, Staging, writing
-from panelgpu._cli.writers import write_parquet, write_plots
+from panelgpu._cli.writers import in_background, write_parquet, write_plots
 from panelgpu._errors import PanelError, warn
 from panelgpu._files.adoption import read_adoption
 from panelgpu._files.header import UNNAMED
@@ -147,14 +148,20 @@ def _write(result: Any, args: Namespace, staging: Staging) -> None:
     write_csv(result.att(alpha=args.alpha), staging.path("att.csv"))
     for by in GROUPINGS:
         write_csv(result.att(by=by, alpha=args.alpha), staging.path(f"att_by_{by}.csv"), progress)
-    if args.cells == "parquet":
-        write_parquet(result.cells(args.alpha), staging.path("cells.parquet"))
-    else:
-        write_csv(result.cells(args.alpha), staging.path("cells.csv"), progress)
     for name in ("control_weights", "period_weights"):
         write_csv(_weights_frame(getattr(result, name)()), staging.path(f"{name}.csv"), progress)
     write_csv(result.pre_fit("unit"), staging.path("pre_fit_by_unit.csv"), progress)
     if args.pre_fit:
         write_csv(result.pre_fit(), staging.path("pre_fit.csv"), progress)
-    if not args.no_plots:
-        write_plots(result, args, staging)
+    cells, path = result.cells(args.alpha), staging.path(f"cells.{args.cells or 'csv'}")
+
+    def write_cells(stop: Event) -> None:
+        if args.cells == "parquet":
+            write_parquet(cells, path)
+        else:
+            write_csv(cells, path, progress, stop)
+
+    # Arrow needs no GIL, and the plots need little else.
+    with in_background(write_cells):
+        if not args.no_plots:
+            write_plots(result, args, staging)

@@ -2,7 +2,11 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import pandas as pd
@@ -11,6 +15,19 @@ from panelgpu._cli.folder import Staging
 from panelgpu._cli.questions import asked
 from panelgpu._errors import PanelError, PanelWarning, warn
 from panelgpu._files.source import require
+
+
+@contextmanager
+def in_background(write: Callable[[Event], None]) -> Iterator[None]:
+    """Run ``write`` beside the block. If that fails, it is told to stop and is waited for."""
+    stop = Event()
+    with ThreadPoolExecutor(1) as pool:
+        work = pool.submit(write, stop)
+        try:
+            yield
+            work.result()
+        finally:
+            stop.set()
 
 
 def write_parquet(frame: pd.DataFrame, path: Path) -> None:

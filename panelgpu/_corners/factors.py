@@ -34,6 +34,7 @@ class Corners:
     converged: bool = True
     error: float = 0.0  # of an iteration, in standard errors
     grams: Grams = field(default_factory=dict)  # those that the route made
+    sums: Host | None = None  # k x T: of each corner's values, if the route streams
 
     @property
     def rank(self) -> int:

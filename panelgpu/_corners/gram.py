@@ -91,4 +91,5 @@ def factor_gram(
         floor,
         "gram",
         grams=grams,
+        sums=sums,
     )

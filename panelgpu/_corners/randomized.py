@@ -90,6 +90,7 @@ def factor_randomized(
         converged=error <= TOLERANCE,
         error=error,
         grams=anchors,
+        sums=operator.sums,
     )
 
 

@@ -111,7 +111,7 @@ def _anchors(slabs: Slabs, design: Design, rank: int, limit: int | None) -> Gram
     vectors = _TYPICAL_PASSES * (rank + EXTRA)
     without = 4 * vectors * design.heights @ n_pre
     products = 2 * n_pre + 4 * (design.heights - design.heights[anchor])
-    if rows @ n_pre**2 + vectors * products @ n_pre > without / 2:
+    if rows @ n_pre**2 + vectors * products @ n_pre + design.k * _CALLS / _FLOP > without / 2:
         return {}
     return measure_grams(slabs, design, corners)
 

@@ -1,6 +1,7 @@
 """A band: small slabs of neighbouring cohorts, joined so that they share their array calls."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -44,6 +45,11 @@ class Band(Slab):
         edges = self.index(np.cumsum([0, *self.sizes])[:, None])
         after = self.real(self.xp.arange(self.size, device=self.backend.device) >= edges)
         return after[:-1, :] - after[1:, :]
+
+    def split(self, values: Array) -> list[tuple[Slab, Array]]:
+        edges = np.cumsum([0, *(member.size for member in self.members)]).tolist()
+        parts = [values[..., start:stop] for start, stop in pairwise(edges)]
+        return list(zip(self.members, parts, strict=True))
 
     def by_cohort(self, values: Array) -> Array:
         sums = self.xp.reshape(values, (-1, self.size)) @ self._membership.T

@@ -102,9 +102,7 @@ class Slab:
 
     def split(self, values: Array) -> list[tuple["Slab", Array]]:
         """Each member, with its part of ... x n values."""
-        edges = np.cumsum([0, *(member.size for member in self.members)]).tolist()
-        parts = [values[..., start:stop] for start, stop in pairwise(edges)]
-        return list(zip(self.members, parts, strict=True))
+        return [(self, values)]
 
     def by_cohort(self, values: Array) -> Array:
         """From ... x n to ... x m: sums over each cohort's units."""

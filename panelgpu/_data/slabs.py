@@ -11,7 +11,7 @@ import numpy as np
 from .array import Native
 from .backend import HOST, Array, Backend, Host, backend_of, float_name, is_stored, to_host
 from .band import Band, plan_bands
-from .budget import Budget, allocate, hold, make_room, retried
+from .budget import Budget, DeviceMemoryError, allocate, hold, make_room, retried
 from .lanes import open_lanes, run_in_lanes
 from .progress import progress_bar
 from .sizing import CELL_BYTES, band_rows, chunk_rows, slab_rows
@@ -53,6 +53,7 @@ class Slabs:
     budget: Budget = field(default_factory=Budget)
     tables: dict[Any, Any] | None = None  # for `Slab.shared`, if they outlast a pass
     _pieces: list[Piece] = field(default_factory=list)
+    spacing = 1.0  # each unit stands for itself alone, unlike those of a `Sample`
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -153,10 +154,8 @@ class Slabs:
         """
         home = HOST if on_host or out is not None else backend_of(self.arrays[OUTCOME])
         shape = (self.shape[0] if rows is None else len(rows), width)
-        # A result is put together on a GPU that has room, so that it crosses once and the host,
-        # which is far slower, places no rows.
-        staged = home is HOST and out is None and self._has_room(shape, dtype)
-        wanted, home = dtype, self.backend if staged else home
+        stage = self._stage(shape, dtype) if home is HOST and out is None else None
+        wanted, home = dtype, home if stage is None else self.backend
         dtype = home.wide if dtype == "float64" else dtype
 
         def write(block: Array, _: int, slab: Slab) -> None:
@@ -168,7 +167,9 @@ class Slabs:
 
         with open_lanes(self.lanes) as lanes, self.backend.scope():
             lanes = lanes if math.prod(self.shape) >= _LANE_CELLS * len(self.n_pre) else 1
-            result = _blank(home, shape, dtype, lanes) if out is None else out
+            result = stage if out is None else out
+            if result is None:
+                result = _blank(home, shape, dtype, lanes)
             for span, each_slab in self._chunks(task, cohorts, rows):
                 size = (span.stop - span.start, width)
                 whole = out is None and size == shape
@@ -177,7 +178,7 @@ class Slabs:
                 if not whole:
                     with (target := backend_of(result)).current():
                         result[span, :] = target.adopt(block, dtype)
-        return to_host(result).astype(wanted, copy=False) if staged else result
+        return result if stage is None else to_host(result).astype(wanted, copy=False)
 
     @retried
     def gather(self, task: str, compute: Callable[[Slab], T]) -> list[T]:
@@ -201,15 +202,22 @@ class Slabs:
             each_slab(read, 1)
         return slabs
 
-    def _has_room(self, shape: tuple[int, int], dtype: str) -> bool:
-        """Whether a GPU can hold this result beside a pass's work, with no memory limit."""
-        backend, size = self.backend, math.prod(shape) * np.dtype(dtype).itemsize
-        if not backend.on_gpu or math.prod(shape) <= _SMALL_TOTAL:
-            return backend.on_gpu
-        if not self.may_keep or self.budget.most_cells is not None:
-            return False
+    def _stage(self, shape: tuple[int, int], dtype: str) -> Native | None:
+        """Room on a GPU for a result that is bound for the host, if it can be spared.
+
+        The result then crosses once, and the host, which is far slower, places no rows.
+        """
+        backend, is_small = self.backend, math.prod(shape) <= _SMALL_TOTAL
+        if not (backend.on_gpu and self.budget.most_cells is None and (is_small or self.may_keep)):
+            return None
+        size, free = math.prod(shape) * np.dtype(dtype).itemsize, backend.free_bytes()
         working = CELL_BYTES * min(self.cells, math.prod(self.shape))
-        return (backend.free_bytes() or 0) >= size + working
+        if not (is_small if free is None else free >= size + working):
+            return None
+        try:
+            return _blank(backend, shape, backend.wide if dtype == "float64" else dtype, 1)
+        except DeviceMemoryError:
+            return None
 
     def _read(self, start: int, stop: int) -> dict[str, Array]:
         return {name: read_block(x, start, stop) for name, x in self.arrays.items()}

@@ -41,3 +41,14 @@ class Sample:
             for name, part in slabs.accumulate(task, visit, shapes, cohorts, banded=banded).items():
                 totals[name] = totals.get(name, 0.0) + count * part
         return totals
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Either is None if all units must stand in its place."""
+
+    pilot: Sample | None  # a few thousand units, for choices
+    main: Sample | None  # a few ten thousand, for variances
+
+    def moved(self, design: Design, earlier: Design) -> "Samples":
+        return Samples(*(x and x.moved(design, earlier) for x in (self.pilot, self.main)))

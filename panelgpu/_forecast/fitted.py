@@ -59,13 +59,15 @@ class Fitted:
             )
         return regressions
 
-    def stand_in(self, slabs: Slabs) -> Slabs | Sample:
-        """The sample of the controls if there is one and it serves, and otherwise ``slabs``.
+    def stand_in(self, slabs: Slabs, pilot: bool = False) -> Slabs | Sample:
+        """A sample of the controls if there is one and it serves, and otherwise ``slabs``.
 
         It serves sums of squares in which no trait, size or cluster singles out a few controls.
         """
-        singled_out = set(slabs.arrays) - {OUTCOME, WEIGHTS, SUBGROUPS}
-        return slabs if singled_out else self.solution.sample or slabs
+        if set(slabs.arrays) - {OUTCOME, WEIGHTS, SUBGROUPS}:
+            return slabs
+        samples = self.solution.samples
+        return (samples.pilot if pilot else None) or samples.main or slabs
 
     def controls(self, wanted: Host | None = None) -> Controls:
         """For a pass over the controls of the ``wanted`` k x T cells; by default of all."""

@@ -10,10 +10,12 @@ from .._data.slab import OUTCOME, SUBGROUPS, WEIGHTS, Slab
 from .._data.slabs import Slabs
 from .._errors import DroppedDataWarning, PanelError, WeightWarning, warn
 from .._forecast.fitted import Fitted
+from .columns import Columns, is_unweighted
 from .estimand import Estimand, in_batches, make_estimand
 from .estimates import Estimates
-from .standard_errors import CellVariance, Own, StandardErrors, slope_variance
-from .sums import Sums, cell_weights, only_weighted, sum_treated
+from .placebo import Placebo
+from .standard_errors import CellVariance, Own, Shared, StandardErrors, slope_variance
+from .sums import Sums, UnitNoise, cell_weights, only_weighted, sum_weighted
 from .variance import variance_of
 from .weight_bias import Finding, weight_bias
 
@@ -21,11 +23,39 @@ SUBGROUP = "subgroup"
 _MOST_AVERAGES = 4  # in a pass, for each period: a control's rows then stay near a slab's size
 
 
+def sum_treated(
+    fitted: Fitted, slabs: Slabs, estimand: Estimand, noise: UnitNoise | None = None
+) -> Sums:
+    """With the weights and subgroups that ``slabs`` carries, if any."""
+    sums = Columns(estimand, noise).measure(fitted, slabs) if is_unweighted(slabs) else None
+    return sums or sum_weighted(fitted, slabs, estimand, noise)
+
+
+def _in_one_pass(
+    errors: StandardErrors, slabs: Slabs, estimand: Estimand, joint: bool
+) -> tuple[Sums, Shared] | None:
+    """The treated's sums and the controls' errors, if both would read a streamed panel."""
+    fitted = errors.fitted
+    if slabs.may_keep or not (isinstance(errors, Placebo) and is_unweighted(slabs)):
+        return None
+    columns = Columns(estimand, errors.noise_ratio)
+    if fitted.stand_in(slabs) is not slabs or (foreseen := columns.foresee(fitted, slabs)) is None:
+        return None
+    shared = errors.shared(foreseen, joint, columns=columns)
+    sums = columns.read(fitted, slabs, shared.totals["columns"])
+    return None if sums is None else (sums, shared)
+
+
 def estimate_sums(
-    errors: StandardErrors, sums: Sums, total: bool, joint: bool, check_weights: bool = True
+    errors: StandardErrors,
+    sums: Sums,
+    total: bool,
+    joint: bool,
+    check_weights: bool = True,
+    shared: Shared | None = None,
 ) -> tuple[Estimates, Finding | None]:
     """The averages that have cells, and any clear bias that their weights put in them."""
-    variance, finding = variance_of(errors, sums, joint), None
+    variance, finding = variance_of(errors, sums, joint, shared), None
     scale = (
         np.where(sums.n_cells > 0, sums.total_weight, 0.0) if total else np.ones(sums.estimand.size)
     )
@@ -80,10 +110,11 @@ def average(
     # With weights the noise ratio may depend on size, which is not known before the pass.
     noise, results, absent = None if WEIGHTS in slabs.arrays else errors.noise_ratio, [], 0
     for batch in in_batches(estimand, most):
-        sums = sum_treated(errors.fitted, slabs, batch, noise)
+        both = _in_one_pass(errors, slabs, batch, joint)
+        sums, shared = both or (sum_treated(errors.fitted, slabs, batch, noise), None)
         absent += sums.absent
         if sums.cells.any():
-            results.append(estimate_sums(errors, sums, total, joint))
+            results.append(estimate_sums(errors, sums, total, joint, shared=shared))
     if not results:
         raise nothing_to_average()
     _report_absent(errors, absent)

@@ -1,6 +1,5 @@
 """What each dense output holds in some rising columns of a slab."""
 
-
 from .._data.backend import Array, Host
 from .._data.slab import Periods, Slab, as_slice
 from .._forecast.forecast import Forecast

@@ -9,6 +9,7 @@ from .._data.backend import Array, Host
 from .._data.design import Design
 from .._data.slab import Slab
 from .._data.slabs import Shapes, Slabs, Totals
+from .._data.strata import Sample
 from .._forecast.controls import Errors
 from .._forecast.fitted import Fitted
 from .._forecast.forecast import Forecast
@@ -245,17 +246,28 @@ def _level(sides: Host, cohorts: Host) -> float:
 
 
 def measure_noise(fitted: Fitted, slabs: Slabs, sizes: Sizes | None) -> NoiseRatio:
+    """A pilot can tell that all units are alike, but is too small to say how they differ."""
+    pilot, source = (fitted.stand_in(slabs, pilot=x) for x in (True, False))
+    if pilot is not source and (noise := _fit_prior(fitted, pilot, sizes, pilot.spacing)).is_equal:
+        return noise
+    return _fit_prior(fitted, source, sizes)
+
+
+def _fit_prior(
+    fitted: Fitted, source: Slabs | Sample, sizes: Sizes | None, spacing: float = 1.0
+) -> NoiseRatio:
     """Fit the prior's worth and the power to the controls' forecast errors.
 
     Each pair gets the Gaussian likelihood of ``d_jt ~ N(0, m_t s_j)``, at the best m_t. The result
-    is the mean over the pairs, weighted by it, which does not jump as the best one does.
+    is the mean over the pairs, weighted by it, which does not jump as the best one does. The level
+    is judged against the chance of a sample with this ``spacing``.
     """
     model, design, corners = (
         fitted.solution.model,
         fitted.solution.design,
         fitted.solution.blocks.corners,
     )
-    rounding = _ROUNDING * np.finfo(slabs.reading.dtype).eps * corners.energy
+    rounding = _ROUNDING * np.finfo(fitted.slabs.reading.dtype).eps * corners.energy
     unit = np.maximum(model.corner_noise, rounding / (design.heights * design.n_pre))
     noise = NoiseRatio(fitted.forecast, np.where(unit > 0, unit, 1.0), sizes)
     cells = typical_cells(design)
@@ -263,7 +275,7 @@ def measure_noise(fitted: Fitted, slabs: Slabs, sizes: Sizes | None) -> NoiseRat
     own_dof = max(np.mean((design.n_pre - model.corner_ranks - model.fixed_effects)[cohorts]), 1)
     powers = np.zeros(1) if sizes is None else _POWERS
     grid = _Likelihood(noise, own_dof * _PRIOR_SHARES, powers, cohorts)
-    totals = sweep(fitted.stand_in(slabs), fitted.controls(cells), grid=grid)["grid"]
+    totals = sweep(source, fitted.controls(cells), grid=grid)["grid"]
 
     counts = np.sum(fitted.regressions.precision * cells, axis=0)
     deviance = totals["logs"] + counts @ np.log(totals["squares"] + 1e-300)
@@ -271,7 +283,10 @@ def measure_noise(fitted: Fitted, slabs: Slabs, sizes: Sizes | None) -> NoiseRat
     weights = np.exp((deviance.min() - deviance) / 2)
     weights /= weights.sum()
     prior_dof = float(np.exp(weights.sum(axis=0) @ np.log(grid.prior_dofs)))
-    power, level = float(weights.sum(axis=1) @ grid.powers), _level(totals["sides"], cohorts)
+    power, level = (
+        float(weights.sum(axis=1) @ grid.powers),
+        _level(totals["sides"] / spacing, cohorts),
+    )
     is_equal = prior_dof > _EQUAL_SHARE * own_dof and sizes is None and abs(level - 1) < _SAME_LEVEL
     if is_equal and counts.max() > _MANY_CONTROLS:
         prior_dof = np.inf

@@ -77,7 +77,8 @@ class Placebo(StandardErrors):
     def own_of_units(self, sums: Sums) -> Own:
         return self.shared(sums, False).own
 
-    def shared(self, sums: Sums, joint: bool) -> Shared:
+    def shared(self, sums: Sums, joint: bool, **riders: Tally) -> Shared:
+        """Any ``riders`` are tallied in the same pass."""
         fitted, estimand, optimism = self.fitted, sums.estimand, self.forecast.optimism
         regressions, unit = fitted.regressions, self.model.noise_unit
         noise = self.noise_of(sums)
@@ -93,7 +94,7 @@ class Placebo(StandardErrors):
             tallies["serial"] = serial = serial_tally(sums, noise, self.model.has_holes)
         if not self.forecast.has_intercept:
             tallies["mean"] = Influence(estimand, shares, hc2, unit)
-        tallies |= cluster_tallies(fitted, sums, control, own)
+        tallies |= cluster_tallies(fitted, sums, control, own) | riders
         # A mean error needs all the controls, as a sample's own would pass for a bias.
         source = sums.slabs if "mean" in tallies else fitted.stand_in(sums.slabs)
         totals = sweep(source, fitted.controls(estimand.wanted), **tallies)

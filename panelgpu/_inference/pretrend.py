@@ -18,11 +18,10 @@ from .._forecast.trends import FITTED_SIZES
 from .._model.holes import first_observed
 from .._model.pipeline import Solution, solve_earlier
 from .._options import is_integer
-from .averages import estimate_sums, nothing_to_average
+from .averages import estimate_sums, nothing_to_average, sum_treated
 from .estimand import make_estimand
 from .estimates import Average, Estimates, make_average
 from .placebo import Placebo
-from .sums import sum_treated
 
 Name = TypeVar("Name")
 

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._data.backend import Array, Host
-from .._data.slab import CLUSTERS, OUTCOME, SUBGROUPS, WEIGHTS, Slab
+from .._data.slab import OUTCOME, SUBGROUPS, WEIGHTS, Slab
 from .._data.slabs import Slabs, Totals
 from .._errors import Labels, PanelError
 from .._forecast.fitted import Fitted
@@ -153,57 +153,10 @@ def _check(invalid: Host, weight: Host, outcome: Host, labels: Labels) -> None:
         )
 
 
-def _add_columns(stops: Host, noise: UnitNoise | None, slab: Slab, totals: Totals) -> None:
-    if (stop := int(stops[slab.cohort])) <= slab.n_pre:
-        return
-    ones = slab.backend.full((slab.size,), 1.0, slab.backend.wide)
-    parts = [ones @ slab.wide(x) for x in (slab.pre, slab.read(OUTCOME, slab.n_pre, stop))]
-    totals["columns"][slab.cohort, :stop] += slab.xp.concat(parts)
-    if callable(noise):
-        totals["noise"][slab.cohort] += ones @ slab.wide(noise(slab))
-
-
-def _sum_evenly(
-    fitted: Fitted, slabs: Slabs, estimand: Estimand, noise: UnitNoise | None
-) -> Sums | None:
-    """With weights of 1, all is linear in each cohort's column sums. None if a cell is absent."""
-    forecast, sizes, wanted = fitted.forecast, fitted.solution.design.sizes, estimand.wanted
-    (k, n_periods), level = wanted.shape, slabs.reading.level
-    stops = np.max(wanted * np.arange(1, n_periods + 1), axis=1)
-    shapes = {"columns": (k, n_periods), "noise": (k,)}
-    visit = partial(_add_columns, stops, noise)
-    columns, ratios = slabs.accumulate("Adding effects", visit, shapes, range(1, k)).values()
-    if not np.isfinite(outcome := np.where(wanted, columns, 0.0)).all():
-        return None
-    features = np.vecdot(forecast.basis, np.where(forecast.model.treated, 0.0, columns)[:, None])
-    features[:, -1] = sizes
-    features, count = wanted[:, :, None] * features[:, None], 1.0 * wanted * sizes[:, None]
-    ratios = ratios if callable(noise) else sizes * (noise or 0.0)
-    return Sums(
-        estimand,
-        slabs,
-        sizes=None,
-        weight=count[None],
-        squares=count[None],
-        noise_squares=None if noise is None else (wanted * ratios[:, None])[None],
-        cells=count[None],
-        effect=(forecast.target(outcome) - np.vecdot(forecast.coefficients, features))[None],
-        outcome=(outcome if level is None else outcome + count * level)[None],
-        features=features[None],
-        exposure=np.zeros((1, k, n_periods, 0)),
-        size_terms=np.zeros((1, k, n_periods, 2)),
-        units=count.max(axis=1)[None],
-        absent=0,
-    )
-
-
-def sum_treated(
+def sum_weighted(
     fitted: Fitted, slabs: Slabs, estimand: Estimand, noise: UnitNoise | None = None
 ) -> Sums:
     """One pass over the treated, with the weights and subgroups that ``slabs`` carries."""
-    is_plain = set(slabs.arrays) <= {OUTCOME, CLUSTERS} and slabs.reading.adjustment is None
-    if is_plain and (sums := _sum_evenly(fitted, slabs, estimand, noise)) is not None:
-        return sums
     forecast, slopes, (slabs, sizes) = fitted.forecast, fitted.slopes, read_sizes(slabs)
     k, n_periods, size = forecast.coefficients.shape
     cells = (estimand.n_subgroups, k, n_periods)

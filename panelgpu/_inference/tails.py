@@ -8,7 +8,6 @@ import numpy as np
 from .._data.backend import Array, Backend, Host
 from .._data.slab import Slab
 from .._data.slabs import Shapes, Totals
-from .._data.strata import Sample
 from .._forecast.controls import Errors
 from .._forecast.fitted import Fitted
 from .noise import NoiseRatio, typical_cells
@@ -104,7 +103,7 @@ def measure_tails(
     scale = np.where(cells, variances, np.inf)[:, :, None] ** -0.5
     tally = _Histogram(noise, scale, np.maximum(fitted.regressions.precision, 1.0)[:, :, None])
     source = fitted.stand_in(fitted.slabs)
-    spacing = source.spacing if isinstance(source, Sample) else 1.0  # a sample knows that much less
+    spacing = source.spacing  # a sample knows that much less
     totals = {
         name: x / spacing
         for name, x in sweep(source, fitted.controls(cells), all=tally)["all"].items()

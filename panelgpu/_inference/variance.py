@@ -11,18 +11,20 @@ from .._model.joint import Joint
 from .clusters import count_clusters, with_clusters
 from .estimand import Estimand
 from .placebo import PlaceboOwn
-from .standard_errors import CellVariance, Own, StandardErrors
+from .standard_errors import CellVariance, Own, Shared, StandardErrors
 from .sums import Sums, cell_weights
 from .terms import Term, Variance, beyond_chance
 
 
-def variance_of(errors: StandardErrors, sums: Sums, joint: bool = False) -> Variance:
+def variance_of(
+    errors: StandardErrors, sums: Sums, joint: bool = False, shared: Shared | None = None
+) -> Variance:
     """The own, control and slope terms of each average, and its biases.
 
     An average within one unit takes its control term and its degrees of freedom from its cells and
     has no bias, so that it agrees with ``by="unit"``, and an average of one cell with that cell.
     """
-    fitted, shared, alone = errors.fitted, errors.shared(sums, joint), sums.n_units == 1
+    fitted, shared, alone = errors.fitted, shared or errors.shared(sums, joint), sums.n_units == 1
     cells = errors.cells if alone.any() else None
     totals = _sum_own_terms(sums, shared.own, cells, joint)
     own, control_of_cells = totals["terms"]

@@ -73,7 +73,7 @@ def add_own_products(basis: Host, cohorts: Host, slab: Slab, totals: Totals) -> 
     stack = features(slab, slab.shared(basis)[first:, ...])
     for member, part in slab.split(stack):
         row = int(np.searchsorted(cohorts, member.cohort))
-        later = part[row - first :, ...]
+        later = part if row == first else part[row - first :, ...]
         totals["own"][member.cohort, row:, ...] += slab.wide(later @ later.mT)
     return stack
 

@@ -12,7 +12,7 @@ from .._data.design import Design
 from .._data.slab import TRAITS
 from .._data.slabs import Slabs
 from .._data.source import level_of, sample_controls
-from .._data.strata import Sample
+from .._data.strata import Samples
 from .._errors import Labels, PanelError
 from .._options import Options
 from .alternation import fit_joint
@@ -22,7 +22,7 @@ from .joint import Joint
 from .limits import block_limits, check_corners, check_design, may_cap, singular_block
 from .moments import measure_moments
 from .rank import FIRST_CANDIDATES, Choice, choose_rank, largest_candidate
-from .sampling import draw_sample
+from .sampling import draw_samples
 from .traits import check_unit_covariates
 
 # The fill at the largest candidate only feeds the choice of rank; its surplus factors never settle.
@@ -43,13 +43,13 @@ class Solution:
     joint: Joint | None
     choice: Choice | None
     survey: Corners | None  # at the largest candidate rank, if the data have not changed since
-    drawn: list[Sample | None]  # holds the sample of the controls, once it has been tried
+    drawn: list[Samples]  # holds the samples of the controls, once they have been drawn
 
     @property
-    def sample(self) -> Sample | None:
+    def samples(self) -> Samples:
         if not self.drawn:
             corners, limit = self.blocks.corners, self.options.limit
-            self.drawn.append(draw_sample(self.slabs, self.design, corners, limit))
+            self.drawn.append(draw_samples(self.slabs, self.design, corners, limit))
         return self.drawn[0]
 
 
@@ -89,9 +89,9 @@ def solve_earlier(solution: Solution, design: Design) -> Solution:
     check_design(design, observed, options, labels)
     solver = _Solver(design, options, labels, observed, sample_controls(slabs, design), False)
     earlier = solver.solve(slabs, cut_grams(solution.blocks.corners.grams, design))
-    # The sample holds values as they were read, so it serves only if they are read alike.
+    # Samples hold values as they were read, so they serve only if they are read alike.
     if earlier.slabs.reading is slabs.reading:
-        earlier.drawn.append(solution.sample and solution.sample.moved(solution.design, design))
+        earlier.drawn.append(solution.samples.moved(solution.design, design))
     return replace(earlier, choice=solution.choice)
 
 
@@ -116,13 +116,13 @@ class _Solver:
         limits = block_limits(design, observed, options)
         rank, is_auto = _first_rank(design, observed, options), options.rank == "auto"
         choice = survey = None
-        drawn: list[Sample | None] = []
+        drawn: list[Samples] = []
         while True:
             slabs, joint, corners = self._factor(slabs, rank, grams, survey=is_auto)
             grams = corners.grams
             if not is_auto:
                 break
-            drawn = drawn or [draw_sample(slabs, design, corners, options.limit)]
+            drawn = drawn or [draw_samples(slabs, design, corners, options.limit)]
             choice = choose_rank(slabs, design, corners, limits, observed, drawn[0])
             wider = min(2 * rank, largest_candidate(design, limits, options.fixed_effects))
             if choice.rank < rank or wider == rank:

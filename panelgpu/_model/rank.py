@@ -9,7 +9,7 @@ from .._data.backend import Array, Host
 from .._data.design import Design
 from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
-from .._data.strata import Sample
+from .._data.strata import Sample, Samples
 from .blocks import blocks_of
 from .elimination import outer_rows, solve_nested
 from .holes import RowFits, row_fits
@@ -57,11 +57,14 @@ class _Losses:
             periods, one = slice(int(self.n_pre[cohort]), slab.n_pre), slice(cohort, cohort + 1)
             if periods.start >= periods.stop:
                 continue
-            own = features(slab, slab.shared(self.basis)[one, ...])[0, ...]
-            leverage = slab.shared(self.inverses)[j, slab.cohort, ...] @ outer_rows(xp, own)
+            own = features(slab, slab.shared(self.basis)[one, ...], periods.start)[0, ...]
+            inverses, pairs = slab.shared(self.inverses)[j, ...], slab.split(outer_rows(xp, own))
+            leverage = xp.concat([inverses[x.cohort, ...] @ part for x, part in pairs], axis=1)
             spare = xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE)
             actual = slab.by_period(slab.pre, periods) * slab.shared(self.root)[j, periods, None]
             inputs, seen = xp.broadcast_to(own, (count, *own.shape)), None
+            if len(slab.ends) > 1:
+                seen = slab.by_unit(np.arange(periods.start, periods.stop)[:, None] < slab.ends)
             if self.fits is not None and slab.observed is not None:
                 nested = list(solve_nested(xp, *self.fits.normal_equations(slab, one)))
                 scores = [nested[columns - 1][:, :, 0, :] for columns in self.columns.tolist()]
@@ -74,8 +77,9 @@ class _Losses:
                 some = slice(start, min(start + step, count))
                 error = slab.shared(self.coefficients)[j, some, periods, :] @ inputs[some, ...]
                 error -= actual
-                squares = slab.backend.sum_squares(error if seen is None else error * seen, -2)
-                losses[some, :] += squares / spare[some, :] ** 2
+                if seen is not None:
+                    error *= seen
+                losses[some, :] += slab.backend.sum_squares(error, -2) / spare[some, :] ** 2
         return losses.T
 
     def add(self, slab: Slab, totals: Totals) -> None:
@@ -151,7 +155,7 @@ def choose_rank(
     corners: Corners,
     limits: Host,
     observed: Host,
-    sample: Sample | None,
+    samples: Samples,
 ) -> Choice:
     """One factoring at the largest candidate serves all the smaller ones."""
     candidates, losses = _prepare(slabs, design, corners, limits, observed)
@@ -166,15 +170,19 @@ def choose_rank(
         sums, products = table.sum(axis=0), table.T @ table
     else:
         shapes = {"sums": (size,), "products": (size, size)}
-        work = ("Choosing the rank", losses.add, shapes, cohorts)
-        sums, products = (sample or slabs).accumulate(*work).values()
-        if sample is not None:  # it decides only where all the controls would decide alike
-            margin = _SAMPLE_ERRORS * np.sqrt(sample.spacing)
-            strict, lax = [
+        sources: list[Sample | Slabs | None] = [samples.pilot, samples.main, slabs]
+        for source in filter(None, sources):
+            totals = source.accumulate(
+                "Choosing the rank", losses.add, shapes, cohorts, banded=True
+            )
+            sums, products = totals.values()
+            # A sample decides only where all the controls would decide alike.
+            margin = _SAMPLE_ERRORS * np.sqrt(source.spacing)
+            strict, lax = (
                 _pick(sums[None], products[None], count, rounding, x) for x in (-margin, margin)
-            ]
-            if strict != lax:
-                sums, products = slabs.accumulate(*work).values()
+            )
+            if strict == lax:
+                break
     chosen = int(_pick(sums[None], products[None], count, rounding)[0])
     optimism = 1.0
     if table is not None and sums[chosen] > rounding:

@@ -1,6 +1,7 @@
-"""Measure the errors of very many controls on a sample of them.
+"""Measure the errors of very many controls on samples of them.
 
-Variances are sums over the controls, and a few ten thousand give them to 1%. Units that are noisy
+Variances are sums over the controls, and a few ten thousand give them to 1%. A *pilot* of a few
+thousand is enough for what only steers the work, such as a rank that is clear. Units that are noisy
 or far from the others, and so weigh most in those sums, are sampled more densely, up to all of
 them. Whether a unit is drawn depends on its own outcomes alone, so row order does not matter.
 """
@@ -15,119 +16,144 @@ from .._data.design import Design
 from .._data.sizing import slab_cells
 from .._data.slab import OUTCOME, Reading, Slab
 from .._data.slabs import Slabs
-from .._data.strata import Sample
+from .._data.strata import Sample, Samples
 
 _NEVER_TREATED = 20_000  # to draw; a standard error is then good to about 0.5%
 # The others are controls only beside the never treated, so half as many do as well in every period.
 _OTHERS_SPACING = 2
-_LEAST_SPACING = 3  # with less, drawing the sample costs what it saves
+_PILOT_UNITS, _PILOT_CELLS = 2000, 2**17  # at least, of the never treated and of the others
+_LEAST_SPACING = 3  # with less, drawing a sample costs what it saves
 _ORDINARY = 4.0  # a unit's importance, from which each doubling doubles its chance
+_STRATA = 32
 _STRIPES = 64  # in a standard deviation of the projection whose fraction decides the draw
-_TOLERANCE = 0.04  # in any period's sum of squares, which is 2% of a standard error
+_TOLERANCE = 0.04  # in a sum of squares, which is 2% of a standard error
 
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """What a slab gives."""
+    """What a slab gives. Sums of squared residuals are by period for the never treated."""
 
     cohort: int
+    counts: Host  # of all its units, by stratum
+    squares: Host  # of all its units
     values: Host  # the untreated cells of the units drawn
     strata: Host  # of those
-    counts: Host  # of all its units, by stratum
-    squares: Host  # of all their residuals: by period for the never treated, and else in all
-    drawn_squares: Host  # the same, a row for each unit drawn
+    reach: Host  # of those: the widest spacing at which each is still drawn
+    drawn_squares: Host  # a row for each of those
 
 
 @dataclass(frozen=True, eq=False)
 class _Draw:
-    basis: Host  # k x q x T
-    origin: Host  # k x T
-    noise: Host  # k
+    rows: Host  # k x (q + 2) x T: the basis, the origin, and a direction that is as good as random
+    centre: Host  # k x (q + 2) x 1: those times the origin
+    noise: Host  # k: in a row's sum of squares
     precision: Host  # k x q: of the factor scores, over their number
-    direction: Host  # k x T: gives each unit a number that is as good as random
-    spacings: tuple[float, float]  # of the never treated, and of the others
+    spacings: Host  # the units that one stands for: of the never treated, and of the others
 
-    def __call__(self, slab: Slab) -> _Part:
-        xp, c, spacing = slab.xp, slab.cohort, self.spacings[slab.cohort > 0]
-        n_strata = int(np.ceil(np.log2(spacing))) + 1
-        values = slab.pre - slab.shared(self.origin)[c, : slab.n_pre]
-        basis = slab.shared(self.basis)[c, :, : slab.n_pre]
-        scores = slab.backend.project(basis, values)
-        key = values @ slab.shared(self.direction)[c, : slab.n_pre]
-        rss = slab.backend.sum_squares(values, -1) - slab.backend.sum_squares(scores, -2)
-        distance = slab.shared(self.precision)[c, :] @ (scores * scores)
-        key, rss, distance = to_host(xp.stack([key, rss, distance])).astype(np.float64)
+    def __call__(self, slab: Slab) -> _Part | None:
+        """None if it draws many identical rows, which come all or none and could fill memory."""
+        xp, backend, c, values = slab.xp, slab.backend, slab.cohort, slab.pre
+        rows, centre = slab.shared(self.rows)[c, :, : slab.n_pre], slab.shared(self.centre)[c, ...]
+        products = backend.project(rows, values) - centre
+        squares = products[:-2, :] * products[:-2, :]
+        total = backend.sum_squares(values, -1) - 2 * products[-2, :] - centre[-2, :]
+        rss, distance = total - xp.sum(squares, axis=0), slab.shared(self.precision)[c, :] @ squares
+        one = slab.zeros() + 1.0
+        importance = xp.maximum(rss / float(self.noise[c]), one) * xp.maximum(distance, one)
+        strata = xp.minimum(xp.floor(xp.log2(importance * (2 / _ORDINARY))), one * (_STRATA - 1))
+        strata = xp.maximum(strata, 0 * one)
+        reach = 2.0**strata / (products[-1, :] - xp.floor(products[-1, :]))
+        rss, strata, reach = np.nan_to_num(to_host(xp.stack([rss, strata, reach])))
 
-        importance = np.maximum(rss / self.noise[c], 1) * np.maximum(distance, 1)
-        strata = np.clip(np.log2(2 * importance / _ORDINARY), 0, n_strata - 1).astype(int)
-        chances = np.minimum(2.0**strata / spacing, 1)
-        # Identical rows are drawn all or none; the limit keeps that from filling the memory.
-        rows = np.flatnonzero(key % 1 < chances)[: int(2 * chances.sum()) + 16]
-        squares, drawn = np.array([rss.sum()]), rss[rows, None]
-        if c == 0:
-            residuals = values - scores.T @ basis
-            squares = to_host(slab.backend.sum_squares(residuals, -2))
-            drawn = to_host(xp.take(residuals, slab.backend.put(rows), axis=0)) ** 2
-        taken = to_host(xp.take(slab.pre, slab.backend.put(rows), axis=0))
-        return _Part(
-            c, taken, strata[rows], np.bincount(strata, minlength=n_strata), squares, drawn
+        counts, spacing = (
+            np.bincount(strata.astype(int), minlength=_STRATA),
+            self.spacings[min(c, 1)],
         )
+        drawn = np.flatnonzero(reach >= spacing)
+        if len(drawn) > 2 * counts @ np.minimum(2.0 ** np.arange(_STRATA) / spacing, 1) + 16:
+            return None
+        index, known, of_drawn = backend.put(drawn), rss.sum(dtype=float)[None], rss[drawn, None]
+        if c == 0:
+            loadings = xp.concat([products[:-2, :], slab.zeros(1, slab.size) + 1.0])
+            residuals = values - loadings.T @ rows[:-1, :]
+            known = to_host(backend.sum_squares(residuals, -2))
+            of_drawn = to_host(xp.take(residuals, index, axis=0)) ** 2
+        taken = to_host(xp.take(values, index, axis=0))
+        return _Part(c, counts, known, taken, strata[drawn].astype(int), reach[drawn], of_drawn)
 
 
-def _plan(design: Design, corners: Corners, spacing: float) -> _Draw:
+def _plan(design: Design, corners: Corners, spacings: Host) -> _Draw:
     basis, fixed = corners.basis(design)[:, :-1], int(corners.fixed_effects)
     precision = np.zeros(basis.shape[:2])
     values = np.where(corners.values > corners.floor[:, None], corners.values, np.inf)
     precision[:, fixed:] = design.heights[:, None] / values**2 / max(corners.rank, 1)
     row_noise = np.maximum(corners.residual, corners.floor**2) / design.heights + 1e-300
     direction = np.random.default_rng(0).standard_normal(design.shape[1]) * ~design.treated
-    deviation = np.sqrt((corners.residuals()[:, 0] + 1e-300) / design.heights)
-    return _Draw(
-        basis,
-        corners.origin,
-        row_noise,
-        precision,
-        direction * (_STRIPES / deviation)[:, None],
-        (spacing, _OTHERS_SPACING * spacing),
-    )
+    # Units' levels would take the digits that the fraction needs.
+    direction -= (direction[:, None] @ basis[:, :fixed].mT @ basis[:, :fixed])[:, 0]
+    direction *= _STRIPES / np.sqrt((corners.residuals()[:, :1] + 1e-300) / design.heights[:, None])
+    rows = np.concatenate([basis, corners.origin[:, None], direction[:, None]], axis=1)
+    return _Draw(rows, rows @ corners.origin[:, :, None], row_noise, precision, spacings)
 
 
-def _stratum(slabs: Slabs, parts: list[_Part], stratum: int) -> Slabs:
-    chosen = [part.values[part.strata == stratum] for part in parts]
-    values = np.zeros((sum(map(len, chosen)), slabs.shape[1]), slabs.reading.dtype)
-    for stop, rows in zip(np.cumsum([len(x) for x in chosen]), chosen, strict=True):
-        values[stop - len(rows) : stop, : rows.shape[1]] = rows
-    cohort_of = np.repeat([part.cohort for part in parts], [len(x) for x in chosen])
+def _stratum(slabs: Slabs, parts: list[_Part], chosen: list[Host]) -> Slabs:
+    sizes = [np.count_nonzero(rows) for rows in chosen]
+    values = np.zeros((sum(sizes), slabs.shape[1]), slabs.reading.dtype)
+    for part, rows, size, stop in zip(parts, chosen, sizes, np.cumsum(sizes), strict=True):
+        values[stop - size : stop, : part.values.shape[1]] = part.values[rows]
+    cohort_of = np.repeat([part.cohort for part in parts], sizes)
     cells = min(slabs.cells or np.inf, slab_cells(slabs.backend, values.shape, None))
     reading = Reading(slabs.reading.dtype)
     small = Slabs({OUTCOME: values}, cohort_of, slabs.n_pre, slabs.backend, reading, int(cells))
     return replace(small, keep=slabs.keep, may_keep=True, lanes=slabs.lanes)
 
 
-def draw_sample(slabs: Slabs, design: Design, corners: Corners, limit: int | None) -> Sample | None:
-    """One pass. None if the controls are few, if it has no room, or if it misses the known sums."""
-    spacing = design.sizes[0] / _NEVER_TREATED
-    count = _NEVER_TREATED + design.sizes[1:].sum() / (_OTHERS_SPACING * spacing)
-    size = 2 * count * design.shape[1] * np.dtype(slabs.reading.dtype).itemsize
-    if (
-        spacing < _LEAST_SPACING
-        or slabs.reading.adjustment is not None
-        or size > (limit or np.inf) / 2
-    ):
-        return None
-    parts, strata = slabs.gather("Sampling controls", _plan(design, corners, spacing)), []
-    for never in (True, False):
-        side = sorted((p for p in parts if (p.cohort == 0) == never), key=lambda p: p.cohort)
-        counts = np.sum([part.counts for part in side], axis=0)
-        drawn = np.bincount(np.concatenate([part.strata for part in side]), minlength=len(counts))
-        stands_for = counts / np.maximum(drawn, 1)
-        estimate = sum(stands_for[part.strata] @ part.drawn_squares for part in side)
+def _assemble(slabs: Slabs, parts: list[_Part], spacings: Host, by_period: bool) -> Sample | None:
+    """The units drawn at these spacings; None if they miss the known sums of squares."""
+    found, n_never = [], sum(part.counts.sum() for part in parts if part.cohort == 0)
+    for never, spacing in zip((True, False), spacings, strict=True):
+        side, top = [p for p in parts if (p.cohort == 0) == never], int(np.ceil(np.log2(spacing)))
+        counts = np.add.reduceat(np.sum([part.counts for part in side], axis=0), range(top + 1))
+        # From the top stratum on all are drawn. Those that are not drawn go in one past it.
+        strata = [np.where(p.reach >= spacing, np.minimum(p.strata, top), top + 1) for p in side]
+        drawn = np.bincount(np.concatenate(strata), minlength=top + 2)[:-1]
+        stands_for = np.append(counts / np.maximum(drawn, 1), 0.0)
+        estimate = sum(stands_for[h] @ p.drawn_squares for p, h in zip(side, strata, strict=True))
         known = sum(part.squares for part in side)
+        if not by_period:
+            estimate, known = np.sum(estimate), np.sum(known)
         # The treated are controls beside the never treated, so their share of the error counts.
-        share = 1.0 if never else min(1.0, counts.sum() / design.sizes[0])
-        if np.any(share * np.abs(estimate - known) > _TOLERANCE * known):
+        if not np.all(
+            min(1, counts.sum() / n_never) * np.abs(estimate - known) <= _TOLERANCE * known
+        ):
             return None
-        strata += [
-            (stands_for[h], _stratum(slabs, side, h)) for h in np.flatnonzero(drawn).tolist()
+        found += [
+            (stands_for[h], _stratum(slabs, side, [x == h for x in strata]))
+            for h in np.flatnonzero(drawn).tolist()
         ]
-    return Sample(strata, design.shape[0] / count)
+    return Sample(found, float(np.average(spacings, weights=[n_never, slabs.shape[0] - n_never])))
+
+
+def draw_samples(slabs: Slabs, design: Design, corners: Corners, limit: int | None) -> Samples:
+    """One pass, unless the controls are few or no sample has room."""
+    sides = np.array([design.sizes[0], design.sizes[1:].sum()])
+    # Each sample is held twice while it is put together.
+    row_bytes = 2 * design.shape[1] * np.dtype(slabs.reading.dtype).itemsize
+    room = np.inf if limit is None else limit / row_bytes
+    main = np.maximum(sides[0] / _NEVER_TREATED * np.array([1, _OTHERS_SPACING]), 1)
+    has_main = main[0] >= _LEAST_SPACING and np.sum(sides / main) <= room
+    count = max(_PILOT_UNITS, _PILOT_CELLS / np.average(design.n_pre[1:], weights=design.sizes[1:]))
+    pilot = np.maximum(sides / count, main if has_main else 1)
+    has_pilot = np.sum(sides / pilot) <= min(room, design.shape[0] / _LEAST_SPACING)
+    if slabs.reading.adjustment is not None or not (has_main or has_pilot):
+        return Samples(None, None)
+    found = slabs.gather("Sampling controls", _plan(design, corners, main if has_main else pilot))
+    parts = sorted(filter(None, found), key=lambda part: part.cohort)
+    if len(parts) < len(found):
+        return Samples(None, None)
+    # Noisy units swell a sample past its plan.
+    has_main = has_main and sum(len(part.reach) for part in parts) <= room
+    return Samples(
+        _assemble(slabs, parts, pilot, by_period=False) if has_pilot else None,
+        _assemble(slabs, parts, main, by_period=True) if has_main else None,
+    )

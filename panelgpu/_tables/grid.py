@@ -21,6 +21,8 @@ _BYTES_A_CELL = 3 * 8 + 4
 _LEAST_FILLED = 0.05
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
+Keys = tuple[np.ndarray, pd.Index]  # each row's position among a column's labels, and those
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -57,8 +59,10 @@ def build_grid(
     unit: pd.Series, time: pd.Series, time_format: str | None, n_grids: int, absent: str
 ) -> Grid:
     """Index the rows, having checked that ``n_grids`` float arrays of that shape would fit."""
-    unit_codes, units = _keys(unit, "unit", time)
-    time_codes, times = _keys(time, "time", unit)
+    (unit_codes, units), (time_codes, times) = _rectangle(unit, time) or (
+        _keys(unit, "unit", time),
+        _keys(time, "time", unit),
+    )
     _check_size(len(unit), len(units), len(times), n_grids, unit.name, time.name, absent)
     ordered = isinstance(time.dtype, pd.CategoricalDtype) and time.dtype.ordered
     declared = time.dtype.categories if ordered else None
@@ -68,8 +72,7 @@ def build_grid(
     shape = len(units), len(timeline.labels)
     offsets = np.empty(shape[0], dtype=np.intp)
     offsets[order] = np.arange(shape[0]) * shape[1]
-    cell = offsets[unit_codes]
-    cell += columns[time_codes]
+    cell = (offsets[unit_codes] + columns[time_codes]).ravel()
     present = np.zeros(shape[0] * shape[1], dtype=bool)
     present[cell] = True
     grid = Grid(units.take(order), timeline, cell, present.reshape(shape))
@@ -86,7 +89,32 @@ def build_grid(
     return grid
 
 
-def _keys(column: pd.Series, role: str, other: pd.Series) -> tuple[np.ndarray, pd.Index]:
+def _rectangle(unit: pd.Series, time: pd.Series) -> tuple[Keys, Keys] | None:
+    """The keys of a balanced table that is in blocks, from its first block and each block's head.
+
+    The codes broadcast to the rows. Comparing numbers costs a tenth of looking each one up.
+    """
+    columns = [unit, time]
+    if len(unit) < 2 or not all(
+        isinstance(x.dtype, np.dtype) and x.dtype.kind in "iufM" for x in columns
+    ):
+        return None
+    step = 1 if unit.iloc[0] == unit.iloc[1] else -1
+    outer, inner = columns[::step]
+    heads, within = outer.to_numpy(), inner.to_numpy()
+    size = int(np.argmax(heads != heads[0]))
+    if not size or len(heads) % size:
+        return None
+    heads, within = heads.reshape(-1, size), within.reshape(-1, size)
+    # NaN and NaT equal nothing, so a table with a missing key is left to `_keys`.
+    if not ((heads == heads[:, :1]).all() and (within == within[0]).all()):
+        return None
+    codes, labels = distinct(outer.iloc[::size])
+    keys = (codes[:, None], labels), distinct(inner.iloc[:size])
+    return keys if step == 1 else (keys[1], keys[0])
+
+
+def _keys(column: pd.Series, role: str, other: pd.Series) -> Keys:
     codes, labels = distinct(column)
     blank = blanks(labels)
     if blank.any() or codes.min() < 0:

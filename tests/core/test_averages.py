@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import panelgpu as pg
-from panelgpu._inference import homoskedastic, serial
+from panelgpu._inference import homoskedastic, serial, significance
 from tests.support import printed
 from tests.support.compare import GROUPINGS, KINDS, shuffled, treated_cells
 
@@ -121,7 +121,9 @@ def test_the_overall_average_has_plain_scalars():
 
 @pytest.mark.parametrize("se", KINDS)
 @pytest.mark.parametrize("effect", [0.0, 2.0])
-def test_significant_cells_are_benjamini_and_hochbergs(se, effect):
+@pytest.mark.parametrize("room", [5, 200, 10**6])
+def test_significant_cells_are_benjamini_and_hochbergs(se, effect, room, monkeypatch):
+    monkeypatch.setattr(significance, "_MOST_HELD", room)
     values, adoption = shuffled(effect=effect)
     fit, treated = pg.staggered(values, adoption, 2, se=se), treated_cells(values, adoption)
     expected = np.zeros(values.shape, bool)

@@ -5,10 +5,12 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import panelgpu as pg
 from panelgpu._check import _LONG, run_check
 from panelgpu._data import devices, sizing
+from panelgpu._data.backend import backend_of, to_host
 from tests.support import fake_cupy
 from tests.support.compare import (
     GROUPINGS,
@@ -115,6 +117,32 @@ def test_calls_and_waits_grow_at_most_linearly_with_cohorts(gpu, svd, se):
         counts.append((ledger.calls, ledger.waits))
     assert counts[1][0] <= 39 / 9 * counts[0][0]
     assert counts[1][1] <= counts[0][1] + 2  # a pass more, at most
+
+
+def test_an_event_study_takes_few_calls_for_each_cohort(gpu):
+    Y, adoption = shuffled(16_000, 60, cohorts=30)
+    fit = pg.staggered(Y, adoption, "auto", fixed_effects=True, se="placebo", device="cuda")
+    ledger = gpu.ledger = fake_cupy.Ledger()
+    fit.att("event")
+    assert ledger.calls < 50 * 30
+    assert len(ledger.uploads) < 3 * 30
+
+
+@pytest.mark.parametrize("heavy_tails", [False, True])
+def test_p_values_are_found_on_the_device_and_cross_once(gpu, heavy_tails):
+    Y, adoption = shuffled(9000, 30, effect=2.0)
+    Y = Y + heavy_tails * np.random.default_rng(0).standard_t(3, Y.shape)
+    fit, on_cpu = (pg.staggered(Y, adoption, 2, se="placebo", device=x) for x in ("cuda", "cpu"))
+    assert (fit._errors.reference.tails is not None) == heavy_tails
+    ledger = gpu.ledger = fake_cupy.Ledger()
+    np.testing.assert_allclose(fit.p_value(), on_cpu.p_value(), rtol=1e-8)
+    assert (ledger.waits, ledger.downloaded) == (1, Y.nbytes)
+
+
+def test_the_normal_tail_of_every_library_is_scipys(move):
+    z = np.r_[np.linspace(0, 37, 500), np.inf, np.nan]
+    found = backend_of(moved := move(z)).normal_tail(moved)
+    np.testing.assert_allclose(to_host(found), 2 * stats.norm.sf(z), rtol=1e-12)
 
 
 @pytest.mark.parametrize("svd", ITERATED)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import panelgpu as pg
-from panelgpu._corners import randomized
+from panelgpu._corners import randomized, routes
 from panelgpu._corners.routes import route_costs
 from panelgpu._data.backend import to_host
 from panelgpu._data.design import group_units
@@ -71,6 +71,19 @@ def test_corners_in_groups_match_the_exact_route(fixed_effects, level):
     exact = pg.staggered(Y + level, adoption, svd="exact", **options)
     assert len(randomized._groups(fit._solution.slabs, fit._solution.design, 4)) > 1
     assert_near(fit.counterfactual(), fit.std_error(), exact.counterfactual(), exact.std_error())
+
+
+@pytest.mark.parametrize(("method", "fixed_effects"), [("factor", False), ("blend", True)])
+def test_anchored_corners_match_the_gram_route(move, method, fixed_effects, monkeypatch):
+    monkeypatch.setattr(routes, "_CALLS", 0)  # or so small a panel would not gain
+    Y, adoption = shuffled(600, 60, cohorts=25, fixed_effects=fixed_effects)
+    options = {"rank": "auto", "method": method, "fixed_effects": fixed_effects, "se": "placebo"}
+    fit = pg.staggered(move(Y + 200 * fixed_effects), adoption, svd="randomized", **options)
+    gram = pg.staggered(Y + 200 * fixed_effects, adoption, svd="gram", **options)
+    assert list(fit._solution.blocks.corners.grams) == [0, 8, 16]
+    assert_near(fit.counterfactual(), fit.std_error(), gram.counterfactual(), gram.std_error())
+    ours, theirs = fit.pretrend(2).effects, gram.pretrend(2).effects
+    assert_near(ours.estimate, ours.std_error, theirs.estimate, theirs.std_error)
 
 
 def test_rank_zero_is_difference_in_differences():

@@ -7,8 +7,10 @@ import pytest
 from scipy import stats
 
 import panelgpu as pg
+from panelgpu._inference import pretrend
 from panelgpu._inference.distribution import two_sided_p
 from panelgpu._model import sampling
+from panelgpu._model.pipeline import solve_earlier
 
 N, T = 130_000, 12
 ADOPTION = np.random.default_rng(0).choice([T, 9, 7], N, p=[0.7, 0.15, 0.15])
@@ -36,7 +38,7 @@ def errors(fitted):
 
 
 def is_sampled(fitted):
-    return fitted._solution.sample is not None
+    return fitted._solution.samples.main is not None
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "unequal", "outliers"])
@@ -61,15 +63,66 @@ def test_identical_rows_are_not_sampled():
     assert not is_sampled(fit(panel("sparse")))
 
 
-def test_a_stored_panel_is_read_three_times():
-    streamed = fit(panel("gaussian"), memory_limit="100MB")
-    before = len(streamed._solution.slabs.passes)
-    streamed.att()
-    passes = streamed._solution.slabs.passes
-    # Up to 262,144 units the check of the controls' range takes one more.
-    assert len([name for name in passes if name != "Comparing levels"]) == 3
-    assert len(passes) == before + 1
-    np.testing.assert_allclose(errors(streamed), errors(fit(panel("gaussian"))))
+@pytest.mark.parametrize(
+    ("kind", "limit", "has_room", "passes"),
+    [("unequal", "100MB", True, 3), ("gaussian", "4MB", False, 3), ("unequal", "4MB", False, 4)],
+)
+def test_a_stored_panel_is_read_three_times_or_four(kind, limit, has_room, passes, monkeypatch):
+    monkeypatch.setattr(sampling, "_PILOT_CELLS", 2**15)
+    streamed = fit(panel(kind), memory_limit=limit)
+    found = streamed.att()
+    assert (len(streamed._solution.slabs.passes), is_sampled(streamed)) == (passes, has_room)
+    if not has_room:
+        monkeypatch.setattr(sampling, "_NEVER_TREATED", np.inf)
+    expected = fit(panel(kind)).att()
+    assert (found.estimate, found.std_error) == pytest.approx(
+        (expected.estimate, expected.std_error)
+    )
+
+
+def test_a_streamed_average_still_leaves_out_absent_cells():
+    values = panel("gaussian")[:3000].copy()
+    values[np.flatnonzero(ADOPTION < T)[:5], -1] = np.nan
+    with pytest.warns(pg.DroppedDataWarning, match="5 treated cells"):
+        found, expected = (
+            fit(values, ADOPTION[:3000], memory_limit=x).att() for x in ("1MB", None)
+        )
+    assert vars(found) == pytest.approx(vars(expected))
+
+
+def test_a_close_choice_of_rank_is_left_to_all_the_controls(monkeypatch):
+    rng = np.random.default_rng(3)
+    faint = panel("gaussian") + 0.41 * rng.standard_normal((N, 1)) * np.cos(np.arange(T))
+    errors = [fit(x).diagnostics.rank_errors for x in (faint, panel("gaussian"))]
+    monkeypatch.setattr(sampling, "_LEAST_SPACING", np.inf)
+    assert errors[0] == pytest.approx(fit(faint).diagnostics.rank_errors, rel=1e-9)
+    of_all = fit(panel("gaussian")).diagnostics.rank_errors
+    assert errors[1] != pytest.approx(of_all, rel=1e-4)
+    assert errors[1] == pytest.approx(of_all, rel=0.03)
+
+
+def test_the_pilot_hides_no_extrapolation():
+    with pytest.warns(pg.ExtrapolationWarning):
+        shifted = fit(panel("gaussian") + 100 * (ADOPTION < T)[:, None])
+    assert shifted._solution.samples.pilot is not None
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_panel_without_noise_is_not_sampled(dtype):
+    flat = fit(np.zeros((N, T), dtype))
+    assert (flat.att().estimate, is_sampled(flat)) == (0, False)
+
+
+def test_the_pretrend_check_reuses_the_fit():
+    fitted = fit(panel("unequal"))
+    earlier = solve_earlier(fitted._solution, pretrend._earlier(fitted._solution, 7))
+    assert earlier.samples.main is not None
+    assert (earlier.design.k, earlier.slabs.passes) == (2, [])
+    moved = np.where(ADOPTION < T, ADOPTION - 2, T)
+    expected = fit(panel("unequal"), moved).att("event", events=(0, 1))
+    found = fitted.pretrend(2).effects
+    np.testing.assert_allclose(found.estimate, expected.estimate)
+    np.testing.assert_allclose(found.std_error, expected.std_error, rtol=0.02)
 
 
 def test_every_library_draws_the_same_sample(move, monkeypatch):

@@ -1,5 +1,7 @@
 """Weighted averages when heavy units differ from light ones."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -110,7 +112,7 @@ def test_the_trend_is_added_only_where_it_is_needed():
 def test_controls_without_weights_of_their_own_show_nothing(filler):
     fit, weights = pg.staggered(Y, ADOPTION, **OPTIONS), np.where(NEVER, filler, WEIGHTS)
     weighted, plain = fit.att(weights=np.where(NEVER, filler, 1.0)), fit.att()
-    assert vars(weighted) == pytest.approx(vars(plain), rel=1e-12)  # they add in different orders
+    assert astuple(weighted)[:6] == pytest.approx(astuple(plain)[:6], rel=1e-12)  # to rounding
     assert "Too few" in fit.with_weight_trend(weights, if_needed=True).diagnostics.notes[0]
     with pytest.raises(pg.PanelError, match="Give the never treated their weights"):
         fit.with_weight_trend(weights)

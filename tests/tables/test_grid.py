@@ -43,6 +43,20 @@ def test_kinds_of_table(long_table, read, convert, dated):
     assert panel.adoption.tolist() == [2, 3, 5, 5, 5]
 
 
+@pytest.mark.parametrize("order", [["u", "t"], ["t", "u"]])
+@pytest.mark.parametrize("rising", [True, False])
+def test_a_table_in_blocks(long_table, read, order, rising):
+    table = long_table().assign(u=lambda t: t.u.str[1].astype(float))
+    table = table.sort_values(order, ascending=rising, ignore_index=True)
+    assert grid._rectangle(table.u, table.t) is not None
+    np.testing.assert_array_equal(read(table).outcome, EXPECTED)
+    np.testing.assert_array_equal(read(table.take([*range(23), 24, 23])).outcome, EXPECTED)
+    with pytest.raises(PanelError, match="duplicate rows"):
+        read(pd.concat([table, table]))
+    with pytest.raises(PanelError, match="missing in 5 rows"):
+        read(table.assign(u=table.u.replace(2.0, np.nan)))
+
+
 @pytest.mark.parametrize("pyarrow", [True, False])
 def test_polars_types(long_table, read, monkeypatch, pyarrow):
     pl = pytest.importorskip("polars")
