@@ -14,18 +14,22 @@ from .factors import Corners, Grams, NotFinite, origins, squared_floor
 
 
 def _add_products(corners: Host, n_pre: Host, slab: Slab, totals: Totals) -> None:
-    corner = int(corners[np.searchsorted(corners, slab.cohort)])
-    gram, stop = totals[str(corner)], int(n_pre[corner])
-    values = slab.pre if stop == slab.n_pre else slab.pre[:, :stop]
-    gram[1:, 1:] += slab.wide(values.T @ values)
-    gram[0, 1:] += slab.wide((slab.zeros(slab.size) + 1.0) @ values)
+    places = np.searchsorted(corners, range(slab.cohorts.start, slab.cohorts.stop))
+    start = 0
+    for place in sorted(set(places[slab.sizes > 0].tolist())):
+        corner, size = int(corners[place]), int(slab.sizes[places == place].sum())
+        gram, values = totals[str(corner)], slab.pre[start : start + size, : int(n_pre[corner])]
+        gram[1:, 1:] += slab.wide(values.T @ values)
+        gram[0, 1:] += slab.wide((slab.zeros(size) + 1.0) @ values)
+        start += size
 
 
 def measure_grams(slabs: Slabs, design: Design, corners: Host) -> Grams:
     """One pass. Each is the one before, cut down, plus the products of the cohorts between."""
     shapes = {str(c): (int(design.n_pre[c]) + 1,) * 2 for c in corners.tolist()}
     visit = partial(_add_products, corners, design.n_pre)
-    totals = slabs.accumulate("Gram matrices", visit, shapes, range(corners[-1] + 1))
+    cohorts, is_sparse = range(corners[-1] + 1), len(corners) < design.k
+    totals = slabs.accumulate("Gram matrices", visit, shapes, cohorts, banded=is_sparse)
     grams = {int(c): gram for c, gram in totals.items()}
     with np.errstate(all="ignore"):
         for earlier, gram in pairwise(grams.values()):

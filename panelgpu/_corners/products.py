@@ -6,12 +6,12 @@ hundreds of cohorts, a few anchors spare each slab most of the corners that it i
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
 from .._data.backend import Host
 from .._data.design import Design
+from .._data.lanes import open_lanes, run_in_lanes
 from .._data.slab import Slab
 from .._data.slabs import Shapes, Slabs, Totals
 from .factors import Grams, NotFinite, constants, origins, squared_floor
@@ -46,12 +46,18 @@ def multiply(
     stop = int(design.n_pre[0 if measures else active[0]])
     visit, shapes = partial(_multiply, flat, spans, stop), {"products": flat.shape, **measures}
     totals = slabs.accumulate("Krylov step", visit, shapes, range(active[-1] + 1))
-    for gram, (first, last) in zip(
-        anchors.values(), pairwise(np.searchsorted(active, edges)), strict=True
-    ):
-        if first < last:
-            stop, rows = int(design.n_pre[active[first]]), slice(first * width, last * width)
-            totals["products"][rows, :stop] += flat[rows, :stop] @ gram[1 : stop + 1, 1 : stop + 1]
+    grams, starts = list(anchors.values()), np.searchsorted(active, edges).tolist()
+
+    def add_anchor(_: int, j: int) -> None:
+        stop, rows = (
+            int(design.n_pre[active[starts[j]]]),
+            slice(starts[j] * width, starts[j + 1] * width),
+        )
+        totals["products"][rows, :stop] += flat[rows, :stop] @ grams[j][1 : stop + 1, 1 : stop + 1]
+
+    if used := np.flatnonzero(np.diff(starts)).tolist():
+        with open_lanes(slabs.lanes) as lanes:
+            run_in_lanes(add_anchor, used, lanes)
     return totals
 
 

@@ -16,7 +16,7 @@ LONGEST_SUM = 2**14
 _MOST_LANES = 8  # memory bandwidth and the GIL leave little to gain from more
 _CHUNK_BYTES = 2**27
 _CPU_CALL, _GPU_CALL = 2**11, 2**20  # cells that take as long as an array call does
-_CPU_BAND = 2**11  # rows; in a longer band the padding costs more than the calls that it saves
+_CPU_BAND = 1500  # rows; in a longer band the padding costs more than the calls that it saves
 _CPU_WINDOW = 2**19  # cells of a temporary that is used many times, and should stay near the core
 
 

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._data.backend import Host
+from .._data.lanes import open_lanes, run_in_lanes
 from .._model.moments import to_scores
 from .._model.rank import representatives
-from .candidates import Cells, Slopes, cells_of, level_of, papers_regression, ridges
-from .dictionary import Dictionary
+from .candidates import Cells, Ridge, Slopes, cells_of, level_of, papers_regression, ridges
+from .dictionary import Dictionary, centred_products
 from .factor import FactorForecast, centre, factor_forecast
 from .forecast import Forecast
 from .scoring import weigh
 
 _NEGLIGIBLE = 1e-6  # weight of a ridge, below which it is not solved for every block
+_BLOCKS = 2000  # solved at a time, so that their matrices stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +84,32 @@ def _assemble(
         optimism,
         by_cell(1 + np.sum(hat * hat.mT, axis=(1, 2))[cells.block]),
         factor,
-        dictionary.gram[:, :, factors, factors].copy(),
+        centred_products(dictionary.products, factors),
     )
+
+
+def _solve_all(
+    dictionary: Dictionary, of_paper: float, mixes: list[tuple[Ridge, Host]]
+) -> tuple[Host, Host]:
+    """The fields of the blend's `Slopes` in every block, a few cohorts at a time."""
+    design = dictionary.solution.design
+    mixes = [(ridge, weights) for ridge, weights in mixes if weights.sum() > _NEGLIGIBLE]
+    total = of_paper + sum(weights.sum() for _, weights in mixes)
+    count = min(1 + int(design.blocks.sum()) // _BLOCKS, design.k - 1)
+    batches, found = np.array_split(np.arange(1, design.k), count), {}
+
+    def solve(_: int, batch: int) -> None:
+        paper = papers_regression(cells := cells_of(dictionary, batches[batch]))
+        slopes, inverse = of_paper * paper.slopes, of_paper * paper.inverse
+        for ridge, weights in mixes:
+            part = ridge.solve(cells, weights)
+            slopes, inverse = slopes + part.slopes, inverse + part.inverse
+        found[batch] = slopes / total, inverse / total
+
+    with open_lanes(dictionary.solution.slabs.lanes) as lanes:
+        run_in_lanes(solve, range(count), lanes)
+    slopes, inverse = (np.concatenate([found[b][j] for b in range(count)], axis=1) for j in (0, 1))
+    return slopes, inverse
 
 
 def blend_forecast(dictionary: Dictionary, fixed_effects: bool) -> RidgeForecast:
@@ -104,13 +130,9 @@ def blend_forecast(dictionary: Dictionary, fixed_effects: bool) -> RidgeForecast
     if len(cells.block) == len(scored.block):
         slopes, inverse = (np.tensordot(mix.weights, x, 1)[None] for x in vars(candidates).values())
     else:
-        paper, total = papers_regression(cells), of_paper
-        slopes, inverse = of_paper * paper.slopes, of_paper * paper.inverse
-        for ridge, weights in zip(families, of_ridges, strict=True):
-            if weights.sum() > _NEGLIGIBLE:
-                part, total = ridge.solve(cells, weights), total + weights.sum()
-                slopes, inverse = slopes + part.slopes, inverse + part.inverse
-        slopes, inverse = slopes / total, inverse / total
+        slopes, inverse = _solve_all(
+            dictionary, of_paper, list(zip(families, of_ridges, strict=True))
+        )
     optimism = mix.optimism * (1 + of_paper * (factor.optimism - 1))
     return _assemble(cells, Slopes(slopes, inverse), fixed_effects, float(optimism), factor)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._data.backend import Host
-from .dictionary import Dictionary, decay, window
+from .dictionary import Dictionary, centred_products, decay, window
 
 LEVELS = (0.0, 0.7, 1.0)  # rates of the windows that a forecast may start from
 DECAYS = (0.7, 1.0)  # of the weight that the ridge gives a period, for each period of age
@@ -32,18 +32,23 @@ class Cells:
         return self.dictionary.solution.design.heights[self.corner]
 
     @cached_property
+    def _products(self) -> Host:
+        return self.dictionary.products[self.cohort, self.corner]
+
+    @cached_property
     def gram(self) -> Host:
-        return self.dictionary.gram[self.cohort, self.corner]
+        """blocks x q x q: centred products of the features."""
+        return centred_products(self._products, slice(-1))
 
     @cached_property
     def rounding(self) -> Host:
         """A centred sum of squares in each block that cannot be told from 0."""
-        raw = np.einsum("baa->b", self.dictionary.products[self.cohort, self.corner, :-1, :-1])
+        raw = np.einsum("baa->b", self._products[:, :-1, :-1])
         return _ROUNDING * raw + self.dictionary.solution.blocks.corners.floor[self.cohort] ** 2
 
     @cached_property
     def means(self) -> Host:
-        return self.dictionary.means[self.cohort, self.corner]
+        return self._products[:, -1, :-1] / self.count[:, None]
 
     @cached_property
     def outcome_means(self) -> Host:

@@ -1,7 +1,7 @@
 """The blend's features: about a dozen summaries of a unit's past, however long that is."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -43,15 +43,11 @@ class Dictionary:
     with_outcomes: Host  # k x T x p: of them with a period's outcomes, over its controls
     squares: Host  # T: of those outcomes
 
-    @cached_property
-    def means(self) -> Host:
-        """k x k x q: of the features, without the constant."""
-        return self.products[:, :, -1, :-1] / self.solution.design.heights[:, None]
 
-    @cached_property
-    def gram(self) -> Host:
-        """k x k x q x q: their centred products."""
-        return self.products[:, :, :-1, :-1] - self.means[..., None] * self.products[:, :, -1:, :-1]
+def centred_products(products: Host, which: slice) -> Host:
+    """Of some features, from ... x p x p products in which the last feature is the constant."""
+    sums, count = products[..., -1:, which], np.maximum(products[..., -1:, -1:], 1)
+    return products[..., which, which] - sums.mT / count * sums
 
 
 def _further_vectors(solution: Solution, survey: Corners) -> Host:

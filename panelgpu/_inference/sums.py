@@ -116,21 +116,23 @@ def _add_sums(
     xp, effects, features = slab.xp, forecast.effects(slab), slab.wide(forecast.features(slab))
     absent, outcomes = xp.isnan(effects), slab.read(OUTCOME, slab.n_pre, slab.n_periods)
     exposure = None if slopes is None else slopes.exposure(slab)
+    # Sums over units are products, as a reduction along the slow axis is slow on any device.
+    ones = slab.backend.full((slab.size,), 1.0, slab.backend.wide)
     for subgroup, given in enumerate(estimand.weights(slab)):
         cells = (subgroup, slab.cohort, slab.treated, ...)
         weights = xp.where(absent, xp.zeros_like(given), given)
         used = weights > 0
         totals["absent"][0] += slab.wide(xp.count_nonzero(absent & (given > 0)))
-        totals["invalid"][slab.treated] += slab.wide(xp.any(~(weights >= 0), axis=0))
+        totals["invalid"][slab.treated] += ones @ slab.wide(~(weights >= 0))
         totals["units"][subgroup, slab.cohort] += slab.wide(xp.count_nonzero(xp.any(used, axis=1)))
-        totals["cells"][cells] += slab.wide(xp.count_nonzero(used, axis=0))
+        totals["cells"][cells] += ones @ slab.wide(used)
         totals["features"][cells] += weights.T @ features.T
         squares = weights * weights
-        totals["squares"][cells] += xp.sum(squares, axis=0)
+        totals["squares"][cells] += ones @ squares
         if callable(noise):
             totals["noise_squares"][cells] += slab.wide(noise(slab)) @ squares
         for name, values in (("effect", effects), ("outcome", outcomes)):
-            totals[name][cells] += xp.sum(weights * xp.where(used, values, slab.zeros()), axis=0)
+            totals[name][cells] += ones @ (weights * xp.where(used, values, slab.zeros()))
         if sizes is not None:
             totals["size_terms"][cells] += weights.T @ slab.wide(sizes.terms(slab)).T
         if exposure is not None:

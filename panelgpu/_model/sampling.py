@@ -25,6 +25,7 @@ _PILOT_UNITS, _PILOT_CELLS = 2000, 2**17  # at least, of the never treated and o
 _LEAST_SPACING = 3  # with less, drawing a sample costs what it saves
 _ORDINARY = 4.0  # a unit's importance, from which each doubling doubles its chance
 _STRATA = 32
+_GPU_ROOM = 50  # times a stratum's size; unlike kept slabs, it does not give way
 _STRIPES = 64  # in a standard deviation of the projection whose fraction decides the draw
 _TOLERANCE = 0.04  # in a sum of squares, which is 2% of a standard error
 
@@ -104,7 +105,10 @@ def _stratum(slabs: Slabs, parts: list[_Part], chosen: list[Host]) -> Slabs:
     cohort_of = np.repeat([part.cohort for part in parts], sizes)
     cells = min(slabs.cells or np.inf, slab_cells(slabs.backend, values.shape, None))
     reading = Reading(slabs.reading.dtype)
-    small = Slabs({OUTCOME: values}, cohort_of, slabs.n_pre, slabs.backend, reading, int(cells))
+    # On a roomy GPU it crosses at once, and not cohort by cohort.
+    is_roomy = slabs.keep and (slabs.backend.free_bytes() or 0) > _GPU_ROOM * values.nbytes
+    arrays = {OUTCOME: slabs.backend.put(values) if is_roomy else values}
+    small = Slabs(arrays, cohort_of, slabs.n_pre, slabs.backend, reading, int(cells))
     return replace(small, keep=slabs.keep, may_keep=True, lanes=slabs.lanes)
 
 

@@ -32,6 +32,7 @@ class Grid:
     timeline: Timeline
     cell: np.ndarray  # for each row of the table, its position in the flattened grid
     present: np.ndarray  # N x T, true where the table has a row
+    in_order: bool  # whether the rows are just the flattened grid
 
     @property
     def periods(self) -> pd.Index:
@@ -39,6 +40,8 @@ class Grid:
 
     def spread(self, values: np.ndarray, absent: Any) -> np.ndarray:
         """Lay one value a row out as N x T."""
+        if self.in_order:
+            return values.reshape(self.present.shape).copy()
         grid = np.full(self.present.size, absent, dtype=values.dtype)
         grid[self.cell] = values
         return grid.reshape(self.present.shape)
@@ -72,10 +75,15 @@ def build_grid(
     shape = len(units), len(timeline.labels)
     offsets = np.empty(shape[0], dtype=np.intp)
     offsets[order] = np.arange(shape[0]) * shape[1]
-    cell = (offsets[unit_codes] + columns[time_codes]).ravel()
-    present = np.zeros(shape[0] * shape[1], dtype=bool)
-    present[cell] = True
-    grid = Grid(units.take(order), timeline, cell, present.reshape(shape))
+    offsets, columns = offsets[unit_codes], columns[time_codes]
+    cell = (offsets + columns).ravel()
+    in_order = np.array_equal(columns, np.arange(shape[1])) and np.array_equal(
+        offsets, np.arange(shape[0])[:, None] * shape[1]
+    )
+    present = np.full(shape[0] * shape[1], in_order)
+    if not in_order:
+        present[cell] = True
+    grid = Grid(units.take(order), timeline, cell, present.reshape(shape), in_order)
 
     n_cells = np.count_nonzero(present)
     if n_cells < len(cell):
