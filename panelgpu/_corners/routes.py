@@ -97,7 +97,7 @@ def choose_route(slabs: Slabs, design: Design, rank: int, options: Options) -> s
 
 def spare_bytes(design: Design, limit: int | None) -> float:
     """What may be spent on keeping Gram matrices."""
-    return max(_SMALL_BYTES, 2 * int(design.sizes @ design.n_pre)) if limit is None else limit / 8
+    return max(_SMALL_BYTES, 2 * int(design.sizes @ design.n_pre)) if limit is None else limit / 4
 
 
 def _anchors(slabs: Slabs, design: Design, rank: int, limit: int | None) -> Grams:

@@ -15,8 +15,8 @@ from .._forecast.fitted import Fitted
 from .._forecast.forecast import Forecast
 from .._forecast.sizes import Sizes
 from .._model.rank import LEAST_SPARE, representatives
+from .loudness import add_sides, gap_from_grams, noise_level
 from .tallies import Tally, sweep
-from .terms import SIGNIFICANT
 
 _PRIOR_SHARES = np.logspace(-4, 2, 13)  # the prior's worth, over that of a unit's own residuals
 _POWERS = np.linspace(-4, 4, 33)  # of size in the variance; noise in proportion to size has 2
@@ -197,7 +197,7 @@ class _Likelihood(Tally):
         rss, dof = self.noise.residuals(slab, window.cohorts, errors.features, window.batch)
         counts = (1.0 * window.valid) @ window.untreated
         counted = slab.by_unit(counts > 0)
-        _add_sides(slab, window.cohorts, rss * counted, dof * counted, totals)
+        add_sides(slab, window.cohorts, rss * counted, dof * counted, totals)
         squares, root = errors.hc2 * errors.hc2, window.root_precision
         cells = slab.by_unit(counts) if root is None else xp.sum(root**2, axis=1)
         for j, power in enumerate(self.powers.tolist()):
@@ -214,53 +214,22 @@ class _Likelihood(Tally):
         for member in slab.members:
             if member.cohort in self.cohorts:
                 own, features = member.cohorts, self.noise.forecast.features(member)[None, ...]
-                _add_sides(member, own, *self.noise.residuals(member, own, features), totals)
-
-
-def _add_sides(slab: Slab, cohorts: slice, rss: Array, dof: Array, totals: Totals) -> None:
-    """For each corner and each cohort in it: sums of RSS, dof, RSS^2 / dof and of units."""
-    rows = [rss, dof, rss * rss / (dof + slab.real(dof == 0)), slab.real(dof > 0)]
-    sums = slab.by_cohort(slab.xp.stack(rows, axis=1))
-    totals["sides"][cohorts, slab.cohorts, :] += slab.wide(sums.mT)
-
-
-def _level(sides: Host, cohorts: Host) -> float:
-    """The treated's noise over the never treated's: 1, unless it differs beyond chance.
-
-    Each treated cohort is measured in the longest of these cohorts' corners that holds it.
-    """
-    nearest = np.searchsorted(cohorts, np.arange(1, cohorts[-1] + 1))
-    rss, dof, _, units = sides[cohorts[nearest], np.arange(1, cohorts[-1] + 1)].T
-    never_rss, never_dof, never_squares, never_units = sides[cohorts[nearest], 0].T
-    usable = (dof > 0) & (never_units > 1) & (never_rss > 0)
-    if not usable.any():
-        return 1.0
-    noise = never_rss[usable] / never_dof[usable]
-    gap = np.sum(rss[usable] / noise) / dof[usable].sum() - 1
-    scatter = never_squares[usable] / never_dof[usable] / noise**2 - 1
-    scatter = np.average(scatter, weights=dof[usable])
-    # No less than Gaussian noise would give, which matters when there are few units.
-    scatter = max(scatter, 2 * units[usable].sum() / dof[usable].sum())
-    chance = scatter * (1 / never_units.max() + 1 / units[usable].sum())
-    return float(1 + gap * max(0.0, 1 - SIGNIFICANT * chance / max(gap**2, 1e-300)))
+                add_sides(member, own, *self.noise.residuals(member, own, features), totals)
 
 
 def measure_noise(fitted: Fitted, slabs: Slabs, sizes: Sizes | None) -> NoiseRatio:
     """A pilot can tell that all units are alike, but is too small to say how they differ."""
     pilot, source = (fitted.stand_in(slabs, pilot=x) for x in (True, False))
-    if pilot is not source and (noise := _fit_prior(fitted, pilot, sizes, pilot.spacing)).is_equal:
+    if pilot is not source and (noise := _fit_prior(fitted, pilot, sizes)).is_equal:
         return noise
     return _fit_prior(fitted, source, sizes)
 
 
-def _fit_prior(
-    fitted: Fitted, source: Slabs | Sample, sizes: Sizes | None, spacing: float = 1.0
-) -> NoiseRatio:
+def _fit_prior(fitted: Fitted, source: Slabs | Sample, sizes: Sizes | None) -> NoiseRatio:
     """Fit the prior's worth and the power to the controls' forecast errors.
 
     Each pair gets the Gaussian likelihood of ``d_jt ~ N(0, m_t s_j)``, at the best m_t. The result
-    is the mean over the pairs, weighted by it, which does not jump as the best one does. The level
-    is judged against the chance of a sample with this ``spacing``.
+    is the mean over the pairs, weighted by it, which does not jump as the best one does.
     """
     model, design, corners = (
         fitted.solution.model,
@@ -283,9 +252,10 @@ def _fit_prior(
     weights = np.exp((deviance.min() - deviance) / 2)
     weights /= weights.sum()
     prior_dof = float(np.exp(weights.sum(axis=0) @ np.log(grid.prior_dofs)))
+    gap = gap_from_grams(fitted.solution, cohorts) if isinstance(source, Sample) else None
     power, level = (
         float(weights.sum(axis=1) @ grid.powers),
-        _level(totals["sides"] / spacing, cohorts),
+        noise_level(totals["sides"], cohorts, gap),
     )
     is_equal = prior_dof > _EQUAL_SHARE * own_dof and sizes is None and abs(level - 1) < _SAME_LEVEL
     if is_equal and counts.max() > _MANY_CONTROLS:

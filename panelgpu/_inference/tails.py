@@ -66,7 +66,7 @@ class _Histogram(Tally):
 
     @property
     def shapes(self) -> Shapes:
-        return {"beyond": (2, len(_EDGES)), "powers": (3,), "sums": (1,)}
+        return {"beyond": (2, len(_EDGES)), "powers": (4,), "sums": (1,)}
 
     def add(self, slab: Slab, errors: Errors, totals: Totals) -> None:
         xp, (cohorts, periods) = slab.xp, np.nonzero(errors.window.valid)
@@ -77,7 +77,7 @@ class _Histogram(Tally):
         cells = cohorts + errors.window.cohorts.start, periods + errors.window.periods.start
         z *= slab.put(self.scale[cells])
         squares, count = z * z, slab.put(self.count[cells])
-        powers = [xp.sum(x, axis=1) for x in (squares, squares * z, squares * squares)]
+        powers = [xp.sum(x, axis=1) for x in (z, squares, squares * z, squares * squares)]
         totals["powers"] += xp.sum(slab.wide(xp.stack(powers)), axis=1)
         self._over_time(slab)[0, :] += xp.sum(z, axis=0)
         # A treated unit has no part in its period's variance, so a control's is taken out too.
@@ -108,7 +108,9 @@ def measure_tails(
         name: x / spacing
         for name, x in sweep(source, fitted.controls(cells), all=tally)["all"].items()
     }
-    (n, third, fourth), count = totals["powers"], fitted.regressions.count[cells].sum() / spacing
+    (first, n, third, fourth) = totals["powers"]
+    count = fitted.regressions.count[cells].sum() / spacing
+    third -= 3 * first * (1 - 1 / spacing)  # a sample's own mean would pass for skew
     # Errors that persist count for less, by the design effect of a control's sum over time.
     effective = count / max(totals["sums"][0] / n, 1)
     skewness, kurtosis = abs(third / n) / np.sqrt(6), (fourth / n - 3) / np.sqrt(24)

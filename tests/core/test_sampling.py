@@ -101,6 +101,25 @@ def test_a_close_choice_of_rank_is_left_to_all_the_controls(monkeypatch):
     assert errors[1] == pytest.approx(of_all, rel=0.03)
 
 
+def test_the_pilot_leaves_louder_treated_units_to_all_the_controls(monkeypatch):
+    rng = np.random.default_rng(4)
+    adoption = rng.choice([80, 70, 60], 16_000, p=[0.1, 0.45, 0.45])
+    values = rng.standard_normal((16_000, 80)) * np.where(adoption < 80, 1.02, 1)[:, None]
+    piloted = fit(values, adoption)
+    found = errors(piloted)
+    monkeypatch.setattr(sampling, "_LEAST_SPACING", np.inf)
+    assert piloted._solution.samples.pilot is not None
+    np.testing.assert_allclose(found, errors(fit(values, adoption)))
+
+
+def test_the_level_of_the_treateds_noise_is_that_of_all_units(monkeypatch):
+    louder = np.random.default_rng(5).standard_normal((N, T)) * (ADOPTION < T)[:, None] / 2
+    sampled = fit(panel("gaussian") + louder)._errors.noise.level
+    monkeypatch.setattr(sampling, "_LEAST_SPACING", np.inf)
+    assert sampled == pytest.approx(fit(panel("gaussian") + louder)._errors.noise.level, rel=1e-3)
+    assert sampled == pytest.approx(1.25, rel=0.02)
+
+
 def test_the_pilot_hides_no_extrapolation():
     with pytest.warns(pg.ExtrapolationWarning):
         shifted = fit(panel("gaussian") + 100 * (ADOPTION < T)[:, None])
