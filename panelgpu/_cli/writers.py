@@ -1,5 +1,6 @@
 """Parquet, JSON and plots as files."""
 
+import gc
 import json
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -15,6 +16,15 @@ from panelgpu._cli.folder import Staging
 from panelgpu._cli.questions import asked
 from panelgpu._errors import PanelError, PanelWarning, warn
 from panelgpu._files.source import require
+
+_DPI = 150
+# The highest compression gains little.
+_PNG: dict[str, Any] = {
+    "format": "png",
+    "origin": "upper",
+    "dpi": _DPI,
+    "pil_kwargs": {"compress_level": 3},
+}
 
 
 @contextmanager
@@ -47,6 +57,8 @@ def write_summaries(summary: str, as_json: str, staging: Staging) -> None:
 
 
 def write_plots(result: Any, args: Namespace, staging: Staging) -> None:
+    # matplotlib makes so many objects that the collector would search all the others many times.
+    gc.freeze()
     try:
         # A bare Figure needs no display, and leaves pyplot's state alone.
         figures = require("matplotlib.figure", "plot", "drawing them")
@@ -54,13 +66,19 @@ def write_plots(result: Any, args: Namespace, staging: Staging) -> None:
         warn(f"no plots were written: {error}", PanelWarning)
         return
     from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.image import imsave
 
-    for name, options in _plots(result, args).items():
-        figure = figures.Figure(figsize=(8, 5), dpi=150, layout="constrained")
-        getattr(result, f"plot_{name}")(ax=figure.subplots(), **options)
-        # savefig would draw it twice, and the highest compression gains little.
-        canvas = FigureCanvasAgg(figure)
-        canvas.print_png(staging.path(f"{name}.png"), pil_kwargs={"compress_level": 3})
+    # One figure is compressed while the next is drawn.
+    with ThreadPoolExecutor(1) as pool:
+        files = []
+        for name, options in _plots(result, args).items():
+            figure = figures.Figure(figsize=(8, 5), dpi=_DPI, layout="constrained")
+            getattr(result, f"plot_{name}")(ax=figure.subplots(), **options)
+            (canvas := FigureCanvasAgg(figure)).draw()  # savefig would draw it twice
+            path = staging.path(f"{name}.png")
+            files.append(pool.submit(imsave, path, canvas.buffer_rgba(), **_PNG))
+        for file in files:
+            file.result()
 
 
 def _plots(result: Any, args: Namespace) -> dict[str, dict[str, Any]]:

@@ -33,6 +33,7 @@ class Corners:
     route: str
     converged: bool = True
     error: float = 0.0  # of an iteration, in standard errors
+    settled: float = np.inf  # leading vectors that an iteration took to its tolerance
     grams: Grams = field(default_factory=dict)  # those that the route made
     sums: Host | None = None  # k x T: of each corner's values, if the route streams
 

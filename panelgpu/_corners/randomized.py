@@ -71,12 +71,12 @@ def factor_randomized(
     operator = Products(slabs, design, fixed_effects, anchors)
     start = np.random.default_rng(seed).standard_normal((width, n_periods))
     guess = None if guess is None else np.broadcast_to(guess, (k, *guess.shape[-2:]))
-    vectors, squares, errors = np.zeros((k, rank, n_periods)), np.zeros((k, rank)), np.zeros(k)
+    vectors, (squares, errors) = np.zeros((k, rank, n_periods)), np.zeros((2, k, rank))
     for group in reversed(_groups(slabs, design, width)):
         for active, *found in _iterate(operator, group, start, guess, survey):
             vectors[active], squares[active], errors[active] = found
 
-    values, error = np.sqrt(squares), float(errors.max())
+    values, error = np.sqrt(squares), float(np.nanmax(errors, initial=0.0))
     vectors *= (values > operator.floor[:, None])[:, :, None]
     return Corners(
         fixed_effects,
@@ -89,6 +89,7 @@ def factor_randomized(
         "randomized",
         converged=error <= TOLERANCE,
         error=error,
+        settled=int(np.cumprod(np.all(errors <= TOLERANCE, axis=0)).sum()),
         grams=anchors,
         sums=operator.sums,
     )
@@ -130,7 +131,7 @@ def _iterate(
         block -= ritz[:, :width, None] * (turn[:, :width] @ basis)  # now the residuals
         errors = _error(operator, active, ritz, found, block[:, :rank], survey)
         yield active, directions[:, :rank], found[:, :rank], errors
-        unsettled = errors > TOLERANCE
+        unsettled = np.any(errors > TOLERANCE, axis=1)
         if step == last or not unsettled.any():
             return
         if not unsettled.all():
@@ -167,7 +168,7 @@ def _in_order(vectors: Host) -> Host:
 def _error(
     operator: Products, active: Host, ritz: Host, found: Host, residual: Host, survey: bool
 ) -> Host:
-    """Each corner's worst vector error, over the error that noise puts in that vector."""
+    """Each vector's error, over the error that noise puts in it; NaN if a survey waives it."""
     design, rank = operator.design, residual.shape[1]
     heights, n_pre = design.heights[active, None], design.n_pre[active, None]
     leading = ritz[:, :rank]
@@ -187,8 +188,7 @@ def _error(
     eps = np.finfo(operator.slabs.reading.dtype).eps
     rounding = 10 * eps * np.sqrt(operator.energy[active, None] * leading) + 1e-15 * ritz[:, :1]
     settled = (lengths <= rounding) | (found[:, :rank] <= operator.floor[active, None] ** 2)
-    if survey:
-        settled |= (found[:, :rank] < CLEAR_OF_NOISE * np.maximum(edge, found[:, rank, None])) & (
-            ritz.shape[1] > found.shape[1]
-        )
-    return np.max(np.where(settled, 0.0, np.nan_to_num(error, nan=np.inf)), axis=1, initial=0.0)
+    error = np.where(settled, 0.0, np.nan_to_num(error, nan=np.inf))
+    if survey and ritz.shape[1] > found.shape[1]:
+        error[found[:, :rank] < CLEAR_OF_NOISE * np.maximum(edge, found[:, rank, None])] = np.nan
+    return error

@@ -61,11 +61,25 @@ class Controls:
         return (self.wanted / np.sqrt(1 - mean))[:, :, None]
 
     @cached_property
+    def _period_scale(self) -> Host | None:
+        """T x 1: the same, if all cohorts share it. The outcomes can then take it, once for all."""
+        if self._pooled_scale is None or self.fits is not None:
+            return None
+        scale = self._pooled_scale.max(axis=0)
+        return (
+            scale if np.array_equal(self._pooled_scale, self.wanted[:, :, None] * scale) else None
+        )
+
+    @cached_property
+    def _scaled_negated(self) -> Host:
+        return self._negated * self._period_scale
+
+    @cached_property
     def _flat_bread(self) -> Host:
         return self.regressions.bread.reshape(*self.wanted.shape, -1)
 
-    def windows(self, slab: Slab, pairs: bool = True) -> Iterator[Window]:
-        return windows(slab, self.forecast, self.wanted, self.fits, pairs)
+    def windows(self, slab: Slab) -> Iterator[Window]:
+        return windows(slab, self.forecast, self.wanted, self.fits)
 
     def regressors(self, slab: Slab, window: Window) -> tuple[Array, Array]:
         """The features and the instruments, with those of the trends."""
@@ -86,31 +100,57 @@ class Controls:
 
     def errors(self, slab: Slab, pairs: bool = True) -> Iterator[Errors]:
         """Window by window; with room for products of features if the caller needs ``pairs``."""
-        xp = slab.xp
-        for window in self.windows(
-            slab, pairs or self._pooled_scale is None or self.fits is not None
+        pairs = pairs or self._pooled_scale is None or self.fits is not None
+        for window in windows(
+            slab, self.forecast, self.wanted, self.fits, pairs, self._period_scale
         ):
             features, instruments = self.regressors(slab, window)
-            errors, root = self.residuals(slab, window, features), window.root_precision
-            if root is not None:
-                errors *= root
-            if (all_untreated := int(window.untreated[:, -1].sum())) < len(window.untreated):
-                errors[:, all_untreated:, :] *= slab.by_unit(window.untreated[all_untreated:])
-            if self._pooled_scale is not None:
-                errors *= slab.shared(self._pooled_scale)[window.cells]
-                yield Errors(window, features, instruments, errors, errors)
-                continue
-            products = outer_rows(xp, features, instruments)
-            leverage = slab.shared(self._flat_bread)[window.cells] @ products
-            if root is not None:
-                leverage *= root * root
-            spare = xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE)
-            errors *= slab.shared(self.wanted)[window.cells][:, :, None]
-            errors /= spare
-            # Of a left-out error's variance, the share sum_j wu_j^2 is the other controls' noise.
-            if not isinstance(smoothing := self.forecast.smoothing, float):
-                spare = 1 - (1 - spare) * slab.shared(smoothing)[window.cells][:, :, None]
-            yield Errors(window, features, instruments, errors * xp.sqrt(spare), errors)
+            if self._period_scale is None:
+                hc2, hc3 = self._corrected(slab, window, features, instruments)
+            else:
+                hc2 = hc3 = self._prescaled(slab, window, features)
+            yield Errors(window, features, instruments, hc2, hc3)
+
+    def _prescaled(self, slab: Slab, window: Window, features: Array) -> Array:
+        errors = slab.shared(self._scaled_negated)[window.cells] @ features
+        errors += self.forecast.target(window.outcomes)
+        if (ragged := np.flatnonzero(~window.valid.all(axis=0))).size:
+            periods = slice(int(ragged[0]), int(ragged[-1]) + 1)
+            errors[:, periods, :] *= slab.shared(self.wanted)[window.cells][:, periods, None]
+        return _untreated_only(slab, window, errors)
+
+    def _corrected(
+        self, slab: Slab, window: Window, features: Array, instruments: Array
+    ) -> tuple[Array, Array]:
+        """The HC2 and the HC3 errors."""
+        xp, root = slab.xp, window.root_precision
+        errors = _untreated_only(slab, window, self.residuals(slab, window, features))
+        if root is not None:
+            errors *= root
+        if self._pooled_scale is not None:
+            errors *= slab.shared(self._pooled_scale)[window.cells]
+            return errors, errors
+        pairs = outer_rows(xp, features, instruments)
+        leverage = slab.shared(self._flat_bread)[window.cells] @ pairs
+        if root is not None:
+            leverage *= root * root
+        spare = xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE)
+        errors *= slab.shared(self.wanted)[window.cells][:, :, None]
+        errors /= spare
+        # Of a left-out error's variance, the share sum_j wu_j^2 is the other controls' noise.
+        if not isinstance(smoothing := self.forecast.smoothing, float):
+            spare = 1 - (1 - spare) * slab.shared(smoothing)[window.cells][:, :, None]
+        return errors * xp.sqrt(spare), errors
+
+
+def _untreated_only(slab: Slab, window: Window, errors: Array) -> Array:
+    """The same errors, set to 0 where some of a band's units are treated already."""
+    first, (start, stop) = int(slab.ends[-1]), (window.periods.start, window.periods.stop)
+    if first < stop:
+        periods = np.arange(first, slab.n_pre)[:, None]
+        untreated = slab.once("untreated", lambda: slab.by_unit(periods < slab.ends))
+        errors[:, max(first - start, 0) :, :] *= untreated[max(start - first, 0) : stop - first, :]
+    return errors
 
 
 def _append(slab: Slab, stack: Array, rows: list[Array]) -> Array:

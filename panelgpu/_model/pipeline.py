@@ -131,7 +131,7 @@ class _Solver:
         if choice is not None:
             rank, survey = choice.rank, None if self.is_joint else corners
             corners = corners.truncated(rank)
-            if self.is_joint or corners.route == "randomized":
+            if self.is_joint or rank > corners.settled:
                 slabs, joint, corners = self._factor(slabs, rank, grams, guess=corners.vectors)
 
         moments = measure_moments(slabs, design, corners, np.arange(design.k))
