@@ -1,8 +1,8 @@
 """Time the analysis that people run, beside an earlier commit and other packages.
 
-    python -m bench.analysis [--against COMMIT] [--quick]
+    python -m bench.analysis [--against COMMIT] [--repeats N] [--quick]
 
-It prints Markdown tables. Each version runs in a process of its own, one after the other.
+It prints Markdown tables. Each version runs in a process of its own, and they take turns.
 """
 
 import argparse
@@ -58,6 +58,8 @@ def _array_jobs(shape: Shape, everything: bool) -> dict[str, float]:
     }
     for name in ("att", "significant", "pretrend") if everything else ():
         jobs[f"`{name}()`"] = _seconds(getattr(pg.Fit, name), fit)
+    if everything:
+        jobs["`pretrend(periods=3)`"] = _seconds(lambda x: x.pretrend(periods=3), fit)
     if hasattr(pg.Fit, "compare"):
         jobs[f"the blend: {_EVENT}"] = _seconds(lambda _: fit(method="blend").att("event"))
     return jobs
@@ -69,10 +71,6 @@ def _long(shape: Shape) -> pd.DataFrame:
     first = np.where(panel.adoption < shape.n_periods, panel.adoption + 1, 0)
     columns = {"y": panel.Y.ravel(), "d": 1 * panel.treated.ravel(), "first": first[unit]}
     return pd.DataFrame({"unit": unit, "time": period + 1, **columns})
-
-
-def _estimate(data: pd.DataFrame) -> float:
-    return _seconds(lambda _: pg.estimate(data, "y", "unit", "time", treatment="d").att("event"))
 
 
 def _command_jobs(shape: Shape) -> dict[str, float]:
@@ -106,42 +104,47 @@ def _in_process(source: Path, quick: bool) -> dict[str, dict[str, float]]:
     )
 
 
-def _against_commit(commit: str, quick: bool) -> str:
+def _rival(ours: list[float], theirs: list[float]) -> str:
+    """Its fastest repeat, our speed-up over that, and the range of the speed-ups within repeats."""
+    ratios = np.divide(theirs, ours)
+    spread = f"{ratios.min():.1f} to {ratios.max():.1f}"
+    return f"{duration(min(theirs))} ({min(theirs) / min(ours):.1f}x; {spread})"
+
+
+def _against_commit(commit: str, repeats: int, quick: bool) -> str:
     root, shapes = Path(__file__).parents[1], _QUICK if quick else _FULL
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit, "panelgpu"], cwd=root)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        before, now = _in_process(Path(folder), quick), _in_process(root, quick)
-    rows = []
-    for name, jobs in now.items():
-        for job, seconds in jobs.items():
-            old = before[name].get(job)
-            earlier = "" if old is None else f"{duration(old)} ({old / seconds:.1f}x)"
-            rows.append([shapes[name].describe(), job, duration(seconds), earlier])
+        runs = [_in_process(x, quick) for _ in range(repeats) for x in (Path(folder), root)]
+    before, now, rows = runs[::2], runs[1::2], []
+    for name, jobs in now[0].items():
+        for job in jobs:
+            ours, theirs = (
+                [x[name][job] for x in side if job in x[name]] for side in (now, before)
+            )
+            earlier = _rival(ours, theirs) if theirs else ""
+            rows.append([shapes[name].describe(), job, duration(min(ours)), earlier])
     return table(["panel", "work", "ours", f"{commit} (our speed-up)"], rows)
 
 
-def _against_packages(shapes: list[Shape]) -> str:
+def _against_packages(shapes: list[Shape], repeats: int) -> str:
     import pyfixest
     from diff_diff import CallawaySantAnna
 
+    def seconds(data: pd.DataFrame) -> list[float]:
+        columns = {"outcome": "y", "unit": "unit", "time": "time", "first_treat": "first"}
+        return [
+            _seconds(lambda _: pg.estimate(data, "y", "unit", "time", treatment="d").att("event")),
+            _seconds(lambda _: pyfixest.feols("y ~ d | unit + time", data, {"CRV1": "unit"})),
+            _seconds(lambda _: CallawaySantAnna().fit(data, **columns, aggregate="event_study")),
+        ]
+
     rows = []
     for shape in shapes:
-        ours = _estimate(data := _long(shape))
-        columns = {"outcome": "y", "unit": "unit", "time": "time", "first_treat": "first"}
-        rivals = [
-            _seconds(lambda _, x=data: pyfixest.feols("y ~ d | unit + time", x, {"CRV1": "unit"})),
-            _seconds(
-                lambda _, x=data, c=columns: CallawaySantAnna().fit(x, **c, aggregate="event_study")
-            ),
-        ]
-        rows.append(
-            [
-                shape.describe(),
-                duration(ours),
-                *(f"{duration(x)} ({x / ours:.1f}x)" for x in rivals),
-            ]
-        )
+        seconds(data := _long(shape))  # a first call imports and compiles
+        ours, *rivals = np.transpose([seconds(data) for _ in range(repeats)]).tolist()
+        rows.append([shape.describe(), duration(min(ours)), *(_rival(ours, x) for x in rivals)])
     names = ("pyfixest's two-way regression", "diff-diff's CallawaySantAnna")
     return table(["panel", "ours", *(f"{name} (our speed-up)" for name in names)], rows)
 
@@ -149,6 +152,7 @@ def _against_packages(shapes: list[Shape]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default="6b2726d", help="a commit; by default the release")
+    parser.add_argument("--repeats", type=int, default=3, help="each takes about four minutes")
     parser.add_argument("--quick", action="store_true", help="tiny panels and no other package")
     parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -156,9 +160,9 @@ def main() -> None:
     if args.measure:
         print(json.dumps(measure(_QUICK if args.quick else _FULL)))
         return
-    print(_against_commit(args.against, args.quick), flush=True)
+    print(_against_commit(args.against, args.repeats, args.quick), flush=True)
     if not args.quick:
-        print("\n" + _against_packages([_FULL["table"], _FULL["small"]]))
+        print("\n" + _against_packages([_FULL["table"], _FULL["small"]], args.repeats))
 
 
 if __name__ == "__main__":
