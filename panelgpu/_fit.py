@@ -199,7 +199,7 @@ class Fit(DenseResults):
         weights, finding = read_weights(weights, plain.slabs), None
         with open_lanes(plain.slabs.lanes):
             if if_needed:
-                slabs = plain.slabs.with_arrays(**{WEIGHTS: weights})
+                slabs = plain.slabs.with_weights(weights)
                 checked, finding = find_weight_bias(plain, slabs)
                 if finding is None:
                     return Fit(plain, self._notes, None if checked else _UNCHECKED)
@@ -338,8 +338,4 @@ class Fit(DenseResults):
     def _weighted(self, weights: ArrayLike | None) -> Slabs:
         self._check_unchanged()
         slabs = self._fitted.slabs
-        return (
-            slabs
-            if weights is None
-            else slabs.with_arrays(**{WEIGHTS: read_weights(weights, slabs)})
-        )
+        return slabs.with_weights(None if weights is None else read_weights(weights, slabs))

@@ -15,7 +15,7 @@ from .budget import Budget, DeviceMemoryError, allocate, hold, make_room, retrie
 from .lanes import open_lanes, run_in_lanes
 from .progress import progress_bar
 from .sizing import CELL_BYTES, band_rows, chunk_rows, slab_rows
-from .slab import COVARIATE, OUTCOME, Piece, Reading, Slab, as_slice, plan_pieces
+from .slab import COVARIATE, OUTCOME, WEIGHTS, Piece, Reading, Slab, as_slice, plan_pieces
 from .storage import read_block, stored_height
 
 T = TypeVar("T")
@@ -75,6 +75,9 @@ class Slabs:
         if rows is None and (stored := [x for x in arrays.values() if is_stored(x)]):
             rows = chunk_rows(8 * sum(x.shape[1] for x in stored), stored_height(stored[0]), None)
         return replace(self, arrays=self.arrays | arrays, chunk_rows=rows)
+
+    def with_weights(self, weights: Array | None) -> Self:
+        return self if weights is None else self.with_arrays(**{WEIGHTS: weights})
 
     def without(self, name: str) -> Self:
         return replace(self, arrays={key: x for key, x in self.arrays.items() if key != name})

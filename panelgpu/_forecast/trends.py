@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from .._data.backend import Array, Host
-from .._data.slab import WEIGHTS, Slab
+from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
 from .._model.blocks import Model
 from .._model.traits import UnitCovariates
@@ -143,7 +143,7 @@ def measure_weight_trend(fitted: Fitted, slabs: Slabs, sizes: Sizes) -> WeightTr
 
 def with_weight_trend(fitted: Fitted, weights: Array) -> Fitted | None:
     """The fit with a trend by these weights; None if the never treated cannot measure one."""
-    slabs, sizes = read_sizes(fitted.slabs.with_arrays(**{WEIGHTS: weights}), FITTED_SIZES)
+    slabs, sizes = read_sizes(fitted.slabs.with_weights(weights), FITTED_SIZES)
     if sizes is None:
         return None
     # A copy, as the caller may go on to change the weights.

@@ -12,7 +12,6 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from .._data.backend import Array
-from .._data.slab import WEIGHTS
 from .._errors import PanelError
 from .._forecast.blend import RidgeForecast, blend_forecast, difference_in_differences
 from .._forecast.dictionary import Dictionary, make_dictionary
@@ -30,12 +29,12 @@ from .placebo import Placebo
 from .pretrend import check_pretrend, check_pretrends
 from .sums import Sums
 from .tallies import Squares, hc3, sweep
+from .terms import HARMLESS
 
 Estimator = Literal["did", "did_last_period", "factor", "blend", "blend_no_fixed_effects"]
 ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
 
 _CHANCE = 0.1  # the level of the test that two estimates differ; many such gaps do not matter
-_MATTERS = 0.5  # standard errors of bias, at which a 95% interval still covers 92%
 _CLEARLY_BETTER = 0.9  # ratio of forecast errors
 
 
@@ -111,7 +110,7 @@ def _forecast_error(fitted: Fitted) -> float:
 
 
 def _sums(fitted: Fitted, weights: Array | None) -> Sums:
-    slabs = fitted.slabs if weights is None else fitted.slabs.with_arrays(**{WEIGHTS: weights})
+    slabs = fitted.slabs.with_weights(weights)
     return sum_overall(fitted, slabs)
 
 
@@ -171,7 +170,7 @@ class Rivals:
         estimate = float(sums.mean(sums.effect)[0])
         # Factors without fixed effects are not in the dictionary; their story's blend stands in.
         p_value = self._gap_test(self._own if fixed else self._alike, other, weights)
-        matters = abs(estimate - att.effect[0]) > _MATTERS * att.std_error[0]
+        matters = abs(estimate - att.effect[0]) > HARMLESS * att.std_error[0]
         error_ratio = 1.0
         if self._own == "factor":
             own, blend = (

@@ -9,7 +9,6 @@ from scipy import special
 
 from .._data.backend import Array
 from .._data.design import Design, group_units
-from .._data.slab import WEIGHTS
 from .._errors import PanelError
 from .._forecast.fitted import Fitted
 from .._forecast.forecast import Forecast
@@ -82,7 +81,7 @@ def _held_out(
 ) -> tuple[Estimates, int]:
     """The effects in the first periods of a fit that was moved back, and their units."""
     fitted = errors.fitted
-    slabs = fitted.slabs if weights is None else fitted.slabs.with_arrays(**{WEIGHTS: weights})
+    slabs = fitted.slabs.with_weights(weights)
     estimand = make_estimand(fitted.solution.design, by, events=(0, periods - 1))
     noise = errors.noise_ratio if weights is None else None
     if estimand is None or not (sums := sum_treated(fitted, slabs, estimand, noise)).cells.any():

@@ -8,6 +8,7 @@ import numpy as np
 from .._data.backend import Host
 
 SIGNIFICANT = 4.0  # squared standard errors, below which a difference is put down to chance
+HARMLESS = 0.5  # standard errors of bias, at which a 95% interval still covers 92%
 
 
 @dataclass(frozen=True, eq=False)

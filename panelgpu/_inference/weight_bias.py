@@ -15,9 +15,9 @@ from .._model.rank import LEAST_SPARE
 from .distribution import ratio, two_sided_p
 from .sums import Sums
 from .tallies import Influence, hc3, sweep
+from .terms import HARMLESS
 
 _FALSE_ALARMS = 0.003  # the level of the test, over all groups: three standard errors for one
-_HARMLESS = 0.5  # standard errors of bias, at which a 95% interval still covers 92%
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def weight_bias(
     trend, estimand = measure_weight_trend(fitted, sums.slabs, sizes), sums.estimand
     distance = sums.normalized(np.vecdot(sums.size_terms, trend.contrast[:, :, 0, -2:]))
     bias = estimand.total(distance * trend.slopes[:, :, 0])
-    excess = np.sign(bias) * np.sqrt(np.maximum(bias**2 - _HARMLESS**2 * variance, 0))
+    excess = np.sign(bias) * np.sqrt(np.maximum(bias**2 - HARMLESS**2 * variance, 0))
     if not excess.any():
         return excess, None
     table, unit = distance[..., None] * trend.influence[:, :, 0], fitted.solution.model.noise_unit
