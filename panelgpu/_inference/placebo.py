@@ -13,6 +13,7 @@ from .distribution import Reference
 from .estimand import Estimand
 from .independent import forms_by_period, forms_by_unit
 from .noise import NoiseRatio, measure_noise
+from .precision import for_variances
 from .serial import Serial, VarianceTally, serial_tally
 from .standard_errors import CellVariance, Own, Shared, StandardErrors
 from .sums import Sums, UnitNoise
@@ -97,6 +98,7 @@ class Placebo(StandardErrors):
         tallies |= cluster_tallies(fitted, sums, control, own) | riders
         # A mean error needs all the controls, as a sample's own would pass for a bias.
         source = sums.slabs if "mean" in tallies else fitted.stand_in(sums.slabs)
+        source = for_variances(source, fitted.solution, estimand.wanted)
         totals = sweep(source, fitted.controls(estimand.wanted), **tallies)
 
         variances, biases = VarianceTally.read(totals["variances"], optimism), {}
