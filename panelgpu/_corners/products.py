@@ -13,7 +13,7 @@ from .._data.backend import Host
 from .._data.design import Design
 from .._data.lanes import open_lanes, run_in_lanes
 from .._data.slab import Slab
-from .._data.slabs import Shapes, Slabs, Totals
+from .._data.slabs import Shapes, Slabs, Totals, Visit
 from .factors import Grams, NotFinite, constants, origins, squared_floor
 
 
@@ -36,15 +36,30 @@ def _multiply(block: Host, spans: Host, stop: int, slab: Slab, totals: Totals) -
         totals["products"][first:last, :stop] += slab.wide(scores @ values)
 
 
+def _visit_all(visits: list[Visit], slab: Slab, totals: Totals) -> None:
+    for visit in visits:
+        visit(slab, totals)
+
+
 def multiply(
-    slabs: Slabs, design: Design, anchors: Grams, block: Host, active: Host, measures: Shapes
+    slabs: Slabs,
+    design: Design,
+    anchors: Grams,
+    block: Host,
+    active: Host,
+    measures: Shapes,
+    *riders: Visit,
 ) -> dict[str, Host]:
-    """One pass: the "products" of the values' Gram matrices with a block, and any ``measures``."""
+    """One pass: the "products" of the values' Gram matrices with a block, and any ``measures``.
+
+    Those are the "sums" and "squares" of columns, or what the ``riders`` add up.
+    """
     flat, width = block.reshape(-1, block.shape[2]), block.shape[1]
     cohorts, edges = np.arange(design.k), np.array([*anchors, design.k])
     spans = width * np.searchsorted(active, [cohorts, edges[np.searchsorted(edges, cohorts)]]).T
     stop = int(design.n_pre[0 if measures else active[0]])
-    visit, shapes = partial(_multiply, flat, spans, stop), {"products": flat.shape, **measures}
+    visit = partial(_visit_all, [partial(_multiply, flat, spans, stop), *riders])
+    shapes = {"products": flat.shape, **measures}
     totals = slabs.accumulate("Krylov step", visit, shapes, range(active[-1] + 1))
     grams, starts = list(anchors.values()), np.searchsorted(active, edges).tolist()
 

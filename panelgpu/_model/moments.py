@@ -94,9 +94,12 @@ def _from_features(slabs: Slabs, basis: Host, cohorts: Host) -> tuple[Host, Host
     return np.cumsum(own[:, cohorts], axis=0).swapaxes(0, 1), cross[cohorts]
 
 
-def _add_own_and_sums(basis: Host, cohorts: Host, slab: Slab, totals: Totals) -> None:
-    add_own_products(basis, cohorts, slab, totals)
-    totals["sums"][slab.cohorts, : slab.n_pre] += slab.wide(slab.by_cohort(slab.pre.T)).T
+def _add_own_and_sums(
+    basis: Host, cohorts: Host, wanted: range, slab: Slab, totals: Totals
+) -> None:
+    if slab.cohort in wanted:
+        add_own_products(basis, cohorts, slab, totals)
+        totals["columns"][slab.cohorts, : slab.n_pre] += slab.wide(slab.by_cohort(slab.pre.T)).T
 
 
 def _from_images(
@@ -104,15 +107,19 @@ def _from_images(
 ) -> tuple[Host, Host]:
     """With more features than periods, the cross products go by way of the periods."""
     (k, size, n_periods), maps = basis.shape, gram_maps(basis)
-    shapes = {"own": (k, len(cohorts), size, size), "sums": (k, n_periods)}
-    visit = partial(_add_own_and_sums, basis[cohorts], cohorts)
+    shapes = {"own": (k, len(cohorts), size, size), "columns": (k, n_periods)}
     wanted = range(int(0 in anchors), cohorts[-1])
-    own, sums = slabs.accumulate("Projecting", visit, shapes, wanted, banded=True).values()
+    visit = partial(_add_own_and_sums, basis[cohorts], cohorts, wanted)
+    products = partial(multiply, slabs, design, anchors, basis[:, :-1], np.arange(k))
+    if slabs.may_keep:  # bands save more than a pass costs
+        totals = slabs.accumulate("Projecting", visit, shapes, wanted, banded=True) | products({})
+    else:
+        totals = products(shapes, visit)
+    own, sums = totals["own"], totals["columns"]
     if 0 in anchors:
         own[0], sums[0] = apply_gram(maps[cohorts], anchors[0])[1], anchors[0][0, 1:]
     images = np.empty_like(maps)  # each corner's features, times its [1, values]
-    products = multiply(slabs, design, anchors, basis[:, :-1], np.arange(k), {})["products"]
-    images[:, :-1, 1:] = products.reshape(k, size - 1, n_periods)
+    images[:, :-1, 1:] = totals["products"].reshape(k, size - 1, n_periods)
     images[:, -1] = np.column_stack([design.heights, np.cumsum(sums, axis=0)])
     images[:, :-1, 0] = np.vecdot(maps[:, :-1], images[:, -1:])
     cross = maps[cohorts].reshape(-1, n_periods + 1) @ images.reshape(k * size, -1).T

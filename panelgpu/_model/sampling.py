@@ -28,6 +28,10 @@ _STRATA = 32
 _GPU_ROOM = 50  # times a stratum's size; unlike kept slabs, it does not give way
 _STRIPES = 64  # in a standard deviation of the projection whose fraction decides the draw
 _TOLERANCE = 0.04  # in a sum of squares, which is 2% of a standard error
+_SHARE_OF_LIMIT = 0.85  # while the samples are put together, when no slab is being read
+
+_Rows = list[tuple[int, Host, Host]]  # by slab: its cohort, the values drawn, and a mask of them
+_Strata = list[tuple[float, _Rows]]  # each with the units that one stands for
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +101,12 @@ def _plan(design: Design, corners: Corners, spacings: Host) -> _Draw:
     return _Draw(rows, rows @ corners.origin[:, :, None], row_noise, precision, spacings)
 
 
-def _stratum(slabs: Slabs, parts: list[_Part], chosen: list[Host]) -> Slabs:
-    sizes = [np.count_nonzero(rows) for rows in chosen]
+def _stratum(slabs: Slabs, parts: _Rows) -> Slabs:
+    sizes = [np.count_nonzero(chosen) for _, _, chosen in parts]
     values = np.zeros((sum(sizes), slabs.shape[1]), slabs.reading.dtype)
-    for part, rows, size, stop in zip(parts, chosen, sizes, np.cumsum(sizes), strict=True):
-        values[stop - size : stop, : part.values.shape[1]] = part.values[rows]
-    cohort_of = np.repeat([part.cohort for part in parts], sizes)
+    for (_, drawn, chosen), size, stop in zip(parts, sizes, np.cumsum(sizes), strict=True):
+        values[stop - size : stop, : drawn.shape[1]] = drawn[chosen]
+    cohort_of = np.repeat([cohort for cohort, _, _ in parts], sizes)
     cells = min(slabs.cells or np.inf, slab_cells(slabs.backend, values.shape, None))
     reading = Reading(slabs.reading.dtype)
     # On a roomy GPU it crosses at once, and not cohort by cohort.
@@ -112,9 +116,10 @@ def _stratum(slabs: Slabs, parts: list[_Part], chosen: list[Host]) -> Slabs:
     return replace(small, keep=slabs.keep, may_keep=True, lanes=slabs.lanes)
 
 
-def _assemble(slabs: Slabs, parts: list[_Part], spacings: Host, by_period: bool) -> Sample | None:
+def _stratify(parts: list[_Part], spacings: Host, by_period: bool) -> _Strata | None:
     """The units drawn at these spacings; None if they miss the known sums of squares."""
-    found, n_never = [], sum(part.counts.sum() for part in parts if part.cohort == 0)
+    found: _Strata = []
+    n_never = sum(part.counts.sum() for part in parts if part.cohort == 0)
     for never, spacing in zip((True, False), spacings, strict=True):
         side, top = [p for p in parts if (p.cohort == 0) == never], int(np.ceil(np.log2(spacing)))
         counts = np.add.reduceat(np.sum([part.counts for part in side], axis=0), range(top + 1))
@@ -131,24 +136,31 @@ def _assemble(slabs: Slabs, parts: list[_Part], spacings: Host, by_period: bool)
             min(1, counts.sum() / n_never) * np.abs(estimate - known) <= _TOLERANCE * known
         ):
             return None
-        found += [
-            (stands_for[h], _stratum(slabs, side, [x == h for x in strata]))
-            for h in np.flatnonzero(drawn).tolist()
-        ]
-    return Sample(found, float(np.average(spacings, weights=[n_never, slabs.shape[0] - n_never])))
+        for h in np.flatnonzero(drawn).tolist():
+            rows = [(p.cohort, p.values, x == h) for p, x in zip(side, strata, strict=True)]
+            found.append((stands_for[h], rows))
+    return found
 
 
 def draw_samples(slabs: Slabs, design: Design, corners: Corners, limit: int | None) -> Samples:
     """One pass, unless the controls are few or no sample has room."""
-    sides = np.array([design.sizes[0], design.sizes[1:].sum()])
-    # Each sample is held twice while it is put together.
-    row_bytes = 2 * design.shape[1] * np.dtype(slabs.reading.dtype).itemsize
-    room = np.inf if limit is None else limit / row_bytes
+    sides, n_periods = np.array([design.sizes[0], design.sizes[1:].sum()]), design.shape[1]
+    n_pre = np.array([n_periods, np.average(design.n_pre[1:], weights=design.sizes[1:])])
+    # While a sample is put together, a unit's untreated cells are held beside its whole row.
+    cells = sides * (n_pre + n_periods)
+    grams = sum(gram.nbytes for gram in corners.grams.values())
+    room = np.inf if limit is None else _SHARE_OF_LIMIT * limit - grams
+    room /= np.dtype(slabs.reading.dtype).itemsize
+
     main = np.maximum(sides[0] / _NEVER_TREATED * np.array([1, _OTHERS_SPACING]), 1)
-    has_main = main[0] >= _LEAST_SPACING and np.sum(sides / main) <= room
-    count = max(_PILOT_UNITS, _PILOT_CELLS / np.average(design.n_pre[1:], weights=design.sizes[1:]))
-    pilot = np.maximum(sides / count, main if has_main else 1)
-    has_pilot = np.sum(sides / pilot) <= min(room, design.shape[0] / _LEAST_SPACING)
+    pilot = np.maximum(sides / max(_PILOT_UNITS, _PILOT_CELLS / n_pre[1]), 1)
+    has_main = (
+        main[0] >= _LEAST_SPACING and np.sum(cells / main + sides * n_periods / pilot) <= room
+    )
+    pilot = np.maximum(pilot, main if has_main else 1)
+    has_pilot = (
+        np.sum(cells / pilot) <= room and np.sum(sides / pilot) <= sides.sum() / _LEAST_SPACING
+    )
     if slabs.reading.adjustment is not None or not (has_main or has_pilot):
         return Samples(None, None)
     found = slabs.gather("Sampling controls", _plan(design, corners, main if has_main else pilot))
@@ -156,8 +168,17 @@ def draw_samples(slabs: Slabs, design: Design, corners: Corners, limit: int | No
     if len(parts) < len(found):
         return Samples(None, None)
     # Noisy units swell a sample past its plan.
-    has_main = has_main and sum(len(part.reach) for part in parts) <= room
-    return Samples(
-        _assemble(slabs, parts, pilot, by_period=False) if has_pilot else None,
-        _assemble(slabs, parts, main, by_period=True) if has_main else None,
-    )
+    has_main = has_main and sum(p.values.size + len(p.values) * n_periods for p in parts) <= room
+    chosen = [
+        (_stratify(parts, pilot, by_period=False) if has_pilot else None, pilot),
+        (_stratify(parts, main, by_period=True) if has_main else None, main),
+    ]
+    del found, parts  # their squares take as much room as the never treated's values
+
+    def sample(strata: _Strata | None, spacings: Host) -> Sample | None:
+        if strata is None:
+            return None
+        panels = [(count, _stratum(slabs, rows)) for count, rows in strata]
+        return Sample(panels, float(np.average(spacings, weights=sides)))
+
+    return Samples(*(sample(*each) for each in chosen))

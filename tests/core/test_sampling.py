@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import panelgpu as pg
+from bench.memory import peak_bytes
 from panelgpu._inference import pretrend
 from panelgpu._inference.distribution import two_sided_p
 from panelgpu._model import sampling
@@ -164,3 +165,11 @@ def test_p_values_of_many_controls_are_students(dof):
     np.testing.assert_allclose(
         two_sided_p(z, np.array(dof)), 2 * stats.t.sf(abs(z), dof), rtol=1e-9
     )
+
+
+@pytest.mark.parametrize(("limit", "has_room"), [("57MB", False), ("66MB", True)])
+def test_a_sample_is_put_together_within_the_limit(limit, has_room):
+    made = pg.simulate.staggered_panel(200_000, 80, cohorts=5, rank=2)
+    assert is_sampled(fit(made.Y, made.adoption, memory_limit=limit)) == has_room
+    peak = peak_bytes(lambda: fit(made.Y, made.adoption, memory_limit=limit).att())
+    assert peak < 1e6 * int(limit[:-2])

@@ -87,6 +87,14 @@ def test_the_gram_route_reads_the_file_once_and_in_sequence():
     assert len(reads) > 5
 
 
+def test_the_randomized_route_takes_its_moments_from_a_file_while_it_multiplies():
+    made = pg.simulate.staggered_panel(4000, 60, cohorts=24, rank=2)
+    options = {"svd": "randomized", "se": "placebo", "fixed_effects": True}
+    streamed = pg.staggered(made.Y, made.adoption, 2, memory_limit="8MB", **options)
+    assert set(streamed._solution.slabs.passes) == {"Krylov step", "Comparing levels"}
+    assert_same_fit(streamed, pg.staggered(made.Y, made.adoption, 2, **options))
+
+
 @pytest.mark.parametrize("se", KINDS)
 def test_allocations_stay_within_the_limit(tmp_path, se):
     values, adoption = shuffled(60_000, 100, cohorts=10)
