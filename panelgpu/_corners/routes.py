@@ -1,6 +1,5 @@
 """Choose a route, run it, and run it again more precisely if rounding spoilt it."""
 
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -22,7 +21,6 @@ Costs = dict[str, tuple[float, float]]
 
 # Rough speeds of two CPU cores. Only their ratios matter.
 _FLOP, _CELL = 2.5e-11, 1e-9  # seconds a multiply or add in a product, and to read a cell
-_STORED_CELL = 8e-9  # seconds to read one from a disk
 _CALLS = 1e-4  # seconds of the Python around a corner
 _TYPICAL_PASSES = 3
 _ANCHOR_SPACING = 8  # cohorts; closer anchors save little more
@@ -113,8 +111,7 @@ def _anchors(slabs: Slabs, design: Design, rank: int, limit: int | None) -> Gram
     vectors = _TYPICAL_PASSES * (rank + EXTRA)
     without = 4 * vectors * design.heights @ n_pre
     products = 2 * n_pre + 4 * (design.heights - design.heights[anchor])
-    seconds = design.k * _CALLS + (0 if slabs.may_keep else _STORED_CELL * math.prod(design.shape))
-    if rows @ n_pre**2 + vectors * products @ n_pre + seconds / _FLOP > without / 2:
+    if rows @ n_pre**2 + vectors * products @ n_pre + design.k * _CALLS / _FLOP > without / 2:
         return {}
     return measure_grams(slabs, design, corners)
 

@@ -87,11 +87,13 @@ def test_the_gram_route_reads_the_file_once_and_in_sequence():
     assert len(reads) > 5
 
 
-def test_the_randomized_route_takes_its_moments_from_a_file_while_it_multiplies():
-    made = pg.simulate.staggered_panel(4000, 60, cohorts=24, rank=2)
+@pytest.mark.parametrize(("n_units", "first"), [(2000, "Krylov step"), (20_000, "Gram matrices")])
+def test_the_randomized_route_takes_its_moments_from_a_file_while_it_multiplies(n_units, first):
+    made = pg.simulate.staggered_panel(n_units, 60, cohorts=32, rank=2)
     options = {"svd": "randomized", "se": "placebo", "fixed_effects": True}
     streamed = pg.staggered(made.Y, made.adoption, 2, memory_limit="8MB", **options)
-    assert set(streamed._solution.slabs.passes) == {"Krylov step", "Comparing levels"}
+    passes = streamed._solution.slabs.passes
+    assert (passes[0], "Projecting" in passes) == (first, False)
     assert_same_fit(streamed, pg.staggered(made.Y, made.adoption, 2, **options))
 
 
