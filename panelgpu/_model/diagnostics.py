@@ -40,6 +40,7 @@ class Diagnostics:
         controls or the pre-periods barely show some factor.
     rank_errors : dict or None
         With ``rank="auto"``, each candidate's mean squared forecast error on left-out controls.
+        In a large panel it comes from a sample of them, and is good to about 3%.
     rank_optimism : float
         The factor by which placebo variances were raised for having chosen the rank.
     capped_cohorts, capped_periods : dict
