@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,9 @@ class Diagnostics:
         Iterations of the fill and the slopes; 0 if there were neither.
     notes : tuple of str
         The warnings that the fit gave.
+    plan : dict
+        Each shortcut that depends on the panel's size, such as ``"main_sample"``, with its
+        ``"value"`` and the ``"reason"`` for it. No query changes the plan.
     """
 
     route: str
@@ -67,6 +71,7 @@ class Diagnostics:
     filled_cells: int
     iterations: int
     notes: tuple[str, ...]
+    plan: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
 
 
 def _caps(solution: Solution) -> tuple[dict[int, int], dict[int, int]]:
@@ -183,4 +188,5 @@ def diagnose(solution: Solution, passes: int, notes: tuple[str, ...]) -> Diagnos
         int(model.sizes @ model.n_pre - model.observed.sum()),
         0 if joint is None else joint.iterations,
         notes,
+        solution.plan.describe(),
     )

@@ -21,6 +21,7 @@ from .holes import count_observed
 from .joint import Joint
 from .limits import block_limits, check_corners, check_design, may_cap, singular_block
 from .moments import measure_moments
+from .plan import Plan, make_plan
 from .rank import FIRST_CANDIDATES, Choice, choose_rank, largest_candidate
 from .sampling import draw_samples
 from .traits import check_unit_covariates
@@ -37,6 +38,7 @@ class Solution:
     design: Design
     options: Options
     labels: Labels
+    plan: Plan
     rank: int
     model: Model
     blocks: Blocks
@@ -49,7 +51,7 @@ class Solution:
     def samples(self) -> Samples:
         if not self.drawn:
             corners, limit = self.blocks.corners, self.options.limit
-            self.drawn.append(draw_samples(self.slabs, self.design, corners, limit))
+            self.drawn.append(draw_samples(self.slabs, self.design, corners, self.plan, limit))
         return self.drawn[0]
 
 
@@ -115,15 +117,16 @@ class _Solver:
         design, options, observed = self.design, self.options, self.observed
         limits = block_limits(design, observed, options)
         rank, is_auto = _first_rank(design, observed, options), options.rank == "auto"
-        choice = survey = None
+        choice = survey = plan = None
         drawn: list[Samples] = []
         while True:
             slabs, joint, corners = self._factor(slabs, rank, grams, survey=is_auto)
             grams = corners.grams
+            plan = plan or make_plan(slabs, design, corners, observed, options.limit)
             if not is_auto:
                 break
-            drawn = drawn or [draw_samples(slabs, design, corners, options.limit)]
-            choice = choose_rank(slabs, design, corners, limits, observed, drawn[0])
+            drawn = drawn or [draw_samples(slabs, design, corners, plan, options.limit)]
+            choice = choose_rank(slabs, design, corners, limits, observed, plan, drawn[0])
             wider = min(2 * rank, largest_candidate(design, limits, options.fixed_effects))
             if choice.rank < rank or wider == rank:
                 break
@@ -151,7 +154,7 @@ class _Solver:
         model = build_model(blocks, ranks, observed)
         rank, labels = int(ranks.max()), self.labels
         return Solution(
-            slabs, design, options, labels, rank, model, blocks, joint, choice, survey, drawn
+            slabs, design, options, labels, plan, rank, model, blocks, joint, choice, survey, drawn
         )
 
     def _factor(

@@ -14,14 +14,12 @@ from .blocks import blocks_of
 from .elimination import outer_rows, solve_nested
 from .holes import RowFits, row_fits
 from .moments import features, measure_moments
+from .plan import Plan, representatives  # noqa: F401
 
 FIRST_CANDIDATES, MOST_CANDIDATES = 10, 40
 LEAST_SPARE = 0.01  # floor of one minus a leverage
 _NEAR_TIE = 0.01
-# Neighbouring cohorts ask nearly the same question, so a few adoption dates stand for all.
-_SMALL_PANEL, _DATES_SMALL, _DATES_LARGE = 2**18, 12, 4
 _SAMPLE_ERRORS = 5  # a sample's standard errors by which its choice must be clear
-_FEW_UNITS = 4096  # with more, no single control can sway the choice
 
 
 @dataclass(frozen=True)
@@ -88,24 +86,12 @@ class _Losses:
         totals["products"] += losses.T @ losses
 
 
-def representatives(design: Design) -> tuple[Host, Host]:
-    """The cohorts to forecast for, and the share of treated cells that each stands for."""
-    cells = design.sizes * design.treated.sum(axis=1)
-    share = cells / cells.sum()
-    most = _DATES_SMALL if np.prod(design.shape) <= _SMALL_PANEL else _DATES_LARGE
-    if design.k - 1 <= most:
-        return np.arange(1, design.k), share[1:]
-    middles = np.searchsorted(np.cumsum(share), (np.arange(most) + 0.5) / most)
-    cohorts, counts = np.unique(middles, return_counts=True)
-    return cohorts, counts / most
-
-
 def _prepare(
-    slabs: Slabs, design: Design, corners: Corners, limits: Host, observed: Host
+    slabs: Slabs, design: Design, corners: Corners, limits: Host, observed: Host, plan: Plan
 ) -> tuple[Host, _Losses]:
     fixed, k = corners.fixed_effects, design.k
     candidates = np.arange(not fixed, corners.rank + 1)
-    cohorts, share = representatives(design)
+    cohorts, share = np.array(plan.scored_cohorts), np.array(plan.scored_shares)
     blocks = blocks_of(design, corners, measure_moments(slabs, design, corners, cohorts))
     limit = np.minimum(limits[blocks.cohort, blocks.corner], blocks.regular)
     controls, treated = observed.sum(axis=0), design.treated[cohorts]
@@ -155,14 +141,15 @@ def choose_rank(
     corners: Corners,
     limits: Host,
     observed: Host,
+    plan: Plan,
     samples: Samples,
 ) -> Choice:
     """One factoring at the largest candidate serves all the smaller ones."""
-    candidates, losses = _prepare(slabs, design, corners, limits, observed)
+    candidates, losses = _prepare(slabs, design, corners, limits, observed, plan)
     cohorts, size = range(losses.cohorts[-1]), len(candidates)
     count, table = int(design.heights[cohorts[-1]]), None
     rounding = float(corners.floor[0] ** 2 / (design.heights[0] * design.n_pre[0]))
-    if design.shape[0] <= _FEW_UNITS:
+    if plan.nested_cross_validation:
         table = slabs.collect(
             "Choosing the rank", losses, size, "float64", cohorts=cohorts, on_host=True
         )

@@ -17,18 +17,13 @@ from .._data.sizing import slab_cells
 from .._data.slab import OUTCOME, Reading, Slab
 from .._data.slabs import Slabs
 from .._data.strata import Sample, Samples
+from .plan import Plan, sample_room
 
-_NEVER_TREATED = 20_000  # to draw; a standard error is then good to about 0.5%
-# The others are controls only beside the never treated, so half as many do as well in every period.
-_OTHERS_SPACING = 2
-_PILOT_UNITS, _PILOT_CELLS = 2000, 2**17  # at least, of the never treated and of the others
-_LEAST_SPACING = 3  # with less, drawing a sample costs what it saves
 _ORDINARY = 4.0  # a unit's importance, from which each doubling doubles its chance
 _STRATA = 32
 _GPU_ROOM = 50  # times a stratum's size; unlike kept slabs, it does not give way
 _STRIPES = 64  # in a standard deviation of the projection whose fraction decides the draw
 _TOLERANCE = 0.04  # in a sum of squares, which is 2% of a standard error
-_SHARE_OF_LIMIT = 0.85  # while the samples are put together, when no slab is being read
 
 _Rows = list[tuple[int, Host, Host]]  # by slab: its cohort, the values drawn, and a mask of them
 _Strata = list[tuple[float, _Rows]]  # each with the units that one stands for
@@ -142,25 +137,14 @@ def _stratify(parts: list[_Part], spacings: Host, by_period: bool) -> _Strata | 
     return found
 
 
-def draw_samples(slabs: Slabs, design: Design, corners: Corners, limit: int | None) -> Samples:
-    """One pass, unless the controls are few or no sample has room."""
+def draw_samples(
+    slabs: Slabs, design: Design, corners: Corners, plan: Plan, limit: int | None
+) -> Samples:
+    """One pass, if the plan has any sample."""
     sides, n_periods = np.array([design.sizes[0], design.sizes[1:].sum()]), design.shape[1]
-    n_pre = np.array([n_periods, np.average(design.n_pre[1:], weights=design.sizes[1:])])
-    # While a sample is put together, a unit's untreated cells are held beside its whole row.
-    cells = sides * (n_pre + n_periods)
-    grams = sum(gram.nbytes for gram in corners.grams.values())
-    room = np.inf if limit is None else _SHARE_OF_LIMIT * limit - grams
-    room /= np.dtype(slabs.reading.dtype).itemsize
-
-    main = np.maximum(sides[0] / _NEVER_TREATED * np.array([1, _OTHERS_SPACING]), 1)
-    pilot = np.maximum(sides / max(_PILOT_UNITS, _PILOT_CELLS / n_pre[1]), 1)
-    has_main = (
-        main[0] >= _LEAST_SPACING and np.sum(cells / main + sides * n_periods / pilot) <= room
-    )
-    pilot = np.maximum(pilot, main if has_main else 1)
-    has_pilot = (
-        np.sum(cells / pilot) <= room and np.sum(sides / pilot) <= sides.sum() / _LEAST_SPACING
-    )
+    has_pilot, has_main = plan.pilot_sample is not None, plan.main_sample is not None
+    pilot, main = np.array(plan.pilot_sample), np.array(plan.main_sample)
+    room = sample_room(slabs, corners, limit)
     if slabs.reading.adjustment is not None or not (has_main or has_pilot):
         return Samples(None, None)
     found = slabs.gather("Sampling controls", _plan(design, corners, main if has_main else pilot))

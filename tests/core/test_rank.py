@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import panelgpu as pg
-from panelgpu._model import rank as choosing
+from panelgpu._model import plan
 from tests.support import printed
 from tests.support.compare import ROUTES, assert_near, shuffled, with_holes
 
@@ -49,7 +49,7 @@ def test_the_choice_depends_on_neither_seed_nor_row_order(svd):
 def test_many_units_give_the_same_errors_without_a_table_of_them(monkeypatch):
     Y, adoption = shuffled()
     few = pg.staggered(Y, adoption, "auto").diagnostics.rank_errors
-    monkeypatch.setattr(choosing, "_FEW_UNITS", 0)
+    monkeypatch.setattr(plan, "_FEW_UNITS", 0)
     assert pg.staggered(Y, adoption, "auto").diagnostics.rank_errors == pytest.approx(few)
 
 

@@ -10,7 +10,7 @@ import panelgpu as pg
 from bench.memory import peak_bytes
 from panelgpu._inference import pretrend
 from panelgpu._inference.distribution import two_sided_p
-from panelgpu._model import sampling
+from panelgpu._model import plan, sampling
 from panelgpu._model.pipeline import solve_earlier
 
 N, T = 130_000, 12
@@ -46,7 +46,7 @@ def is_sampled(fitted):
 def test_the_sample_gives_the_errors_of_all_the_controls(kind, monkeypatch):
     sampled = fit(panel(kind))
     found, cells = errors(sampled), sampled.std_error(slice(50))
-    monkeypatch.setattr(sampling, "_LEAST_SPACING", np.inf)
+    monkeypatch.setattr(plan, "_LEAST_SPACING", np.inf)
     whole = fit(panel(kind))
     assert (is_sampled(sampled), is_sampled(whole)) == (True, False)
     assert sampled.att().estimate == whole.att().estimate
@@ -69,12 +69,12 @@ def test_identical_rows_are_not_sampled():
     [("unequal", "100MB", True, 3), ("gaussian", "4MB", False, 3), ("unequal", "4MB", False, 4)],
 )
 def test_a_stored_panel_is_read_three_times_or_four(kind, limit, has_room, passes, monkeypatch):
-    monkeypatch.setattr(sampling, "_PILOT_CELLS", 2**15)
+    monkeypatch.setattr(plan, "_PILOT_CELLS", 2**15)
     streamed = fit(panel(kind), memory_limit=limit)
     found = streamed.att()
     assert (len(streamed._solution.slabs.passes), is_sampled(streamed)) == (passes, has_room)
     if not has_room:
-        monkeypatch.setattr(sampling, "_NEVER_TREATED", np.inf)
+        monkeypatch.setattr(plan, "_NEVER_TREATED", np.inf)
     expected = fit(panel(kind)).att()
     assert (found.estimate, found.std_error) == pytest.approx(
         (expected.estimate, expected.std_error)
@@ -95,7 +95,7 @@ def test_a_close_choice_of_rank_is_left_to_all_the_controls(monkeypatch):
     rng = np.random.default_rng(3)
     faint = panel("gaussian") + 0.41 * rng.standard_normal((N, 1)) * np.cos(np.arange(T))
     errors = [fit(x).diagnostics.rank_errors for x in (faint, panel("gaussian"))]
-    monkeypatch.setattr(sampling, "_LEAST_SPACING", np.inf)
+    monkeypatch.setattr(plan, "_LEAST_SPACING", np.inf)
     assert errors[0] == pytest.approx(fit(faint).diagnostics.rank_errors, rel=1e-9)
     of_all = fit(panel("gaussian")).diagnostics.rank_errors
     assert errors[1] != pytest.approx(of_all, rel=1e-4)
@@ -108,7 +108,7 @@ def test_the_pilot_leaves_louder_treated_units_to_all_the_controls(monkeypatch):
     values = rng.standard_normal((16_000, 80)) * np.where(adoption < 80, 1.02, 1)[:, None]
     piloted = fit(values, adoption)
     found = errors(piloted)
-    monkeypatch.setattr(sampling, "_LEAST_SPACING", np.inf)
+    monkeypatch.setattr(plan, "_LEAST_SPACING", np.inf)
     assert piloted._solution.samples.pilot is not None
     np.testing.assert_allclose(found, errors(fit(values, adoption)))
 
@@ -116,7 +116,7 @@ def test_the_pilot_leaves_louder_treated_units_to_all_the_controls(monkeypatch):
 def test_the_level_of_the_treateds_noise_is_that_of_all_units(monkeypatch):
     louder = np.random.default_rng(5).standard_normal((N, T)) * (ADOPTION < T)[:, None] / 2
     sampled = fit(panel("gaussian") + louder)._errors.noise.level
-    monkeypatch.setattr(sampling, "_LEAST_SPACING", np.inf)
+    monkeypatch.setattr(plan, "_LEAST_SPACING", np.inf)
     assert sampled == pytest.approx(fit(panel("gaussian") + louder)._errors.noise.level, rel=1e-3)
     assert sampled == pytest.approx(1.25, rel=0.02)
 
@@ -146,7 +146,7 @@ def test_the_pretrend_check_reuses_the_fit():
 
 
 def test_every_library_draws_the_same_sample(move, monkeypatch):
-    monkeypatch.setattr(sampling, "_NEVER_TREATED", 1000)
+    monkeypatch.setattr(plan, "_NEVER_TREATED", 1000)
     monkeypatch.setattr(sampling, "_TOLERANCE", 1.0)
     values, adoption = panel("unequal")[:6000], ADOPTION[:6000]
     moved = fit(move(values), adoption)
