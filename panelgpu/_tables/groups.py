@@ -1,9 +1,6 @@
 """Codes for the groups that a column puts units or cells in: clusters, and rows of `att`."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,13 +8,11 @@ import pandas as pd
 from panelgpu._errors import PanelError
 from panelgpu._tables.absent import extend_to_absent
 from panelgpu._tables.design import read_outcome
+from panelgpu._tables.grid import Grid
+from panelgpu._tables.kept import Kept
 from panelgpu._tables.labels import levels, show
 from panelgpu._tables.repairs import crop
-
-if TYPE_CHECKING:
-    from panelgpu._tables.grid import Grid
-    from panelgpu._tables.panel import Panel
-    from panelgpu._tables.units import Entries
+from panelgpu._tables.units import Entries
 
 
 def read_clusters(entries: Entries, rows: np.ndarray) -> np.ndarray:
@@ -33,7 +28,7 @@ def read_clusters(entries: Entries, rows: np.ndarray) -> np.ndarray:
     return codes
 
 
-def read_groups(panel: Panel, name: Hashable) -> tuple[np.ndarray, pd.Index]:
+def read_groups(panel: Kept, name: Hashable) -> tuple[np.ndarray, pd.Index]:
     """See `Panel.read_groups`."""
     if name == panel.layout.unit:
         return np.arange(len(panel.rows)), panel.units
@@ -53,7 +48,7 @@ def read_groups(panel: Panel, name: Hashable) -> tuple[np.ndarray, pd.Index]:
     return _renumber(codes, labels)
 
 
-def _as_fitted(panel: Panel, name: Hashable) -> tuple[pd.Series, Grid]:
+def _as_fitted(panel: Kept, name: Hashable) -> tuple[pd.Series, Grid]:
     """A column as it was at the fit, and the grid that places its rows."""
     table, layout = panel.table, panel.layout
     keys = [("unit", layout.unit), ("time", layout.time), ("outcome", layout.outcome)]

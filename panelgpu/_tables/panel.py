@@ -9,7 +9,6 @@ import pandas as pd
 
 from panelgpu._errors import Labels
 from panelgpu._tables.absent import describe_absent
-from panelgpu._tables.adoption import Adoption
 from panelgpu._tables.columns import Table
 from panelgpu._tables.covariates import (
     Regressors,
@@ -20,8 +19,8 @@ from panelgpu._tables.covariates import (
 )
 from panelgpu._tables.design import read_design
 from panelgpu._tables.exits import describe_exits
-from panelgpu._tables.grid import Grid
 from panelgpu._tables.groups import read_clusters, read_groups
+from panelgpu._tables.kept import Kept
 from panelgpu._tables.labels import Shown
 from panelgpu._tables.layout import Layout, check_roles, column_names
 from panelgpu._tables.repairs import Dropped, crop, repair
@@ -32,16 +31,9 @@ __all__ = ["Layout", "Panel", "column_names", "read_panel"]
 
 
 @dataclass(frozen=True)
-class Panel:
-    """The kept part of the grid, and where it lies in the whole."""
+class Panel(Kept):
+    """The values of the kept cells."""
 
-    layout: Layout
-    table: Table
-    grid: Grid
-    usable: np.ndarray  # over the whole grid: the outcome and all covariates are there
-    adopted: Adoption  # over the whole grid
-    rows: np.ndarray
-    columns: np.ndarray
     outcome: np.ndarray
     covariates: list[np.ndarray]  # a category is a run of indicators
     covariate_names: list[Hashable]
@@ -51,43 +43,6 @@ class Panel:
     dropped: Dropped
     notes: tuple[str, ...]  # all that was dropped, filled or assumed in reading the table
     weights: np.ndarray | None = None
-
-    @property
-    def units(self) -> pd.Index:
-        return self.grid.units.take(self.rows)
-
-    @property
-    def periods(self) -> pd.Index:
-        return self.grid.periods.take(self.columns)
-
-    @property
-    def cohort(self) -> np.ndarray:
-        """Each kept unit's real adoption, as a position among all the table's periods."""
-        return self.adopted.position[self.rows]
-
-    @property
-    def start(self) -> np.ndarray:
-        """Each kept unit's first affected period, as a position among all the table's periods."""
-        return self.cohort - self.layout.anticipation
-
-    @property
-    def adoption(self) -> np.ndarray:
-        """Each kept unit's first affected column of ``outcome``; T if there is none."""
-        return np.searchsorted(self.columns, self.start)
-
-    @property
-    def treated_rows(self) -> np.ndarray:
-        return np.flatnonzero(self.start <= self.columns[-1])
-
-    @property
-    def treated(self) -> np.ndarray:
-        """N x T: the cells from each unit's first affected period on."""
-        return self.columns >= self.start[:, None]
-
-    @property
-    def observed(self) -> np.ndarray:
-        """N x T: the cells that have an outcome and all covariates."""
-        return crop(self.usable, self.rows, self.columns)
 
     @property
     def since_exit(self) -> np.ndarray | None:

@@ -1,8 +1,6 @@
 """Weights for averages, from a column or from a dict or Series by unit."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +8,13 @@ import pandas as pd
 from panelgpu._errors import PanelError
 from panelgpu._tables.absent import extend_to_absent
 from panelgpu._tables.columns import numbers
+from panelgpu._tables.kept import Kept
 from panelgpu._tables.labels import count, show
 from panelgpu._tables.layout import is_by_unit
 from panelgpu._tables.repairs import crop
 
-if TYPE_CHECKING:
-    from panelgpu._tables.panel import Panel
 
-
-def read_weights(panel: Panel, weights: Any) -> np.ndarray | None:
+def read_weights(panel: Kept, weights: Any) -> np.ndarray | None:
     """See `Panel.read_weights`."""
     if weights is None:
         return None
@@ -31,7 +27,7 @@ def read_weights(panel: Panel, weights: Any) -> np.ndarray | None:
         if panel.layout.absent == "zero":
             values = extend_to_absent(values, panel.grid, source)
         values = crop(values, panel.rows, panel.columns)
-    needed = panel.counted(None)
+    needed = panel.treated & panel.observed
     missing = np.isnan(values)
     for wrong, problem in ((values < 0, "negative"), (needed & missing, "missing")):
         if wrong.any():
@@ -56,7 +52,7 @@ def read_weights(panel: Panel, weights: Any) -> np.ndarray | None:
     return np.where(missing & ~unknown[:, None], mean[:, None], values)
 
 
-def _weights_by_unit(panel: Panel, weights: Any) -> np.ndarray:
+def _weights_by_unit(panel: Kept, weights: Any) -> np.ndarray:
     series = pd.Series(weights).rename("weights")
     if not series.index.is_unique or not series.index.isin(panel.grid.units).any():
         raise PanelError(
@@ -67,4 +63,4 @@ def _weights_by_unit(panel: Panel, weights: Any) -> np.ndarray:
         raise PanelError("weights= has one entry a row. Pass the name of its column instead.")
     units = panel.units
     values = numbers(series.reindex(units), "weights", lambda row: f"unit {show(units[row])}")
-    return np.broadcast_to(values[:, None], panel.outcome.shape)
+    return np.broadcast_to(values[:, None], (len(units), len(panel.columns)))
