@@ -20,6 +20,23 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "monte_carlo: a long study, run only if -m names it")
+
+
+def pytest_collection_modifyitems(config, items):
+    if "monte_carlo" not in config.getoption("markexpr"):
+        long = {item for item in items if item.get_closest_marker("monte_carlo")}
+        config.hook.pytest_deselected(items=list(long))
+        items[:] = [item for item in items if item not in long]
+
+
+@pytest.fixture(params=[5, pytest.param(1, marks=pytest.mark.monte_carlo)], ids=["quick", "full"])
+def fewer(request):
+    """Divides the draws of a Monte Carlo study, whose sampling error grows by its square root."""
+    return request.param
+
+
 @pytest.fixture
 def gpu():
     """Stand a fake GPU in for CuPy, and give its state."""

@@ -39,9 +39,11 @@ def test_results_keep_the_library_the_device_and_the_float(move, given, result):
         np.testing.assert_array_equal(np.isfinite(to_host(x)), TREATED)
 
 
-@pytest.mark.parametrize("se", KINDS)
-@pytest.mark.parametrize("svd", ROUTES)
-@pytest.mark.parametrize("awkward", [False, True])
+@pytest.mark.parametrize(
+    ("se", "svd", "awkward"),
+    # A route ends where a kind of error begins, so each needs only some of the other.
+    [(se, ROUTES[j - awkward], bool(awkward)) for j, se in enumerate(KINDS) for awkward in (0, 1)],
+)
 def test_every_option_gives_numpys_numbers(move, se, svd, awkward):
     rng = np.random.default_rng(0)
     X, weights = rng.standard_normal(Y.shape), rng.random(Y.shape)

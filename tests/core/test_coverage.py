@@ -21,9 +21,15 @@ def width(p_values):
     return np.mean(stats.norm.isf(np.array(p_values) / 2) ** 2) ** -0.5
 
 
-def assert_calibrated(p_values, within):
-    """``within`` is about three Monte Carlo errors, plus 3% as the theory is asymptotic."""
+def assert_calibrated(p_values, within, fewer=1):
+    """``within`` is about three Monte Carlo errors, plus 3% as the theory is asymptotic.
+
+    It is for the full study. With ``fewer`` draws the Monte Carlo errors are larger.
+    """
+    within = 0.03 + (within - 0.03) * fewer**0.5
     assert np.log(width(p_values)) == pytest.approx(0, abs=within)
+    if fewer > 1:  # misses come in a few bad draws, and a short study may have none
+        return
     covered = np.mean(np.reshape(p_values, (len(p_values), -1)) > 0.05, axis=1)
     error = max(stats.sem(covered), np.sqrt(0.95 * 0.05 / np.size(p_values)))
     assert covered.mean() == pytest.approx(0.95, abs=0.01 + 3 * error)
@@ -59,50 +65,50 @@ def test_the_papers_design_is_covered():
 
 
 @pytest.mark.parametrize(("se", "noise"), simulation.CLAIMS)
-def test_each_kind_covers_under_its_own_assumptions(se, noise):
-    without, fixed = (study(se, noise, fixed_effects) for fixed_effects in (False, True))
+def test_each_kind_covers_under_its_own_assumptions(se, noise, fewer):
+    without, fixed = (study(se, noise, x, draws=100 // fewer) for x in (False, True))
     for found in (without, fixed):
         for what, within in {"cells": 0.06, "unit": 0.07, "period": 0.12, "event": 0.12}.items():
-            assert_calibrated(found[what], within)
+            assert_calibrated(found[what], within, fewer)
     # A draw gives only one or two of these, so both models' draws are pooled.
-    assert_calibrated(without["cohort"] + fixed["cohort"], within=0.14)
-    assert_calibrated(without[None] + fixed[None], within=0.18)
+    assert_calibrated(without["cohort"] + fixed["cohort"], within=0.14, fewer=fewer)
+    assert_calibrated(without[None] + fixed[None], within=0.18, fewer=fewer)
 
 
 @pytest.mark.parametrize(("se", "noise"), [simulation.CLAIMS[0], simulation.CLAIMS[-1]])
-def test_coverage_with_a_quarter_missing(se, noise):
+def test_coverage_with_a_quarter_missing(se, noise, fewer):
     scattered, in_runs = (
-        study(se, noise, True, holes, draws=30)
+        study(se, noise, True, holes, draws=30 // fewer)
         for holes in (simulation.scattered, simulation.in_runs)
     )
     for found in (scattered, in_runs):
-        assert_calibrated(found["cells"], within=0.07)
-        assert_calibrated(found["unit"], within=0.08)
-    assert_calibrated(scattered["cohort"] + in_runs["cohort"], within=0.23)
-    assert_calibrated(scattered[None] + in_runs[None], within=0.3)
+        assert_calibrated(found["cells"], within=0.07, fewer=fewer)
+        assert_calibrated(found["unit"], within=0.08, fewer=fewer)
+    assert_calibrated(scattered["cohort"] + in_runs["cohort"], within=0.23, fewer=fewer)
+    assert_calibrated(scattered[None] + in_runs[None], within=0.3, fewer=fewer)
     for by in ("period", "event"):
-        assert_calibrated(scattered[by], within=0.13)
+        assert_calibrated(scattered[by], within=0.13, fewer=fewer)
         # A known shortfall: with holes in runs these are 6 to 15% too wide. It must not grow.
-        assert 0.97 < width(in_runs[by]) < 1.25
+        assert abs(width(in_runs[by]) - 1.11) < 0.14 * fewer**0.5
 
 
 @pytest.mark.filterwarnings("ignore::panelgpu.RankWarning", "ignore::panelgpu.ExtrapolationWarning")
-def test_the_default_interval_for_one_treated_unit_in_a_small_panel():
+def test_the_default_interval_for_one_treated_unit_in_a_small_panel(fewer):
     cells, averages = [], []
-    for seed in range(200):
+    for seed in range(200 // fewer):
         panel = pg.simulate.staggered_panel(
             25, 30, cohorts=2, rank=2, never=0.96, first=0.7, autocorrelation=0.5, seed=seed
         )
         fit = pg.staggered(panel.Y, panel.adoption, "auto", fixed_effects=True, se="placebo")
         cells.append(fit.p_value()[panel.treated])
         averages.append(fit.att().p_value)
-    assert_calibrated(cells, within=0.09)
-    assert_calibrated(averages, within=0.18)
+    assert_calibrated(cells, within=0.09, fewer=fewer)
+    assert_calibrated(averages, within=0.18, fewer=fewer)
 
 
-def test_slopes_and_their_part_in_the_att_are_covered():
+def test_slopes_and_their_part_in_the_att_are_covered(fewer):
     slopes, of_slopes, of_att = np.array([1.0, -2.0]), [], []
-    for seed in range(200):
+    for seed in range(200 // fewer):
         rng = np.random.default_rng(seed)
         panel = pg.simulate.staggered_panel(150, 30, cohorts=2, rank=1, noise=0.5, seed=rng)
         # One covariate follows the factor. The other jumps at adoption, and so moves the ATT.
@@ -110,8 +116,8 @@ def test_slopes_and_their_part_in_the_att_are_covered():
         fit = pg.staggered(panel.Y + X @ slopes, panel.adoption, 1, se="placebo", covariates=X)
         of_slopes.append(2 * stats.norm.sf(abs(fit.coefficients - slopes) / fit.coefficient_errors))
         of_att.append(fit.att().p_value)
-    assert_calibrated(of_slopes, within=0.14)
-    assert_calibrated(of_att, within=0.18)
+    assert_calibrated(of_slopes, within=0.14, fewer=fewer)
+    assert_calibrated(of_att, within=0.18, fewer=fewer)
 
 
 @pytest.mark.parametrize("ratio", [0.5, 2.0])
@@ -139,15 +145,15 @@ def test_many_treated_units_unlike_their_controls_are_still_covered(se):
     assert average.std_error == pytest.approx(average.estimate, rel=0.25)
 
 
-def test_the_pretrend_check_has_its_size():
+def test_the_pretrend_check_has_its_size(fewer):
     joint, effects, noise = [], [], simulation.NOISE["unequal, AR(1) 0.7"]
-    for seed in range(200):
+    for seed in range(200 // fewer):
         panel = pg.simulate.staggered_panel(**DESIGN, **noise, fixed_effects=True, seed=seed)
         check = pg.staggered(panel.Y, panel.adoption, 2, fixed_effects=True).pretrend()
         joint.append(check.p_value)
         effects.append(check.effects.p_value)
-    assert_calibrated(joint, within=0.18)
-    assert_calibrated(effects, within=0.14)
+    assert_calibrated(joint, within=0.18, fewer=fewer)
+    assert_calibrated(effects, within=0.14, fewer=fewer)
 
 
 def test_the_pretrend_check_has_power():
@@ -155,7 +161,13 @@ def test_the_pretrend_check_has_power():
 
 
 @pytest.mark.filterwarnings("ignore::panelgpu.RankWarning", "ignore::panelgpu.ExtrapolationWarning")
-@pytest.mark.parametrize("name", placebo.PUBLIC)
+@pytest.mark.parametrize(
+    "name",
+    [
+        x if x == "turnout" else pytest.param(x, marks=pytest.mark.monte_carlo)
+        for x in placebo.PUBLIC
+    ],
+)
 def test_made_up_adoption_on_public_panels(name):
     Y, _ = placebo.never_treated(public_file(name), *placebo.PUBLIC[name])
     outcome = placebo.study(Y, 200)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import panelgpu as pg
-from tests.support import fake_cupy
 from tests.support.compare import KINDS, assert_near, assert_same_fit, shuffled, with_holes
 
 da = pytest.importorskip("dask.array")
@@ -45,18 +44,6 @@ def test_dense_results_are_lazy(tmp_path):
     np.testing.assert_allclose(effect.compute(), EXPECTED.effect([7, 3], [39, 35]))
     assert len(reads) == 1
     np.testing.assert_allclose(fit.effect(out=tmp_path / "out.npy"), EXPECTED.effect())
-
-
-def test_chunks_on_a_gpu_are_reduced_there(gpu):
-    meta = fake_cupy.xp.asarray(Y[:0, :0])
-    values = da.from_array(Y, (700, 40)).map_blocks(fake_cupy.xp.asarray, meta=Y[:0, :0])
-    with pytest.importorskip("dask").config.set(scheduler="synchronous"):
-        fit = pg.staggered(values, ADOPTION, 2, svd="gram")
-        assert gpu.ledger.downloaded < Y.nbytes / 2
-        assert fit.att().estimate == pytest.approx(EXPECTED.att().estimate)
-        assert type(fit.counterfactual().to_delayed(optimize_graph=False)[0, 0].compute()) is type(
-            meta
-        )
 
 
 def test_what_dask_cannot_do_is_refused():

@@ -28,12 +28,15 @@ def test_the_default_check_joins_two_tests():
     assert default.p_value == pytest.approx(stats.cauchy.sf(quantiles.mean()))
 
 
-def test_the_default_check_has_its_size():
+def test_the_default_check_has_its_size(fewer):
     p_values = np.array(
-        [fit(*scenarios.wandering(seed, 60), "factor").pretrend().p_value for seed in range(80)]
+        [
+            fit(*scenarios.wandering(seed, 60), "factor").pretrend().p_value
+            for seed in range(80 // fewer)
+        ]
     )
-    assert np.mean(p_values < 0.05) <= 0.12
-    assert np.mean(p_values < 0.5) == pytest.approx(0.5, abs=0.17)
+    assert np.mean(p_values < 0.05) <= 0.05 + 0.07 * fewer**0.5
+    assert np.mean(p_values < 0.5) == pytest.approx(0.5, abs=0.17 * fewer**0.5)
 
 
 @pytest.mark.parametrize(("method", "mean"), [("factor", 0.05), ("factor", 2), ("blend", 0.3)])

@@ -188,6 +188,18 @@ def test_float32_sums_are_short_enough_to_be_added_in_sequence(gpu, monkeypatch)
     assert misfit() > 0.02
 
 
+def test_dask_chunks_on_a_gpu_are_reduced_there(gpu):
+    dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
+    Y, adoption = shuffled(2000, 40)
+    values = da.from_array(Y, (700, 40)).map_blocks(fake_cupy.xp.asarray, meta=Y[:0, :0])
+    with dask.config.set(scheduler="synchronous"):
+        fit = pg.staggered(values, adoption, 2, svd="gram")
+        assert gpu.ledger.downloaded < Y.nbytes / 2
+        assert fit.att().estimate == pytest.approx(pg.staggered(Y, adoption, 2).att().estimate)
+        chunk = fit.counterfactual().to_delayed(optimize_graph=False)[0, 0].compute()
+    assert type(chunk) is fake_cupy.Array
+
+
 def test_without_cupy_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.setattr(devices, "_FEWEST_GPU_CELLS", 0)

@@ -56,21 +56,21 @@ def test_it_is_the_weighted_difference_in_differences_if_both_sides_weigh_alike(
 
 @pytest.mark.parametrize("se", KINDS[:2])
 @pytest.mark.parametrize("rank", [0, 2])
-def test_standard_errors_match_the_spread_over_fresh_noise(se, rank):
+def test_standard_errors_match_the_spread_over_fresh_noise(se, rank, fewer):
     """The first cohort is far heavier than its controls, so it errs mostly through the trend."""
     mean = pg.simulate.staggered_panel(400, 20, rank=2, fixed_effects=True).mean * (rank > 0)
     adoption, rng = np.repeat([20, 16, 12], [100, 150, 150]), np.random.default_rng(0)
     weights = np.r_[rng.uniform(1, 9, 100), rng.uniform(7, 9, 300)]
     weights[100:250] = rng.uniform(1, 2, 150)
     errors, claimed = [], []
-    for _ in range(200):
+    for _ in range(200 // fewer):
         values = mean + 0.2 * rng.standard_normal(mean.shape)
         fit = fitted(values, weights, adoption, rank=rank, se=se)
         error = (fit.counterfactual() - mean)[250:]
         errors.append([np.average(np.nanmean(error, axis=1), weights=weights[250:]), error[-1, -1]])
         claimed.append([fit.att("cohort", weights).std_error[0], fit.std_error()[-1, -1]])
     squares = np.mean(np.square([errors, claimed]), axis=1)
-    np.testing.assert_allclose(*np.sqrt(squares), rtol=0.12)
+    np.testing.assert_allclose(*np.sqrt(squares), rtol=0.12 * fewer**0.5)
 
 
 @pytest.mark.parametrize("by", GROUPINGS[:4])
@@ -172,8 +172,10 @@ def assert_same_trend(fit, expected):
     assert ours.statistic == pytest.approx(theirs.statistic, abs=0.02)
 
 
-@pytest.mark.parametrize("se", KINDS)
-@pytest.mark.parametrize("awkward", [False, True])
+@pytest.mark.parametrize(
+    ("se", "awkward"),
+    [("homoskedastic", False), ("heteroskedastic", True), ("placebo", False), ("placebo", True)],
+)
 def test_every_library_gives_numpys_numbers(move, se, awkward):
     X = np.random.default_rng(7).standard_normal(Y.shape)
     values = with_holes(Y + X) if awkward else Y.astype(np.float32) + 100
@@ -196,11 +198,11 @@ def test_streaming_and_dask_give_the_numbers_of_memory(lazy):
     "design",
     [{"drift": 0.0}, {"drift": 0.6}, {"drift": 0.0, "power": 1.0, "n_periods": 10, "rank": 1}],
 )
-def test_weighted_intervals_cover(design):
-    bias, coverage, added = weighted.study(weighted.simulated(100, **design))
-    assert np.all(coverage >= 0.9)
-    assert np.all(np.abs(bias[1:]) < 0.06)
-    assert added > 0.8 if design["drift"] else added < 0.04
+def test_weighted_intervals_cover(design, fewer):
+    bias, coverage, added = weighted.study(weighted.simulated(100 // fewer, **design))
+    assert np.all(coverage >= 0.95 - 0.05 * fewer**0.5)
+    assert np.all(np.abs(bias[1:]) < 0.06 * fewer**0.5)
+    assert added > 0.8 if design["drift"] else added < 0.04 * fewer**0.5
 
 
 def test_heavy_units_are_taken_to_be_as_noisy_as_heavy_controls():

@@ -17,12 +17,12 @@ from panelgpu._studies.history import History, table_options
 NAMES = ("y", "unit", "time")
 
 
-def test_the_stated_effect_is_found_as_often_as_stated():
+def test_the_stated_effect_is_found_as_often_as_stated(fewer):
     """Given units and chosen ones are pooled, as 30 draws alone are off by 5 points."""
     draw = partial(simulate, n_units=24, n_periods=48, persistence=0.5, spread=0.5)
     given, chosen = Case(draw, 6), Case(draw, 6, search=True)
-    shares = share_found(given, "factor", 30), share_found(chosen, "blend", 30)
-    assert 0.72 <= np.mean(shares) <= 0.88, shares
+    shares = share_found(given, "factor", 30 // fewer), share_found(chosen, "blend", 30 // fewer)
+    assert np.mean(shares) == pytest.approx(0.8, abs=0.08 * fewer**0.5), shares
 
 
 def test_the_mde_of_known_noise():
