@@ -2,8 +2,9 @@
 
 import os
 from argparse import Namespace
+from collections.abc import Sequence
 from contextlib import nullcontext
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +15,19 @@ import panelgpu
 from panelgpu._arrays import apply_weight_trend
 from panelgpu._cli.answers import answer
 from panelgpu._cli.arguments import DENSE, UsageError
-from panelgpu._cli.array_facts import collect_facts
-from panelgpu._cli.array_tables import ArrayTables, read_by
 from panelgpu._cli.csv_text import write_csv
 from panelgpu._cli.folder import GROUPINGS, Staging, writing
 from panelgpu._cli.scheduler import active_scheduler, as_dask
-from panelgpu._errors import PanelError, PanelWarning, warn
+from panelgpu._errors import DroppedDataWarning, PanelError, PanelWarning, listing, warn
 from panelgpu._files.arrays import open_panel, read_groups, read_traits, read_vector
+from panelgpu._files.labels import as_text
 from panelgpu._files.source import Source, open_source
+from panelgpu._grouping import KEYS, factorize
 from panelgpu._options import Options, check_weight_trend
+from panelgpu._report.facts import design_facts, fit_facts
+from panelgpu._report.frames import FIELDS, average_frame, free_name
+from panelgpu._report.queries import Queries
+from panelgpu._tables.labels import count, jsonable
 
 # Averages by unit hold some twenty numbers a unit while they are computed.
 _BYTES_A_UNIT = 160
@@ -38,7 +43,7 @@ def fit_array(source: Source, args: Namespace, staging: Staging | None) -> tuple
     covariates = [_companion(name, outcome.shape) for name in args.covariates]
     traits = [read_traits(Path(name), outcome.shape[0]) for name in args.unit_covariates or ()]
     cluster = None if args.cluster is None else read_groups(Path(args.cluster), outcome.shape)
-    groups = read_by(args, outcome.shape)
+    groups = {name: _groups(name, outcome.shape) for name in args.by or () if name not in KEYS}
     with active_scheduler(args.scheduler) if args.scheduler else nullcontext():
         if args.scheduler:
             outcome, *covariates = (as_dask(array, limit) for array in (outcome, *covariates))
@@ -60,16 +65,15 @@ def fit_array(source: Source, args: Namespace, staging: Staging | None) -> tuple
             progress=not args.no_progress,
         )
         fit = apply_weight_trend(fit, weights, args.weight_trend)
-        tables = ArrayTables(fit, weights, args.anticipation, groups)
-        answers = answer(
-            args, partial(collect_facts, fit, weights, cluster, args), tables.att, tables.compare
-        )
+        queries = Queries(fit, weights, weights, args.anticipation)
+        facts, att = partial(_facts, queries, cluster, args), partial(_att, queries, groups)
+        answers = answer(args, facts, att, queries.compare)
         if staging:
             with writing(args.out):
                 write_csv(pd.DataFrame([answers.facts["att"]]), staging.path("att.csv"))
                 answers.write(args, staging)
                 has_room = limit is None or fit.shape[0] * _BYTES_A_UNIT <= limit
-                _write_tables(tables, has_room, args, staging)
+                _write_tables(queries, has_room, args, staging)
                 _write_dense(fit, outcome.dtype, args, staging)
     return answers.texts()
 
@@ -105,10 +109,105 @@ def _adoption(args: Namespace, shape: tuple[int, int]) -> Any:
     return moved
 
 
-def _write_tables(tables: ArrayTables, has_room: bool, args: Namespace, staging: Staging) -> None:
-    """Those with a row for each unit need room in memory."""
-    makers = {f"att_by_{by}": partial(tables.att, [by], args.alpha) for by in GROUPINGS}
-    makers |= {name: getattr(tables, name) for name in ("control_weights", "period_weights")}
+def _groups(name: str, shape: tuple[int, int]) -> np.ndarray:
+    if not Path(name).exists():
+        raise UsageError(
+            f"with an array, --by takes {', '.join(KEYS)} or a file of labels, and there is no "
+            f"file {name}."
+        )
+    return read_groups(Path(name), shape, cells=True)
+
+
+def _facts(queries: Queries, cluster: np.ndarray | None, args: Namespace) -> dict[str, Any]:
+    """The facts of `Result.to_dict`, with files for columns and positions for labels."""
+    fit, weights, n_periods = queries.fit, queries.weights, queries.fit.shape[1]
+    average = cache(partial(fit.att, None, weights, args.alpha))
+    n_cells = average().n_cells
+    total_weight: float | None = n_cells
+    if weights is not None:
+        cells = (n_periods - fit.adoption.astype(np.int64)) * (weights > 0)
+        total_weight = cells @ weights if cells.sum() == n_cells else None
+    cohorts = np.flatnonzero(np.bincount(fit.adoption)[:n_periods]) + args.anticipation
+    facts = {
+        "outcome": str(args.file),
+        "unit": "rows",
+        "time": "columns",
+        "weights": args.weights,
+        "design": design_facts(fit, range(n_periods), cohorts, args.anticipation),
+        "unit_covariates": args.unit_covariates or [],
+        "cluster": args.cluster,
+        "n_clusters": None if cluster is None else len(pd.unique(cluster)),
+        **{name: getattr(fit.diagnostics, name) for name in ("route", "passes", "filled_cells")},
+    } | fit_facts(
+        queries, average, total_weight, args.covariates, args.alpha, args.pretrend_periods
+    )
+    if filled := facts["filled_cells"]:
+        facts["notes"].insert(0, f"Filled from the model: {count(filled, 'missing cell')}.")
+    return jsonable(facts)
+
+
+def _att(
+    queries: Queries, groups: dict[str, np.ndarray], by: Sequence[str] = (), **ask: Any
+) -> pd.DataFrame:
+    """`Fit.att` as a table. The flags count time from adoption, and the fit from anticipation."""
+    fit, lead = queries.fit, queries.anticipation
+    shift = {"event": -lead, "cohort": lead}
+    if "events" in ask:
+        if any(end is not None and end < -lead for end in ask["events"]):
+            raise PanelError(
+                f"--events begins before the first treated cell, at event time {-lead}. "
+                "For the periods before it, see --pretrend-periods."
+            )
+        ask["events"] = [None if end is None else end + lead for end in ask["events"]]
+    if "periods" in ask:
+        ask["periods"] = tuple(_whole("--periods", end) for end in ask["periods"])
+    if "versus" in ask and by[-1] in groups:
+        known = {as_text(x): x for x in factorize(groups[by[-1]], by[-1])[0].tolist()}
+        if (text := ask["versus"]) not in known:
+            raise PanelError(f"--versus {text} is not a label in {by[-1]} ({listing([*known])}).")
+        ask["versus"] = known[text]
+    elif "versus" in ask:
+        ask["versus"] = _whole("--versus", ask["versus"]) - shift.get(by[-1], 0)
+    entries: list[Any] = [groups.get(name, name) for name in by]
+    average = fit.att(entries or None, queries.weights, **ask)
+    labels: dict[Any, Any] = {}
+    for name, values in zip(by, average.labels or (), strict=True):
+        if name not in groups:
+            labels[name] = values + shift.get(name, 0)
+            continue
+        labels[free_name(Path(name).stem, "by_", {*FIELDS, *KEYS, *labels})] = values
+        blank = pd.isna(groups[name]).reshape(fit.shape[0], -1)
+        last = fit.shape[1] - 1 - blank[:, ::-1].argmax(axis=1)
+        if lost := int((blank.any(axis=1) & (last >= fit.adoption)).sum()):
+            warn(
+                f"treated cells of {count(lost, 'unit')} have no label in {name}, and are left "
+                "out of the averages by it.",
+                DroppedDataWarning,
+            )
+    return pd.concat([pd.DataFrame(labels), average_frame(average)], axis=1)
+
+
+def _whole(flag: str, text: str | None) -> Any:
+    try:
+        return None if text is None else int(text)
+    except ValueError:
+        raise UsageError(f"with an array, {flag} takes whole numbers, not {text!r}.") from None
+
+
+def _write_tables(queries: Queries, has_room: bool, args: Namespace, staging: Staging) -> None:
+    """Write the averages and the weights; those with a row for each unit only if ``has_room``."""
+    fit, adoption = queries.fit, queries.fit.adoption
+
+    def weights(key: str, which: np.ndarray, compute: Any) -> pd.DataFrame:
+        places = np.flatnonzero(which)
+        return pd.DataFrame({key: places, "weight": compute(None, queries.weights)[places]})
+
+    before = np.arange(fit.shape[1]) < adoption.max(where=adoption < fit.shape[1], initial=0)
+    makers = {f"att_by_{x}": partial(_att, queries, {}, [x], alpha=args.alpha) for x in GROUPINGS}
+    makers |= {
+        "control_weights": partial(weights, "unit", adoption > adoption.min(), fit.control_weights),
+        "period_weights": partial(weights, "period", before, fit.period_weights),
+    }
     if not has_room:
         del makers["att_by_unit"], makers["control_weights"]
         warn(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,77 +12,109 @@ from panelgpu._report.frames import FIELDS, average_frame
 from panelgpu._tables.labels import count, jsonable
 
 if TYPE_CHECKING:
-    from panelgpu._inference.comparison import Assumptions
-    from panelgpu._inference.estimates import Average
+    from panelgpu import Assumptions, Average, Fit
     from panelgpu._report.averages import Averages
+    from panelgpu._report.queries import Queries
     from panelgpu._tables.panel import Panel
 
 _INTERVAL = ("estimate", "std_error", "lower", "upper")
 
 
 def collect(averages: Averages, alpha: float, held_out: int | None) -> dict[str, Any]:
-    fit, panel = averages.fit, averages.panel
-    layout, diagnostics = panel.layout, fit.diagnostics
-    slopes = zip(panel.covariate_names, fit.coefficients, fit.coefficient_errors, strict=True)
-    dropped = vars(panel.dropped).copy()
-    dropped.pop("notes")
+    """The facts of a table's result."""
+    panel, layout = averages.panel, averages.panel.layout
+    cohorts = panel.cohort_labels(np.unique(panel.cohort[panel.treated_rows]))
 
     def average(**options: bool) -> Average:
         return averages.average(None, panel.weights, alpha, **options)[0]
 
-    att = average()
     facts = {
         "outcome": layout.outcome,
         "unit": layout.unit,
         "time": layout.time,
         "weights": layout.source("weights"),
-        "weight_trend": fit.weight_trend,
-        "design": _design(panel),
-        "method": fit.method,
-        "rank": fit.rank,
-        "rank_errors": diagnostics.rank_errors,
-        "fixed_effects": fit.fixed_effects,
+        "design": design_facts(averages.fit, panel.periods, cohorts, layout.anticipation),
         "unit_covariates": layout.unit_covariates,
-        "se": fit.se,
         "cluster": layout.source("cluster"),
         "n_clusters": None if panel.clusters is None else panel.clusters.max() + 1,
         "reversals": layout.reversals,
+        **fit_facts(
+            averages, average, _total_weight(panel), panel.covariate_names, alpha, held_out
+        ),
+        "carryover": _carryover(averages, alpha),
+        "negative_counterfactuals": averages.n_negative(),
+        "dropped": {name: x for name, x in vars(panel.dropped).items() if name != "notes"},
+        "capped": _capped(panel, averages.fit.diagnostics),
+    }
+    notes = *panel.notes, *facts.pop("notes"), *_negative(averages.n_negative(), average())
+    return jsonable(facts | {"notes": notes})
+
+
+def fit_facts(
+    queries: Queries | Averages,
+    average: Callable[..., Average],
+    total_weight: float | None,
+    covariates: Sequence[Any],
+    alpha: float,
+    held_out: int | None,
+) -> dict[str, Any]:
+    """The facts that a table and an array share: the model, the ATT and the checks.
+
+    ``average`` gives the ATT under `Fit.att`'s options. ``total_weight`` is the weight of its
+    cells; if that is not known, their sum takes a pass of its own.
+    """
+    fit, att = queries.fit, average()
+    total, scale = (average(total=True), 1.0) if total_weight is None else (att, total_weight)
+    try:
+        lift = _row(average(relative=True), _INTERVAL)
+    except PanelError:
+        lift = None
+    slopes = zip(covariates, fit.coefficients, fit.coefficient_errors, strict=True)
+    return {
+        "method": fit.method,
+        "rank": fit.rank,
+        "rank_errors": fit.diagnostics.rank_errors,
+        "fixed_effects": fit.fixed_effects,
+        "weight_trend": fit.weight_trend,
+        "se": fit.se,
         "alpha": float(alpha),
         "att": _row(att),
-        **level_facts(att, _total_weight(panel), lambda: average(relative=True)),
-        "carryover": _carryover(averages, alpha),
+        "observed": att.observed,
+        "counterfactual": att.counterfactual,
+        "total": {name: getattr(total, name) * scale for name in _INTERVAL},
+        "lift": lift,
         "coefficients": [
             {"covariate": name, "estimate": slope, "std_error": error}
             for name, slope, error in slopes
         ],
-        "pretrend": _pretrend(averages, held_out, alpha),
-        **assumption_facts(averages.assumptions),
-        "negative_counterfactuals": averages.n_negative(),
-        "dropped": dropped,
-        "capped": _capped(panel, diagnostics),
-        "iterations": diagnostics.iterations,
-        "converged": diagnostics.converged,
-        "notes": [*panel.notes, *diagnostics.notes, *_negative(averages.n_negative(), att)],
+        "pretrend": _pretrend(queries, held_out, alpha),
+        **assumption_facts(queries.assumptions),
+        "iterations": fit.diagnostics.iterations,
+        "converged": fit.diagnostics.converged,
+        "notes": list(fit.diagnostics.notes),
     }
-    return jsonable(facts)
 
 
-def level_facts(att: Average, total_weight: float, lift: Callable[[], Average]) -> dict[str, Any]:
-    """The ATT as two levels, as a sum over its cells, and as a lift where that is defined."""
-    try:
-        relative = _row(lift(), _INTERVAL)
-    except PanelError:
-        relative = None
+def design_facts(fit: Fit, periods: Any, cohorts: Any, anticipation: int) -> dict[str, Any]:
+    """The size of the design, given the labels of its periods and of its cohorts in order."""
+    n_units, n_periods = fit.shape
+    n_treated = np.count_nonzero(fit.adoption < n_periods)
     return {
-        "observed": att.observed,
-        "counterfactual": att.counterfactual,
-        "total": {name: getattr(att, name) * total_weight for name in _INTERVAL},
-        "lift": relative,
+        "n_units": n_units,
+        "n_periods": n_periods,
+        "first_period": periods[0],
+        "last_period": periods[-1],
+        "n_treated_units": n_treated,
+        "n_control_units": n_units - n_treated,
+        "n_cohorts": len(cohorts),
+        "first_adoption": cohorts[0],
+        "last_adoption": cohorts[-1],
+        "anticipation": anticipation,
     }
 
 
 def assumption_facts(assumptions: Callable[[], Assumptions]) -> dict[str, Any]:
-    """What `Fit.assumptions` finds. A comparison that fails must not cost the user the summary."""
+    """The result of `Fit.assumptions`, or the reason why it failed, so that a summary remains."""
     try:
         found = {"available": True, **vars(assumptions())}
     except PanelError as error:
@@ -119,30 +151,13 @@ def _negative(n_negative: int, att: Average) -> list[str]:
     ]
 
 
-def _design(panel: Panel) -> dict[str, Any]:
-    treated = panel.treated_rows
-    cohorts = panel.cohort_labels(np.unique(panel.cohort[treated]))
-    return {
-        "n_units": len(panel.rows),
-        "n_periods": len(panel.columns),
-        "first_period": panel.periods[0],
-        "last_period": panel.periods[-1],
-        "n_treated_units": len(treated),
-        "n_control_units": len(panel.rows) - len(treated),
-        "n_cohorts": len(cohorts),
-        "first_adoption": cohorts[0],
-        "last_adoption": cohorts[-1],
-        "anticipation": panel.layout.anticipation,
-    }
-
-
 def _row(average: Average, fields: tuple[str, ...] = FIELDS) -> dict[str, Any]:
     return {name: getattr(average, name) for name in fields}
 
 
-def _pretrend(averages: Averages, held_out: int | None, alpha: float) -> dict[str, Any]:
+def _pretrend(queries: Queries | Averages, held_out: int | None, alpha: float) -> dict[str, Any]:
     try:
-        check = averages.pretrend(held_out, alpha)
+        check = queries.pretrend(held_out, alpha)
     except PanelError as error:
         if held_out is not None:  # the caller asked for this very check
             raise
