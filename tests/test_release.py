@@ -1,69 +1,90 @@
-"""Programs and folders made for commit 6b2726d keep working. Additions are allowed."""
+"""Programs and folders made for a release keep working. Additions are allowed.
+
+Results are held to rounding, but for those in `MOVED`. To list the results that differ:
+
+    python -m tests.support.release_results
+"""
 
 import inspect
 import json
+import re
 import shutil
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import panelgpu as pg
-from tests.support import release
+from tests.support import release, release_results
+from tests.support.release import COMMANDS, FOLDER, RELEASES, WRITTEN
+from tests.support.release_results import case_gaps, cases, read_table, recorded
 
-SURFACE, COMMANDS, ESTIMATES = (
-    json.loads((release.FOLDER / f"{name}.json").read_text())
-    for name in ("surface", "commands", "estimates")
-)
-# An iteration may stop elsewhere within 0.005 standard errors, which are about 0.2 for a cell.
-DIRECT, ITERATIVE = 1e-8, 1e-3
+
+class Moved(NamedTuple):
+    """Results that were corrected on purpose, and how close they stay to a release's."""
+
+    pattern: str  # a regular expression, searched for in "case: part"
+    reason: str
+    shift: float = 0.0  # of an estimate, in the release's standard errors
+    factor: float = 1.0  # by which a standard error or an interval may grow or shrink
+
+
+MOVED: list[Moved] = []
+
 MANIFEST = ".panelgpu.json"
-INFERENCE = ["std_error", "lower", "upper", "p_value", "significant"]  # these may be corrected
+releases = pytest.mark.parametrize("commit", RELEASES)
+surface = cache(release.surface)
 
 
-@pytest.fixture(scope="module")
-def surface():
-    return release.surface()
-
-
-@pytest.fixture(scope="module")
-def estimates():
-    return release.estimates()
-
-
-@pytest.fixture(scope="module")
-def input_files(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("inputs")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(folder)
-        release.write_inputs()
-    return folder
+def each(names_of):
+    return pytest.mark.parametrize(
+        ("commit", "name"), [(commit, name) for commit in RELEASES for name in names_of(commit)]
+    )
 
 
 @pytest.fixture
-def inputs(input_files, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(input_files, tmp_path / "work"))
+def inputs():
+    with release.among_inputs():
+        yield
 
 
 def missing(released, current):
     return sorted(set(released) - set(current))
 
 
-def test_names(surface):
-    assert missing(SURFACE["names"], surface["names"]) == []
+def assert_held(gaps):
+    """Each part is as released, or within the widest bounds that `MOVED` gives it."""
+    beyond = {}
+    for name, gap in gaps.items():
+        bounds = [(x.shift, x.factor) for x in MOVED if re.search(x.pattern, name)]
+        shift, factor = np.max([(0.0, 1.0), *bounds], axis=0)
+        # Whatever else moves, the paper's estimator at a given rank keeps its estimates.
+        if re.match("paper.*: (average|cells|in sample)", name):
+            shift = 0.0
+        if not gap.is_within(shift, factor):
+            beyond[name] = gap
+    assert not beyond
+
+
+@releases
+def test_names(commit):
+    assert missing(recorded(commit, "surface")["names"], surface(commit)["names"]) == []
     assert isinstance(pg.__version__, str)
 
 
-def test_errors_and_warnings_are_caught_as_before(surface):
-    for name, bases in SURFACE["bases"].items():
-        assert missing(bases, surface["bases"][name]) == [], name
+@releases
+def test_errors_and_warnings_are_caught_as_before(commit):
+    for name, bases in recorded(commit, "surface")["bases"].items():
+        assert missing(bases, surface(commit)["bases"][name]) == [], name
 
 
-@pytest.mark.parametrize("name", SURFACE["signatures"])
-def test_arguments(surface, name):
-    released = [x.split(" ", 2) for x in SURFACE["signatures"][name]]
-    current = [x.split(" ", 2) for x in surface["signatures"][name]]
+@each(lambda commit: recorded(commit, "surface")["signatures"])
+def test_arguments(commit, name):
+    released = [x.split(" ", 2) for x in recorded(commit, "surface")["signatures"][name]]
+    current = [x.split(" ", 2) for x in surface(commit)["signatures"][name]]
     by_name = {argument: (kind, default) for argument, kind, default in current}
     for position, (argument, kind, default) in enumerate(released):
         if kind == "VAR_KEYWORD":
@@ -77,88 +98,93 @@ def test_arguments(surface, name):
         assert default != "required" or kind.startswith("VAR"), argument
 
 
-def test_four_block_takes_the_keywords_of_staggered():
+@releases
+def test_four_block_takes_the_keywords_of_staggered(commit):
     current = release.parameters(pg.four_block)
     if any("VAR_KEYWORD" in x for x in current):
         current += release.parameters(pg.staggered)
-    keywords = [x for x in SURFACE["signatures"]["staggered"] if "KEYWORD_ONLY" in x]
+    released = recorded(commit, "surface")["signatures"]["staggered"]
+    keywords = [x for x in released if "KEYWORD_ONLY" in x]
     assert missing(keywords, current) == []
     defaults = inspect.signature(pg.staggered).parameters
     given = {name: defaults[name].default for name in (x.split()[0] for x in keywords)}
     assert pg.four_block(release.small_panel()[0], 17, 7, 2, **given).rank == 2
 
 
-def test_columns_and_keys():
-    current = release.outputs()
-    for name, columns in SURFACE["columns"].items():
+@releases
+def test_columns_and_keys(commit):
+    released, current = recorded(commit, "surface"), release.outputs(commit)
+    for name, columns in released["columns"].items():
         assert current["columns"][name][: len(columns)] == columns, name
-    assert missing(SURFACE["keys"], current["keys"]) == []
+    assert missing(released["keys"], current["keys"]) == []
 
 
-@pytest.mark.parametrize("name", ESTIMATES)
-def test_estimates(estimates, name):
-    tolerance = ITERATIVE if "iterative" in name else DIRECT
-    for key, values in ESTIMATES[name].items():
-        np.testing.assert_allclose(estimates[name][key], values, 0, tolerance, err_msg=key)
-
-
-def test_flags():
-    current = release.flags()
-    assert missing(SURFACE["flags"], current) == []
-    for flag, choices in SURFACE["flags"].items():
+@releases
+def test_flags(commit):
+    released, current = recorded(commit, "surface")["flags"], release.flags(commit)
+    assert missing(released, current) == []
+    for flag, choices in released.items():
         assert missing(choices, current[flag]) == [], flag
 
 
-@pytest.mark.usefixtures("inputs")
-@pytest.mark.parametrize("command", COMMANDS)
+@each(lambda commit: [name for name in cases(commit) if name not in COMMANDS[commit]])
+def test_results(commit, name):
+    assert_held(case_gaps(commit, name))
+
+
+@pytest.mark.parametrize("command", COMMANDS[RELEASES[-1]])
 def test_commands(command):
-    released, current = COMMANDS[command], release.command_results(command)
-    assert missing(released["keys"], current["keys"]) == []
-    assert released["settings"]["design"].items() <= current["settings"]["design"].items()
-    assert released["settings"] | {"design": None} == current["settings"] | {"design": None}
-    np.testing.assert_allclose(current["estimates"], released["estimates"], 0, ITERATIVE)
+    current = release.command_facts(command)
+    design = current["settings"].pop("design", {})
+    for commit in (x for x in RELEASES if command in COMMANDS[x]):
+        released = recorded(commit, "commands")[command]
+        assert missing(released["keys"], current["keys"]) == []
+        settings = dict(released["settings"])
+        assert settings.pop("design", {}).items() <= design.items()
+        assert settings.items() <= current["settings"].items()
+        assert_held(case_gaps(commit, command))
 
 
 def names_in(folder):
     return {path.name for path in Path(folder).iterdir()}
 
 
-def assert_same_results(old, new):
-    if old.suffix == ".csv":
-        released, current = pd.read_csv(old), pd.read_csv(new)
+def assert_same_layout(old, new):
+    if old.suffix in (".csv", ".parquet"):
+        released, current = read_table(old), read_table(new)
         assert list(current.columns[: released.shape[1]]) == list(released.columns)
-        kept = released.columns.difference(INFERENCE)
-        pd.testing.assert_frame_equal(current[kept], released[kept], rtol=0, atol=ITERATIVE)
+        labels = released.select_dtypes(exclude="float").columns.difference(["significant"])
+        pd.testing.assert_frame_equal(current[labels], released[labels])
     elif old.suffix == ".npy":
         released, current = np.load(old), np.load(new)
         np.testing.assert_array_equal(np.isnan(current), np.isnan(released), strict=True)
         assert current.dtype == released.dtype
-        if old.stem not in INFERENCE:
-            np.testing.assert_allclose(current, released, 0, DIRECT)
     elif old.name == "summary.json":
         released, current = (release.keys(json.loads(path.read_text())) for path in (old, new))
         assert missing(released, current) == []
 
 
 @pytest.mark.usefixtures("inputs")
-@pytest.mark.parametrize("name", release.WRITTEN)
-def test_a_released_folder_is_written_again_in_place(name):
-    old, new = release.FOLDER / name, shutil.copytree(release.FOLDER / name, Path("out"))
+@each(WRITTEN.get)
+def test_a_released_folder_is_written_again_in_place(commit, name):
+    old = FOLDER / commit / name
+    new = shutil.copytree(old, Path("out"))
     for path in new.iterdir():  # so that only a file that is written again can pass
         if path.name != MANIFEST:
             path.write_bytes(bytes(path.stat().st_size))
-    release.run(f"{release.WRITTEN[name]} --out out")
+    release.run(f"{WRITTEN[commit][name]} --out out")
     assert missing(names_in(old), names_in(new)) == []
     assert not list(new.glob("*.bak*"))
     for path in old.iterdir():
         assert any((new / path.name).read_bytes()), path.name
-        assert_same_results(path, new / path.name)
+        assert_same_layout(path, new / path.name)
+    assert_held(release_results.folder_gaps(commit, name, release_results.of_folder(new)))
 
 
 @pytest.mark.usefixtures("inputs")
-@pytest.mark.parametrize("name", release.WRITTEN)
-def test_a_released_manifest_tells_its_files_from_the_users(name):
-    folder = shutil.copytree(release.FOLDER / name, Path("out"))
+@each(WRITTEN.get)
+def test_a_released_manifest_tells_its_files_from_the_users(commit, name):
+    folder = shutil.copytree(FOLDER / commit / name, Path("out"))
     (folder / "notes.txt").write_text("mine")
     edited = (folder / "att.csv").read_bytes() + b"checked\n"
     (folder / "att.csv").write_bytes(edited)
@@ -170,17 +196,3 @@ def test_a_released_manifest_tells_its_files_from_the_users(name):
     assert (folder / "att.csv.bak").read_bytes() == edited
     assert (folder / "notes.txt").read_text() == "mine"
     assert "att.csv.bak" in messages
-
-
-@pytest.mark.filterwarnings("ignore::panelgpu.WeightWarning")
-def test_the_trend_by_weight_is_added_where_the_release_added_it():
-    """Heavy units are quiet and few are treated, so today's narrower intervals would add more."""
-    added = []
-    for seed in range(30):
-        rng = np.random.default_rng(seed)
-        weights, adoption = rng.lognormal(size=300), np.repeat([10, 7, 5], [290, 5, 5])
-        values = rng.standard_normal((300, 10)) / weights[:, None] ** 0.5
-        values += 0.4 * np.outer(np.log(weights), np.linspace(0, 1, 10))
-        fit = pg.staggered(values, adoption, 0, fixed_effects=True)
-        added.append(fit.with_weight_trend(weights, if_needed=True).weight_trend)
-    assert np.flatnonzero(added).tolist() == [1, 2, 3, 4, 7, 8, 10, 13, 14, 15, 19, 23]

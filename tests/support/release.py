@@ -1,7 +1,6 @@
-"""What a program can see of panelgpu: names, arguments, flags, columns, keys and estimates.
+"""What a program can see of panelgpu, apart from numbers: names, arguments, flags, columns, keys.
 
-`tests/release/` holds these as commit 6b2726d gave them. To record them again, run this file as a
-script with that commit first on ``PYTHONPATH``. Nothing else may write that folder.
+`tests/release/` holds these as each release gave them. `release_results.py` writes that folder.
 """
 
 import dataclasses
@@ -11,11 +10,10 @@ import json
 import re
 import runpy
 import shlex
-import shutil
 import sys
 import tempfile
-import warnings
-from contextlib import chdir, redirect_stderr, redirect_stdout
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
@@ -25,15 +23,24 @@ import pandas as pd
 import panelgpu as pg
 
 FOLDER = Path(__file__).parents[1] / "release"
+FIRST, SECOND = RELEASES = ("6b2726d", "97551a6")
 GROUPINGS = (None, "period", "event", "cohort", "unit")
 
 TABLE = "fit panel.csv --outcome y --unit u --time t"
 ARRAY = "fit y.npy --adoption adoption.npy"
+STUDY = "panel.csv --outcome y --unit u --time t --treatment d"
 WRITTEN = {
-    "table": f"{TABLE} --treatment d --covariates x",
-    "array": f"{ARRAY} --rank 1 --dense",
+    FIRST: {
+        "table": f"{TABLE} --treatment d --covariates x",
+        "array": f"{ARRAY} --rank 1 --dense",
+    },
+    SECOND: {
+        "table": f"{TABLE} --treatment d --by event side --compare --pre-fit --all-plots "
+        "--cells parquet",
+        "array": f"{ARRAY} --method blend --by cohort --dense effect std_error",
+    },
 }
-COMMANDS = [
+_FIRST_COMMANDS = [
     f"{TABLE} --treatment d",
     f"{TABLE} --adoption g --never 0 --anticipation 1 --rank 1 --no-fixed-effects --alpha 0.1",
     f"{TABLE} --treatment d --weights w --weight-trend --se heteroskedastic --svd gram --seed 3",
@@ -45,6 +52,20 @@ COMMANDS = [
     f"{ARRAY} --se homoskedastic --memory-limit 1GB --missing fill --weights w.npy",
     "fit y.npy --treatment d.npy --covariates x.npy --rank 1 --scheduler synchronous",
 ]
+COMMANDS = {
+    FIRST: _FIRST_COMMANDS,
+    SECOND: [
+        *_FIRST_COMMANDS,
+        f"{TABLE} --treatment d --method blend --cluster c --by event --cumulative --simultaneous",
+        f"{TABLE} --adoption-file dates.csv --unit-covariates w --by side --versus left --compare",
+        f"{TABLE} --treatment lapses --reversals while_on --events 0 1 --total --absent zero",
+        f"{TABLE} --treatment d --where side=left --exclude u00 --periods 2008 2010 --rank 1 "
+        "--pretrend-periods 2",
+        f"power {STUDY} --treated u00 u01 --periods 2 3 --power 0.9",
+        f"power {STUDY} --n-treated 2 --periods 2 --candidates 20 --top 2 --method blend",
+        f"backtest {STUDY} --draws 2 --modes even --estimators factor blend --seed 1",
+    ],
+}
 
 
 def small_panel():
@@ -64,6 +85,7 @@ def small_table():
     table["x"], table["w"], table["d"] = X.ravel(), weights[unit], 1 * (time >= adoption[unit])
     table["g"] = np.where(adoption < Y.shape[1], 2000 + adoption, 0)[unit]
     table["lapses"] = table["d"] * (time != 10)
+    table["c"], table["side"] = unit // 2, np.where(unit % 2, "left", "right")
     return table
 
 
@@ -71,6 +93,7 @@ def write_inputs():
     """The files that the commands read, in the current folder."""
     (Y, adoption, X, weights), table = small_panel(), small_table()
     table.to_csv("panel.csv", index=False)
+    table.query("g > 0")[["u", "g"]].drop_duplicates().to_csv("dates.csv", index=False)
     odd = table.assign(t=[f"01/02/{t}" for t in table["t"]], y=table["y"].mask(table.index == 5))
     odd.to_csv("odd.txt", index=False, sep=";", decimal=",", na_rep="gap", encoding="utf-16")
     wide = table.pivot(index=["u", "g"], columns="t", values="y").reset_index()
@@ -78,6 +101,22 @@ def write_inputs():
     treated = np.arange(Y.shape[1]) >= adoption[:, None]
     for name, array in {"y": Y, "adoption": adoption, "x": X, "w": weights, "d": treated}.items():
         np.save(name, array)
+
+
+@contextmanager
+def among_inputs():
+    """Work in a new folder that holds those files."""
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        for name, content in _inputs().items():
+            Path(name).write_bytes(content)
+        yield
+
+
+@cache
+def _inputs():
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        write_inputs()
+        return {path.name: path.read_bytes() for path in Path().iterdir()}
 
 
 def run(command):
@@ -93,23 +132,31 @@ def run(command):
     return out.getvalue(), err.getvalue()
 
 
-def flags():
+@cache
+def command_json(command):
+    with among_inputs():
+        return json.loads(run(f"{command} --json")[0])
+
+
+def flags(release):
     """Each command's flags, with their choices."""
     pattern = r"(--[a-z-]+)(?: \{(.*?)\})?"
     found = {}
-    for command in ("", "fit", "check"):
+    for command in ("", "fit", "check", *(("power", "backtest") if release != FIRST else ())):
         listed = [x for x in run(f"{command} --help")[0].splitlines() if x.startswith("  -")]
         for flag, choices in re.findall(pattern, "\n".join(listed)):
             found.setdefault(f"{command} {flag}".strip(), []).extend(re.findall(r"\w+", choices))
     return found
 
 
-def public_objects():
+def public_objects(release):
     """All that is exported, and one of each kind of thing that is handed back."""
     objects = {name: getattr(pg, name) for name in pg.__all__}
     objects |= {f"simulate.{name}": getattr(pg.simulate, name) for name in pg.simulate.__all__}
     result = pg.estimate(small_table(), "y", "u", "t", treatment="d")
     fit = result.fit
+    if release != FIRST:
+        objects |= {"a comparison": fit.compare()["did"], "assumptions": fit.assumptions()}
     return objects | {
         "a panel": pg.simulate.paper_panel(10),
         "a fit": fit,
@@ -131,10 +178,10 @@ def parameters(function):
     ]
 
 
-def surface():
+def surface(release):
     """For each public name, its parameters if it is a function, and its bases if an exception."""
     names, signatures, bases = [], {}, {}
-    for name, value in public_objects().items():
+    for name, value in public_objects(release).items():
         members = {name: value}
         if isinstance(value, type) and issubclass(value, Exception):
             bases[name] = [base.__name__ for base in value.__mro__[1:-3]]
@@ -159,101 +206,36 @@ def keys(value, path=""):
     return [path, f"{path}: {kind}"]
 
 
-def outputs():
+def outputs(release):
     """The columns of each table, and the keys of the JSON."""
     options = {"treatment": "d", "covariates": ["x"], "weights": "w"}
     result = pg.estimate(small_table(), "y", "u", "t", **options)
     tables = {f"att({by})": result.att(by) for by in GROUPINGS}
     tables |= {"cells": result.cells(), "significant": result.significant()}
     tables |= {"pretrend": result.pretrend().effects}
+    if release != FIRST:
+        names, design = (small_table(), "y", "u", "t"), {"treatment": "d"}
+        lapsing = pg.estimate(*names, treatment="lapses", reversals="while_on")
+        tables |= {
+            "by two keys": result.att(["side", "event"]),
+            "carryover": lapsing.carryover(),
+            "compare": result.compare(),
+            "pre_fit": result.pre_fit(),
+            "held-out mean": result.pretrend().average,
+            "power": pg.power(*names, **design, treated=["u00"], periods=2),
+            "backtest": pg.backtest(*names, **design, draws=1, modes="even"),
+        }
     return {
         "columns": {name: list(table.columns) for name, table in tables.items()},
         "keys": keys(result.to_dict()),
     }
 
 
-def command_results(command):
-    facts = json.loads(run(f"{command} --json")[0])
+def command_facts(command):
+    """The keys of a command's JSON, and the settings that it reports."""
+    facts = command_json(command)
     settings = ("design", "rank", "fixed_effects", "se", "alpha", "weight_trend")
     return {
         "keys": keys(facts),
-        "settings": {name: facts[name] for name in settings},
-        "estimates": [x["estimate"] for x in (facts["att"], *facts["coefficients"])],
+        "settings": {name: facts[name] for name in settings if name in facts},
     }
-
-
-def _fits():
-    """Each call, with the weights of its averages."""
-    panel = pg.simulate.staggered_panel(
-        90, 24, cohorts=4, rank=2, noise=0.3, effect=1.0, noise_spread=0.3, autocorrelation=0.4
-    )
-    Y, adoption, rng = panel.Y, panel.adoption, np.random.default_rng(2)
-    X, weights = rng.standard_normal((*Y.shape, 2)), rng.lognormal(size=len(Y))
-    holed = np.where(rng.random(Y.shape) < 0.1, np.nan, Y)
-    drifting = Y + np.outer(np.log(weights), np.arange(24) >= adoption.min())
-    paper, fixed = pg.simulate.paper_panel(60, mu=1.2, nu=0.8), {"fixed_effects": True}
-    yield "defaults", pg.staggered(paper.Y, paper.adoption), None
-    yield "four blocks", pg.four_block(Y, 27, 9, 2, se="placebo", **fixed), None
-    yield "rank 0", pg.staggered(Y, panel.treated, 0, **fixed), weights
-    yield "automatic rank", pg.staggered(Y, adoption, "auto", se="heteroskedastic"), None
-    yield "cell weights", pg.staggered(Y, adoption, 2, **fixed), weights[:, None] * X[..., 0] ** 2
-    yield "trend", pg.staggered(drifting, adoption, 2).with_weight_trend(weights), weights
-    yield "randomized (iterative)", pg.staggered(Y, adoption, 2, svd="randomized"), None
-    yield "holes (iterative)", pg.staggered(holed, adoption, 2, missing="fill", **fixed), None
-    yield "slopes (iterative)", pg.staggered(Y + X @ [1, -2], adoption, 2, covariates=X), None
-
-    unit, time = np.indices(Y.shape).reshape(2, -1)
-    table = pd.DataFrame({"u": unit, "t": time, "d": panel.treated.ravel(), "w": weights[unit]})
-
-    def estimate(outcome, **options):
-        given = table.assign(y=outcome.ravel()).dropna()
-        return pg.estimate(given, "y", "u", "t", treatment="d", **options).fit
-
-    yield "table", estimate(Y), None
-    yield "table, anticipated", estimate(Y, anticipation=2), None
-    yield "table, weighted", estimate(drifting, weights="w"), weights
-    yield "table, absent rows (iterative)", estimate(holed), None
-
-
-def estimates():
-    """Point estimates of seeded panels. Standard errors are left out, as they may be corrected."""
-    found = {}
-    with warnings.catch_warnings(action="ignore", category=pg.PanelWarning):
-        for name, fit, weights in _fits():
-            values = {f"by {by}": fit.att(by, weights).estimate for by in GROUPINGS[:-1]}
-            values |= {
-                "by unit": fit.att("unit", weights).estimate[::16],
-                "total": fit.att(weights=weights, total=True).estimate / fit.att().n_cells,
-                "counterfactuals": fit.counterfactual()[-1, -4:],
-                "in sample": fit.fitted()[::30, 0],
-                "held out": fit.pretrend(weights=weights).effects.estimate,
-                "slopes": fit.coefficients,
-                "rank and trend": [fit.rank, fit.weight_trend],
-            }
-            found[name] = {
-                key: [float(f"{x:.10g}") for x in np.atleast_1d(value)]
-                for key, value in values.items()
-            }
-    return found
-
-
-def record():
-    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        write_inputs()
-        for name, command in WRITTEN.items():
-            shutil.rmtree(FOLDER / name, ignore_errors=True)
-            run(f"{command} --out {name}")
-            shutil.copytree(name, FOLDER / name)
-        commands = {command: command_results(command) for command in COMMANDS}
-    records = {
-        "surface": surface() | outputs() | {"flags": flags()},
-        "commands": commands,
-        "estimates": estimates(),
-    }
-    for name, content in records.items():
-        lines = re.sub(r"\n {3,}(?=[-\d])|\n +(?=\])", " ", json.dumps(content, indent=1))
-        (FOLDER / f"{name}.json").write_text(lines + "\n")
-
-
-if __name__ == "__main__":
-    record()
