@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from .backend import Array, Host
-from .slab import Piece, Slab
+from .slab import COVARIATE, OUTCOME, Piece, Slab
 
 
 class Band(Slab):
@@ -14,7 +14,9 @@ class Band(Slab):
 
     def __init__(self, members: list[Slab], n_pre: Host) -> None:
         first, rows = members[0], np.r_[tuple(member.piece.rows for member in members)]
-        piece = Piece(first.cohort, rows, rows, len(rows), first.piece.most_rows)
+        piece = Piece(
+            first.cohort, rows, rows, len(rows), first.piece.most_rows, first.piece.first_row
+        )
         setting = (first.arrays, first.n_pre, first.backend, first.reading, first.cells)
         super().__init__(piece, *setting, {}, first._shared, first._uploads)
         self.cohorts, self._members = slice(first.cohort, members[-1].cohort + 1), members
@@ -28,16 +30,55 @@ class Band(Slab):
         return self._members
 
     @cached_property
-    def pre(self) -> Array:
-        values, start = self.zeros(self.size, self.n_pre), 0
+    def untreated(self) -> Array:
+        ends = self.index(np.repeat(self.ends, self.sizes)[:, None])
+        return self.index(np.arange(self.n_pre)) < ends
+
+    def _join(self, parts: list[Array]) -> Array:
+        """The members' rows one after the other, with 0 or False from their adoption on."""
+        shape, start = (self.size, self.n_pre), 0
+        joined = self.xp.zeros(shape, dtype=parts[0].dtype, device=self.backend.device)
+        for part in parts:
+            joined[start : start + part.shape[0], : part.shape[1]] = part
+            start += part.shape[0]
+        return joined
+
+    def read(self, name: str, start: int, stop: int) -> Array:
+        if name != OUTCOME and not name.startswith(COVARIATE):
+            return super().read(name, start, stop)
+
+        def join() -> Array:
+            return self._join([member.read(name, 0, member.n_pre) for member in self.members])
+
+        return self.remember(name, join)[:, start:stop]
+
+    def fetch(self, name: str, chosen: Host) -> Host:
+        values, start = np.zeros((len(chosen), self.n_pre), self.reading.dtype), 0
         for member in self.members:
-            values[start : start + member.size, : member.n_pre] = member.pre
+            first, last = np.searchsorted(chosen, [start, start + member.size])
+            values[first:last, : member.n_pre] = member.fetch(name, chosen[first:last] - start)
             start += member.size
         return values
 
-    @property
-    def observed(self) -> None:
-        return None
+    def own_products(self, tables: Host, values: Array) -> Array:
+        parts = [x.own_products(tables, part[: x.n_pre, :].T) for x, part in self.split(values.T)]
+        return self.xp.concat(parts, axis=1)
+
+    def _clean(self) -> tuple[Array, Array | None]:
+        if self.reading.adjustment is None:
+            return super()._clean()
+
+        def join() -> tuple[Array, Array | None]:
+            values, seen = zip(*(member._clean() for member in self.members), strict=True)
+            if all(mask is None for mask in seen):
+                return self._join(list(values)), None
+            masks = [
+                self.xp.ones_like(x, dtype=self.xp.bool) if mask is None else mask
+                for x, mask in zip(values, seen, strict=True)
+            ]
+            return self._join(list(values)), self._join(masks)
+
+        return self.once("clean", join)
 
     @cached_property
     def _membership(self) -> Array:

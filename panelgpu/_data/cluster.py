@@ -32,11 +32,12 @@ class _Job:
     limit: int | None
     run: Callable[[Slabs], Any]
 
-    def __call__(self, cohort_of: Host, *blocks: Native) -> Any:
+    def __call__(self, first_row: int, cohort_of: Host, *blocks: Native) -> Any:
         backend = backend_of(blocks[0])
         cells = slab_cells(backend, blocks[0].shape, self.limit)
         arrays = dict(zip(self.names, map(unmasked, blocks), strict=True))
-        return self.run(Slabs(arrays, cohort_of, self.n_pre, backend, self.reading, cells))
+        setting = (cohort_of, self.n_pre, backend, self.reading, cells)
+        return self.run(Slabs(arrays, *setting, first_row=first_row))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,9 +139,9 @@ class DaskSlabs(Slabs):
         job = _Job(tuple(self.arrays), self.n_pre, self.reading, self.limit, run)
         shared = dask.delayed(job, name=f"pass-{uuid4().hex}", traverse=False)
         blocks = [_row_blocks(x, heights) for x in self.arrays.values()]
-        edges = np.cumsum([0, *heights])
+        edges, call = np.cumsum([0, *heights]).tolist(), dask.delayed(_call)
         return [
-            (dask.delayed(_call)(shared, self.cohort_of[start : start + height], *chunk), height)
+            (call(shared, start, self.cohort_of[start : start + height], *chunk), height)
             for start, height, *chunk in zip(edges, heights, *blocks, strict=False)
             if height
         ]
@@ -176,8 +177,8 @@ def _row_blocks(x: Native, heights: tuple[int, ...]) -> list[Any]:
     return [x[start:stop] for start, stop in spans]
 
 
-def _call(job: _Job, cohort_of: Host, *blocks: Native) -> Any:
-    return job(cohort_of, *blocks)
+def _call(job: _Job, first_row: int, cohort_of: Host, *blocks: Native) -> Any:
+    return job(first_row, cohort_of, *blocks)
 
 
 def _add(*totals: dict[str, Host]) -> dict[str, Any]:

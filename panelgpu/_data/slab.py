@@ -20,8 +20,12 @@ Periods = Host | slice
 class Adjustment(Protocol):
     """What fills a slab's holes and takes its covariates out."""
 
+    @property
+    def has_holes(self) -> bool:
+        """Whether any untreated cell of the panel is missing."""
+
     def clean(self, slab: "Slab") -> tuple[Array, Array | None]:
-        """The untreated values, and 1 where they were observed (None without holes)."""
+        """The untreated values, and True where they were observed (None if all were)."""
 
     def offset(self, slab: "Slab", start: int, stop: int) -> Array | float:
         """The covariates' part of the outcome."""
@@ -45,6 +49,7 @@ class Piece:
     places: Rows  # in the output
     size: int
     most_rows: int  # in the plan that it is part of
+    first_row: int = 0  # the panel's row at which the arrays begin
     kept: dict[Any, Any] = field(default_factory=dict)
     note: tuple[object, Array] | None = None
 
@@ -99,6 +104,20 @@ class Slab:
     def members(self) -> list["Slab"]:
         """The slabs of one cohort that it is made of."""
         return [self]
+
+    @property
+    def positions(self) -> Host:
+        """Its units' rows in the whole panel."""
+        return self.piece.first_row + np.r_[self.piece.rows]
+
+    @property
+    def untreated(self) -> Array | None:
+        """n x n_pre: True before each unit's adoption. None if that is everywhere."""
+        return None
+
+    def own_products(self, tables: Host, values: Array) -> Array:
+        """p x n: each unit's row of ``values`` times its cohort's slice of k x p x T tables."""
+        return self.backend.project(self.shared(tables)[self.cohort, :, : self.n_pre], values)
 
     def split(self, values: Array) -> list[tuple["Slab", Array]]:
         """Each member, with its part of ... x n values."""
@@ -185,6 +204,12 @@ class Slab:
         """Some columns of a named array as they are, in the widest float. They are not kept."""
         return self._cut(name, start, stop, self.backend.wide)
 
+    def fetch(self, name: str, chosen: Host) -> Host:
+        """The untreated cells of some of its units as they are stored, on the host."""
+        source, rows = self.arrays[name], np.r_[self.piece.rows][chosen]
+        values = to_host(backend_of(source).cut(source, rows, 0, self.n_pre))
+        return values.astype(self.reading.dtype, copy=False)
+
     def add_by(self, name: str, totals: Array, rows: Array, first: int = 0) -> None:
         """Add each unit's row to the row of ``totals`` that the named N x 1 codes give it.
 
@@ -221,9 +246,21 @@ class Slab:
         return self._clean()[0]
 
     @property
+    def is_complete(self) -> bool:
+        """Whether it is known to have no holes, whatever the rest of the panel has."""
+        return self._clean()[1] is None
+
+    @property
     def observed(self) -> Array | None:
         """1 where `pre` is data and 0 where it was filled; None if the panel has no holes."""
-        return self._clean()[1]
+        if self.reading.adjustment is None or not self.reading.adjustment.has_holes:
+            return None
+
+        def make() -> Array:
+            seen = self.untreated if self.is_complete else self._clean()[1]
+            return self.zeros(self.size, self.n_pre) + 1.0 if seen is None else self.real(seen)
+
+        return self.once("observed", make)
 
     def offset(self, start: int, stop: int) -> Array | float:
         adjustment = self.reading.adjustment
@@ -245,7 +282,9 @@ class Slab:
         return self.cut(WEIGHTS, self.n_pre, self.n_periods)
 
 
-def plan_pieces(cohort_of: Host, most_rows: int, wanted: Host | None = None) -> list[Piece]:
+def plan_pieces(
+    cohort_of: Host, most_rows: int, first_row: int, wanted: Host | None = None
+) -> list[Piece]:
     """Split rows, or the ``wanted`` ones, by cohort. Neighbouring rows become slices."""
     codes = cohort_of if wanted is None else cohort_of[wanted]
     order = np.argsort(codes, kind="stable")
@@ -257,7 +296,8 @@ def plan_pieces(cohort_of: Host, most_rows: int, wanted: Host | None = None) -> 
             start, stop = (first + (last - first) * p // count for p in (part, part + 1))
             places = order[start:stop]
             rows = places if wanted is None else wanted[places]
-            pieces.append(Piece(cohort, as_slice(rows), as_slice(places), stop - start, most_rows))
+            spans = as_slice(rows), as_slice(places)
+            pieces.append(Piece(cohort, *spans, stop - start, most_rows, first_row))
     return pieces
 
 

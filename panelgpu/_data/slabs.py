@@ -49,6 +49,7 @@ class Slabs:
     may_keep: bool = False  # whether the panel is in memory, so that they could
     lanes: int = 1  # the most threads that may work on slabs at once
     progress: bool = False
+    first_row: int = 0  # of the whole panel, if this is a chunk of it
     passes: list[str] = field(default_factory=list)
     budget: Budget = field(default_factory=Budget)
     tables: dict[Any, Any] | None = None  # for `Slab.shared`, if they outlast a pass
@@ -75,6 +76,10 @@ class Slabs:
         if rows is None and (stored := [x for x in arrays.values() if is_stored(x)]):
             rows = chunk_rows(8 * sum(x.shape[1] for x in stored), stored_height(stored[0]), None)
         return replace(self, arrays=self.arrays | arrays, chunk_rows=rows)
+
+    def with_arrays_of(self, slabs: "Slabs") -> "Slabs":
+        """What `Sample.with_arrays_of` gives if the sample is the whole panel."""
+        return slabs
 
     def with_weights(self, weights: Array | None) -> Self:
         return self if weights is None else self.with_arrays(**{WEIGHTS: weights})
@@ -185,10 +190,10 @@ class Slabs:
 
     @retried
     def gather(self, task: str, compute: Callable[[Slab], T]) -> list[T]:
-        """What ``compute`` makes of each slab, which must be small and on the host."""
+        """What ``compute`` makes of each slab or band, which must be small and on the host."""
         with open_lanes(self.lanes) as lanes, self.backend.scope():
             found: list[list[T]] = [[] for _ in range(lanes)]
-            for _, each_slab in self._chunks(task, None, None):
+            for _, each_slab in self._chunks(task, None, None, banded=True):
                 each_slab(lambda lane, slab: found[lane].append(compute(slab)), lanes)
         return [part for lane in found for part in lane]
 
@@ -228,9 +233,11 @@ class Slabs:
     def _plan(self, start: int, stop: int, wanted: Host | None, cells: int) -> list[Piece]:
         most_rows = slab_rows(cells, self.shape, self.reading.dtype)
         if self.chunk_rows is not None or wanted is not None:
-            return plan_pieces(self.cohort_of[start:stop], most_rows, wanted)
+            return plan_pieces(
+                self.cohort_of[start:stop], most_rows, self.first_row + start, wanted
+            )
         if not self._pieces or self._pieces[0].most_rows != most_rows:
-            self._pieces[:] = plan_pieces(self.cohort_of, most_rows)
+            self._pieces[:] = plan_pieces(self.cohort_of, most_rows, self.first_row)
         return self._pieces
 
     def _chunks(
@@ -242,8 +249,8 @@ class Slabs:
         cells, working = budget.plan_pass(backend, self.cells, self.shape, self._pieces)
         lasting = self.chunk_rows is None and rows is None and budget.most_cells is None
         shared = {} if self.tables is None else self.tables
-        # Holes are filled, and covariates taken out, cohort by cohort.
-        most_rows = band_rows(backend) if banded and self.reading.adjustment is None else 0
+        has_holes = self.reading.adjustment is not None and self.reading.adjustment.has_holes
+        most_rows = band_rows(backend) if banded and not has_holes else 0
 
         def each_slab(start: int, stop: int, pieces: list[Piece], work: Work, lanes: int) -> None:
             streams = self.chunk_rows is not None and bool(pieces)

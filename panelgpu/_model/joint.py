@@ -84,7 +84,7 @@ class Joint:
         if not self.has_holes:
             return slab.read(self.names[0], 0, slab.n_pre) - self.offset(slab, 0, slab.n_pre), None
         rows = self.rows(slab)
-        return slab.xp.where(rows.seen > 0, rows.values, self.fitted(slab, rows)), rows.seen
+        return slab.xp.where(rows.seen > 0, rows.values, self.fitted(slab, rows)), rows.seen > 0
 
     def rows(self, slab: Slab) -> _Rows:
         xp, (seen, (values, *covariates)) = slab.xp, zeroed(slab, self.names)

@@ -91,9 +91,8 @@ def solve_earlier(solution: Solution, design: Design) -> Solution:
     check_design(design, observed, options, labels)
     solver = _Solver(design, options, labels, observed, sample_controls(slabs, design), False)
     earlier = solver.solve(slabs, cut_grams(solution.blocks.corners.grams, design))
-    # Samples hold values as they were read, so they serve only if they are read alike.
-    if earlier.slabs.reading is slabs.reading:
-        earlier.drawn.append(solution.samples.moved(solution.design, design))
+    samples = solution.samples.moved(solution.design, design)
+    earlier.drawn.append(samples.with_arrays_of(earlier.slabs))
     return replace(earlier, choice=solution.choice)
 
 
@@ -126,6 +125,7 @@ class _Solver:
             if not is_auto:
                 break
             drawn = drawn or [draw_samples(slabs, design, corners, plan, options.limit)]
+            drawn = [drawn[0].with_arrays_of(slabs)]
             choice = choose_rank(slabs, design, corners, limits, observed, plan, drawn[0])
             wider = min(2 * rank, largest_candidate(design, limits, options.fixed_effects))
             if choice.rank < rank or wider == rank:
@@ -137,6 +137,7 @@ class _Solver:
             if self.is_joint or rank > corners.settled:
                 slabs, joint, corners = self._factor(slabs, rank, grams, guess=corners.vectors)
 
+        drawn = [samples.with_arrays_of(slabs) for samples in drawn]
         moments = measure_moments(slabs, design, corners, np.arange(design.k))
         size = sum(gram.nbytes for gram in corners.grams.values())
         if self.is_joint or size > spare_bytes(design, options.limit):

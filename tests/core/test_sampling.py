@@ -8,6 +8,7 @@ from scipy import stats
 
 import panelgpu as pg
 from bench.memory import peak_bytes
+from panelgpu._data.slab import OUTCOME, TRAITS, WEIGHTS
 from panelgpu._inference import pretrend
 from panelgpu._inference.distribution import two_sided_p
 from panelgpu._model import plan, sampling
@@ -20,8 +21,6 @@ ADOPTION = np.random.default_rng(0).choice([T, 9, 7], N, p=[0.7, 0.15, 0.15])
 @cache
 def panel(kind):
     rng = np.random.default_rng(1)
-    if kind == "sparse":
-        return 1.0 * rng.poisson(0.02, (N, T))
     noise = rng.standard_normal((N, T))
     if kind == "unequal":
         noise *= rng.lognormal(size=(N, 1))
@@ -60,8 +59,43 @@ def test_it_depends_on_neither_row_order_nor_scale_nor_seed():
     np.testing.assert_allclose(errors(other), 1000 * errors(fit(panel("unequal"))), rtol=1e-6)
 
 
-def test_identical_rows_are_not_sampled():
-    assert not is_sampled(fit(panel("sparse")))
+def test_identical_rows_do_not_defeat_the_sample(monkeypatch):
+    values = panel("gaussian") * (np.random.default_rng(6).random((N, 1)) < 0.6)
+    sampled = fit(values)
+    monkeypatch.setattr(plan, "_LEAST_SPACING", np.inf)
+    assert is_sampled(sampled)
+    assert sum(map(len, sampled._solution.samples.main.rows)) < N / 3
+    np.testing.assert_allclose(errors(sampled), errors(fit(values)), rtol=0.02)
+
+
+@pytest.mark.parametrize("storage", ["memory", "map", "zarr", "dask"])
+def test_a_sample_carries_its_units_rows_of_every_array(storage, tmp_path):
+    rng = np.random.default_rng(7)
+    weights, traits = rng.random((N, T)), rng.standard_normal((N, 1))
+    solution = fit(panel("unequal"), unit_covariates=traits)._solution
+    stored = weights
+    if storage == "map":
+        np.save(tmp_path / "weights.npy", weights)
+        stored = np.load(tmp_path / "weights.npy", mmap_mode="r")
+    elif storage == "zarr":
+        stored = pytest.importorskip("zarr").array(weights, chunks=(9000, T))
+    elif storage == "dask":
+        stored = pytest.importorskip("dask.array").from_array(weights, (50_000, T))
+    slabs = solution.slabs.with_weights(stored)
+    sample = solution.samples.main.with_arrays_of(slabs)
+    for (_, stratum), rows in zip(sample.strata, sample.rows, strict=True):
+        untreated = np.arange(T) < ADOPTION[rows, None]
+        np.testing.assert_array_equal(stratum.arrays[WEIGHTS], weights[rows])
+        np.testing.assert_array_equal(stratum.arrays[TRAITS], slabs.arrays[TRAITS][rows])
+        np.testing.assert_array_equal(stratum.arrays[OUTCOME], panel("unequal")[rows] * untreated)
+
+
+def test_a_sample_serves_a_panel_with_holes(monkeypatch):
+    values = np.where(np.random.default_rng(8).random((N, T)) < 0.03, np.nan, panel("gaussian"))
+    sampled = fit(values, missing="fill")
+    monkeypatch.setattr(plan, "_LEAST_SPACING", np.inf)
+    assert is_sampled(sampled)
+    np.testing.assert_allclose(errors(sampled), errors(fit(values, missing="fill")), rtol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -128,9 +162,9 @@ def test_the_pilot_hides_no_extrapolation():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_panel_without_noise_is_not_sampled(dtype):
+def test_a_panel_of_zeros_has_no_effect(dtype):
     flat = fit(np.zeros((N, T), dtype))
-    assert (flat.att().estimate, is_sampled(flat)) == (0, False)
+    assert (flat.att().estimate, flat.att().std_error) == (0, 0)
 
 
 def test_the_pretrend_check_reuses_the_fit():
