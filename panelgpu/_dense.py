@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ._data.backend import Array, Host, float_name, is_lazy
+from ._data.scalars import takes_device_scalars
 from ._data.selection import Index, select
 from ._data.slab import OUTCOME, Slab
 from ._data.storage import destination
@@ -19,6 +20,7 @@ from ._options import check_alpha, check_choice
 _WATCHED = 8  # rows and columns of Y that are checked for later changes
 
 
+@takes_device_scalars
 class DenseResults:
     """The part of `Fit` that builds N x T arrays, or some of their rows and columns."""
 
