@@ -124,11 +124,14 @@ class DaskSlabs(Slabs):
                 advance(stop - start)
         return out
 
-    def gather(self, task: str, compute: Callable[[Slab], Any]) -> list[Any]:
+    def gather(
+        self, task: str, compute: Callable[[Slab], Any], *, banded: bool = False
+    ) -> list[Any]:
         import dask
 
         self.passes.append(task)
-        parts = [part for part, _ in self._map(partial(Slabs.gather, task=task, compute=compute))]
+        run = partial(Slabs.gather, task=task, compute=compute, banded=banded)
+        parts = [part for part, _ in self._map(run)]
         return self._compute(task, dask.delayed(sum)(parts, []))
 
     def _map(self, run: Callable[[Slabs], Any]) -> list[tuple[Any, int]]:

@@ -189,11 +189,11 @@ class Slabs:
         return result if stage is None else to_host(result).astype(wanted, copy=False)
 
     @retried
-    def gather(self, task: str, compute: Callable[[Slab], T]) -> list[T]:
-        """What ``compute`` makes of each slab or band, which must be small and on the host."""
+    def gather(self, task: str, compute: Callable[[Slab], T], *, banded: bool = False) -> list[T]:
+        """What ``compute`` makes of each slab, which must be small and on the host."""
         with open_lanes(self.lanes) as lanes, self.backend.scope():
             found: list[list[T]] = [[] for _ in range(lanes)]
-            for _, each_slab in self._chunks(task, None, None, banded=True):
+            for _, each_slab in self._chunks(task, None, None, banded):
                 each_slab(lambda lane, slab: found[lane].append(compute(slab)), lanes)
         return [part for lane in found for part in lane]
 

@@ -177,7 +177,7 @@ def draw_samples(
     if not (pilot or main):
         return Samples(None, None)
     draw = _make_draw(slabs, design, corners, np.array(main or pilot))
-    parts = slabs.gather("Sampling controls", draw)
+    parts = slabs.gather("Sampling controls", draw, banded=True)
     # Noisy units swell a sample past its plan.
     cells = sum(len(p.rows) * (p.values[draw.names[0]].shape[1] + design.shape[1]) for p in parts)
     main = main if cells <= sample_room(slabs, corners, limit) else None
