@@ -37,38 +37,43 @@ class Significance:
 
 
 def _sift(
-    cells: CellVariance, sure: Limits | None, possible: Limits | None, slab: Slab
+    cells: CellVariance, sure: Limits | None, possible: Limits | None, band: Slab
 ) -> tuple[Host, Host, Host]:
     """Count, by period, all cells and those ``sure`` to be above and below 0.
 
     Of the others that are beyond the ``possible`` limits, give the statistic and the flat position
-    in a k x T table.
+    in a k x T table. The cohorts of a band are joined, so that they share their waits for a GPU.
     """
-    xp, counts = slab.xp, np.zeros((3, slab.n_periods), np.int64)
-    if slab.cohort == 0:
+    xp, n_periods, slabs = band.xp, band.n_periods, band.members
+    counts = np.zeros((3, n_periods), np.int64)
+    if band.cohort == 0:
         return counts, np.empty(0), np.empty(0, np.int64)
-    z = statistic(cells, np.arange(slab.n_periods), slab)
 
-    def beyond(limits: Limits) -> list[Array]:
+    def beyond(z: Array, limits: Limits, slab: Slab) -> list[Array]:
         below, above = (slab.backend.put(x[slab.cohort, slab.treated]) for x in limits)
         return [z > above, z < below]
 
-    masks = [~xp.isnan(z), *([] if sure is None else beyond(sure))]
-    counts[: len(masks), slab.treated] = to_host(
-        xp.stack([xp.count_nonzero(x, axis=0) for x in masks])
-    )
+    by_period, statistics, held = [], [], []
+    for slab in slabs:
+        z = statistic(cells, np.arange(n_periods), slab)
+        masks = [~xp.isnan(z), *([] if sure is None else beyond(z, sure, slab))]
+        by_period.append(xp.stack([xp.count_nonzero(x, axis=0) for x in masks], axis=1))
+        if possible is not None:
+            is_held = xp.logical_or(*beyond(z, possible, slab))
+            is_held = is_held if sure is None else is_held & ~xp.logical_or(*masks[1:])
+            statistics.append(xp.reshape(z, (-1,)))
+            held.append(xp.reshape(is_held, (-1,)))
+    periods = np.r_[tuple(slab.treated for slab in slabs)]
+    np.add.at(counts[: len(masks)].T, periods, to_host(xp.concat(by_period)))
     if possible is None:
         return counts, np.empty(0), np.empty(0, np.int64)
-    held = xp.logical_or(*beyond(possible))
-    if sure is not None:
-        held &= ~xp.logical_or(*masks[1:])
-    (places,) = xp.nonzero(xp.reshape(held, (-1,)))
-    first = slab.cohort * slab.n_periods + slab.n_pre
-    return (
-        counts,
-        to_host(xp.take(xp.reshape(z, (-1,)), places)),
-        first + to_host(places) % z.shape[1],
-    )
+    (chosen,) = xp.nonzero(xp.concat(held))
+    z = xp.take(statistics[0] if len(slabs) == 1 else xp.concat(statistics), chosen)
+    cohort, n_pre, size = np.transpose([(slab.cohort, slab.n_pre, slab.size) for slab in slabs])
+    places, starts = to_host(chosen), np.cumsum(np.r_[0, size * (n_periods - n_pre)])
+    j = np.searchsorted(starts, places, side="right") - 1
+    period = n_pre[j] + (places - starts[j]) % (n_periods - n_pre[j])
+    return counts, to_host(z), cohort[j] * n_periods + period
 
 
 def find_significant(errors: StandardErrors, alpha: float) -> Significance:
@@ -84,7 +89,7 @@ def find_significant(errors: StandardErrors, alpha: float) -> Significance:
     while True:
         sure = reference.limits(low) if low else None
         sift = partial(_sift, errors.cells, sure, reference.limits(high) if low < high else None)
-        by_slab, *held = zip(*slabs.gather("Testing cells", sift), strict=True)
+        by_slab, *held = zip(*slabs.gather("Testing cells", sift, banded=True), strict=True)
         counts, (z, places) = np.sum(by_slab, axis=0), map(np.concatenate, held)
         p = np.asarray(reference.p_value(HOST, z, reference.dof.ravel()[places]))
         order, n_sure, n_cells = np.argsort(p), counts[1:].sum(), max(counts[0].sum(), 1)
