@@ -3,11 +3,12 @@
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from ._data.backend import Array, Host, float_name, is_lazy
+from ._data.aliases import overlaps
+from ._data.backend import Array, Host, as_array, float_name, is_lazy
 from ._data.scalars import takes_device_scalars
 from ._data.selection import Index, select
 from ._data.slab import OUTCOME, Slab
@@ -27,7 +28,9 @@ class DenseResults:
     def __init__(self, errors: StandardErrors) -> None:
         self._errors, self._fitted, self._solution = errors, errors.fitted, errors.fitted.solution
         self.shape = self._solution.design.shape
-        self._witness = self._sample()
+        self._witness, slabs = self._sample(), self._fitted.slabs
+        # The caller's arrays by their names in messages. ``out=`` must be none of them.
+        self._inputs = {"Y" if x == OUTCOME else x: slabs.arrays[x] for x in slabs.data_names}
 
     def counterfactual(self, rows: Index = None, cols: Index = None, *, out: Any = None) -> Array:
         """What each treated cell would have been without the treatment.
@@ -39,6 +42,7 @@ class DenseResults:
         out : array or path, optional
             Write into this array (a memory map or a Zarr array, say) or new ``.npy`` file,
             within the memory limit. After a failure the array is all NaN, or the file absent.
+            An array that shares cells with an input of the fit is refused.
 
         Returns
         -------
@@ -94,6 +98,8 @@ class DenseResults:
         check_choice("of", of, ("counterfactual", "effect"))
         if out is not None and not (isinstance(out, tuple | list) and len(out) == 2):
             raise PanelError("out must be a pair: one for the lower ends, one for the upper.")
+        if out is not None and overlaps(*out):
+            raise PanelError("The two arrays of out share cells. Pass separate ones.")
         below, above = self._errors.reference.limits(alpha)
         multiples = (-above, -below) if of == "effect" else (below, above)
         low, high = (
@@ -126,9 +132,14 @@ class DenseResults:
         if units.order is not None or periods.order is not None:
             raise PanelError("With out=, rows and cols must rise and not repeat. Sort them.")
         shape = (self.shape[0] if units.rising is None else len(units.rising), len(columns))
-        with destination(out, shape, dtype, slabs.arrays[OUTCOME]) as target:
+        with destination(out, shape, dtype, self._inputs) as target:
             collect(out=target)
         return np.load(out, mmap_mode="r") if isinstance(out, str | os.PathLike) else out
+
+    def _guard(self, weights: Any) -> Self:
+        """Keep ``out=`` away from the weights that this fit was made with, too."""
+        self._inputs["the weights"] = as_array(weights, "weights")
+        return self
 
     def _sample(self) -> bytes | None:
         slabs, design = self._solution.slabs, self._solution.design

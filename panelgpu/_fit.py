@@ -196,13 +196,13 @@ class Fit(DenseResults):
         """
         self._check_unchanged()
         plain = without_weight_trend(self._fitted)
-        weights, finding = read_weights(weights, plain.slabs), None
+        given, weights, finding = weights, read_weights(weights, plain.slabs), None
         with open_lanes(plain.slabs.lanes):
             if if_needed:
                 slabs = plain.slabs.with_weights(weights)
                 checked, finding = find_weight_bias(plain, slabs)
                 if finding is None:
-                    return Fit(plain, self._notes, None if checked else _UNCHECKED)
+                    return Fit(plain, self._notes, None if checked else _UNCHECKED)._guard(given)
             fitted = with_weight_trend(plain, weights)
         if fitted is None:
             raise PanelError(
@@ -213,7 +213,7 @@ class Fit(DenseResults):
         if finding is not None:
             note = f"{finding} To take that out, the counterfactuals include a trend by weight."
             warn(note, WeightWarning)
-        return Fit(fitted, self._notes, note)
+        return Fit(fitted, self._notes, note)._guard(given)
 
     def significant(self, alpha: float = 0.05) -> Significance:
         """Find the cells with an effect by the Benjamini-Hochberg procedure.

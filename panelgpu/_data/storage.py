@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import PanelError
+from .aliases import overlaps
 from .array import Native
-from .backend import backend_of, is_stored
+from .backend import backend_of, is_stored, to_host
 from .gaps import AGAIN, read_stored
 
-_BLANK_CELLS = 2**20  # wiped at a time
+_BLANK_CELLS = 2**20  # wiped or read at a time
 
 
 def read_rows(x: Native, start: int, stop: int) -> Native:
@@ -64,7 +65,9 @@ def check_map(x: Native) -> None:
 
 
 @contextmanager
-def destination(out: Any, shape: tuple[int, int], dtype: str, source: Native) -> Iterator[Native]:
+def destination(
+    out: Any, shape: tuple[int, int], dtype: str, inputs: dict[str, Native]
+) -> Iterator[Native]:
     """An array to write a result into, which never looks complete after a failure.
 
     A path is written under another name and renamed. An array is wiped to NaN.
@@ -73,14 +76,13 @@ def destination(out: Any, shape: tuple[int, int], dtype: str, source: Native) ->
         with _staged(Path(out), shape, dtype) as array:
             yield array
         return
-    _check_target(out, shape, source)
+    _check_target(out, shape, inputs)
     try:
         yield out
     except BaseException:
-        step = max(1, _BLANK_CELLS // max(1, shape[1]))
-        for start in range(0, shape[0], step):
+        for rows in _strips(shape):
             with backend_of(out).current():
-                out[start : min(start + step, shape[0]), :] = np.nan
+                out[rows, :] = np.nan
         raise
     finally:
         if isinstance(out, np.memmap):
@@ -106,15 +108,34 @@ def _staged(path: Path, shape: tuple[int, int], dtype: str) -> Iterator[Native]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _check_target(out: Any, shape: tuple[int, int], source: Native) -> None:
+def _check_target(out: Any, shape: tuple[int, int], inputs: dict[str, Native]) -> None:
     if tuple(getattr(out, "shape", ())) != shape or "float" not in str(out.dtype):
         raise PanelError(f"out must be a .npy path or a floating-point array of shape {shape}.")
     if getattr(out, "read_only", False) or not getattr(getattr(out, "flags", None), "writeable", 1):
         raise PanelError("out is read-only. Open it for writing.")
-    both_numpy = isinstance(out, np.ndarray) and isinstance(source, np.ndarray)
-    same_store = any(
-        getattr(out, name, None) is not None and getattr(out, name) == getattr(source, name, None)
-        for name in ("filename", "store_path")
-    )
-    if out is source or same_store or (both_numpy and np.may_share_memory(out, source)):
-        raise PanelError("out would overwrite Y, which the fit still reads. Pass another array.")
+    shared = {name: overlaps(out, x) for name, x in inputs.items()}
+    for name in (name for name in shared if shared[name]):
+        raise PanelError(f"out would overwrite {name}, an input of the fit. Pass another array.")
+    unknown = [name for name in shared if shared[name] is None]
+    if unknown and _holds_data(out, shape):
+        raise PanelError(
+            f"out holds numbers, and it cannot be told whether {unknown[0]} is read from there. "
+            "Pass a new array or path, or fill out with NaN first if it is no input."
+        )
+
+
+def _holds_data(out: Native, shape: tuple[int, int]) -> bool:
+    """A new array is all 0 or NaN, and an earlier result is NaN in the first period."""
+    has_first, has_any = False, False
+    for rows in _strips(shape):
+        values = to_host(out[rows, :])
+        has_first |= not np.isnan(values[:, :1]).all()
+        has_any |= bool(np.nan_to_num(values).any())
+        if has_first and has_any:
+            return True
+    return False
+
+
+def _strips(shape: tuple[int, int]) -> list[slice]:
+    step = max(1, _BLANK_CELLS // max(1, shape[1]))
+    return [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
