@@ -30,7 +30,7 @@ run_tests() {
 quick=(
   tests/core/test_{arrays,gaps,lanes}.py tests/files/test_{delimited,formats}.py
   tests/tables/test_{grid,time}.py tests/report/test_{plots,summary}.py tests/cli/test_fit_table.py
-  -k "not (fake_cupy or exact or randomized or skedastic or does_not_copy or builds_the_whole)"
+  -k "not (exact or randomized or skedastic or does_not_copy or builds_the_whole)"
   --deselect tests/core/test_arrays.py::test_a_device_without_float64_works # a newer test device
 )
 # pyreadstat needs a newer narwhals than the rest do, so it comes second.

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import import_module, metadata, util
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ def _backends() -> Iterator[tuple[str, Mover, str | None]]:
         print(f"cupy is not tested: {error}")
     else:
         print(f"cupy uses {cuda.device}, with {(cuda.free_bytes() or 0) / 1e9:.1f} GB free")
+        print("CuPy compiles each kernel on first use, so the first run may take some minutes.")
         yield "cupy", cuda.put, None
         yield "numpy to cuda", np.asarray, "cuda"
     if (torch := _imported("torch")) is not None:
@@ -83,6 +85,7 @@ def run_check(n_units: int = 1200, n_periods: int = 200, n_long: int = 400_000) 
     ):
         print(f"  {name:<18}{versions.get(name, 'not installed')}")
     backends = list(_backends())
+    print("Computing the reference results ...", flush=True)
 
     panel, rng = staggered_panel(n_units, n_periods), np.random.default_rng(0)
     order = rng.permutation(n_units)
@@ -102,15 +105,19 @@ def run_check(n_units: int = 1200, n_periods: int = 200, n_long: int = 400_000) 
         f"\n{n_units} x {n_periods} panel ({n_long} x {_LONG['n_periods']} for long sums), "
         "against NumPy's exact route in float64:"
     )
-    print(f"{'backend':<15}{'route':<13}{'dtype':<9}{'shift/SE':>9}{'SE ratio-1':>12}{'time':>10}")
-    failures = 0
+    names = f"{'':<7}{'backend':<15}{'route':<13}{'dtype':<9}"
+    print(f"{names}{'first run':>10}{'shift/SE':>10}{'SE ratio-1':>12}{'time':>10}")
+    failures, rows = 0, count(1)
     for name, move, device in backends:
         for label, values, adoption, options, (expected, scale) in cases:
             for dtype in ("float64", "float32"):
-                print(f"{name:<15}{label:<13}{dtype:<9}", end="", flush=True)
+                step = f"{next(rows)}/{2 * len(backends) * len(cases)}"
+                print(f"{step:>5}  {name:<15}{label:<13}{dtype:<9}", end="", flush=True)
                 try:
                     moved = move(values.astype(dtype))
+                    start = time.perf_counter()
                     _results(moved, adoption, **options, device=device)  # compiles kernels
+                    print(f"{time.perf_counter() - start:>8.1f} s", end="", flush=True)
                     start = time.perf_counter()
                     estimates, errors = _results(moved, adoption, **options, device=device)
                     seconds = time.perf_counter() - start
@@ -124,6 +131,6 @@ def run_check(n_units: int = 1200, n_periods: int = 200, n_long: int = 400_000) 
                 passed = shift <= _MOST_SHIFT and ratio <= _MOST_RATIO
                 failures += not passed
                 verdict = "ok" if passed else "FAILED"
-                print(f"{shift:>9.1e}{ratio:>12.1e}{1e3 * seconds:>7.0f} ms  {verdict}")
+                print(f"{shift:>10.1e}{ratio:>12.1e}{1e3 * seconds:>7.0f} ms  {verdict}")
     print(f"\n{failures} failed." if failures else "\nAll passed.")
     return int(failures > 0)

@@ -1,13 +1,12 @@
 """Fixtures for every array library, and quick, repeatable property tests."""
 
+import sys
 from functools import cache
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
-
-from tests.support import fake_cupy
 
 settings.register_profile(
     "quick",
@@ -22,9 +21,18 @@ settings.load_profile("quick")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "monte_carlo: a long study, run only if -m names it")
+    config.addinivalue_line("markers", "cupy: needs a GPU or the emulator; see ci/cupy.sh")
 
 
+@pytest.hookimpl(tryfirst=True)  # so that -m sees the marks
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if {"cupy", "gpu"} & set(item.fixturenames):
+            item.add_marker("cupy")
+        if "gpu" in item.fixturenames and "cudaemu" not in sys.modules:
+            item.add_marker(pytest.mark.skip("needs the emulator; run ci/cupy.sh"))
+        elif item.get_closest_marker("cupy") and not _cupy_works():
+            item.add_marker(pytest.mark.skip("CuPy finds no GPU; run ci/cupy.sh"))
     if "monte_carlo" not in config.getoption("markexpr"):
         long = {item for item in items if item.get_closest_marker("monte_carlo")}
         config.hook.pytest_deselected(items=list(long))
@@ -37,11 +45,29 @@ def fewer(request):
     return request.param
 
 
+@cache
+def _cupy_works():
+    try:
+        import cupy
+
+        return cupy.is_available()
+    except Exception:  # no CuPy, or no driver
+        return False
+
+
+@pytest.fixture
+def cupy():
+    """CuPy, on a GPU or on the emulator."""
+    return pytest.importorskip("cupy")
+
+
 @pytest.fixture
 def gpu():
-    """Stand a fake GPU in for CuPy, and give its state."""
-    with fake_cupy.installed() as state:
-        yield state
+    """The emulator's card, which counts what it is asked for and can be given any size."""
+    from tests.support.card import Card
+
+    yield Card()
+    Card()  # the next test may not ask for one
 
 
 def _read_only(x):
@@ -59,7 +85,8 @@ def _sycl_queue():
 
 
 # dpnp is large and slow to start, so its cases exist only where ci/dpnp.sh has installed it.
-_LIBRARIES = ["numpy", "strict", "torch", "cupy", "fake_cupy"] + ["dpnp"] * bool(find_spec("dpnp"))
+_LIBRARIES = ["numpy", "strict", "torch", pytest.param("cupy", marks=pytest.mark.cupy)]
+_LIBRARIES += ["dpnp"] * bool(find_spec("dpnp"))
 
 
 @pytest.fixture(params=_LIBRARIES)
@@ -73,14 +100,8 @@ def move(request):
     if request.param == "torch":
         torch = pytest.importorskip("torch")
         return lambda x: torch.asarray(np.array(x))
-    if request.param == "fake_cupy":
-        request.getfixturevalue("gpu")
-        return fake_cupy.xp.asarray
     if request.param == "dpnp":
         import dpnp
 
         return lambda x: dpnp.asarray(x, sycl_queue=_sycl_queue())
-    cupy = pytest.importorskip("cupy")
-    if not cupy.is_available():
-        pytest.skip("CuPy finds no GPU")
-    return cupy.asarray
+    return request.getfixturevalue("cupy").asarray

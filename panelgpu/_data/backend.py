@@ -28,8 +28,7 @@ class Backend:
         self.device = compat.device(like)
         self.is_numpy = compat.is_numpy_namespace(self.xp)
         self._is_torch = compat.is_torch_namespace(self.xp)
-        # CuPy's devices are context managers, and allocation follows the current one.
-        self._is_cupy = hasattr(type(self.device), "mem_info")
+        self._is_cupy = compat.is_cupy_array(like)
         # dpnp's devices have memory of their own and launch kernels, even when they are CPUs.
         separate = self._is_cupy or hasattr(self.device, "sycl_queue")
         self.on_gpu = separate or getattr(self.device, "type", "cpu") != "cpu"
@@ -98,8 +97,10 @@ class Backend:
         That counts what the library's pool holds unused, and stops at the pool's limit.
         """
         if self._is_cupy:
+            import cupy
+
             with self.device:
-                pool = load_cupy().get_default_memory_pool()
+                pool = cupy.get_default_memory_pool()
                 free = self.device.mem_info[0] + pool.free_bytes()
                 limit, used = pool.get_limit() or np.inf, pool.used_bytes()
         elif self._is_torch and self.device.type == "cuda":
@@ -113,6 +114,14 @@ class Backend:
         else:
             return None
         return max(0, int(min(free, limit - used)))
+
+    def empty_pool(self) -> None:
+        """Give CuPy's unused blocks back to the card. PyTorch does so before it runs out."""
+        if self._is_cupy:
+            import cupy
+
+            with self.device:
+                cupy.get_default_memory_pool().free_all_blocks()
 
     def full(self, shape: tuple[int, ...], value: float, dtype: str) -> Array:
         if self.is_numpy:
@@ -283,9 +292,3 @@ def _dtype_name(x: Array) -> str:
 
 def backend_of(x: Array) -> Backend:
     return HOST if isinstance(x, np.ndarray) or is_stored(x) or is_lazy(x) else Backend(x)
-
-
-def load_cupy() -> Any:
-    import cupy
-
-    return cupy

@@ -24,6 +24,7 @@ Pass = TypeVar("Pass", bound=Callable[..., Any])
 _RETREAT = 4  # slabs shrink by this factor after each out-of-memory error
 # The pieces that hold something on a GPU, oldest first, each with its device and its plan's id.
 _HOLDERS: WeakKeyDictionary[Piece, tuple[Any, int]] = WeakKeyDictionary()
+_UPLOADS: WeakKeyDictionary[Uploads, Backend] = WeakKeyDictionary()  # of each fit on a GPU
 _LOCK = threading.Lock()
 
 
@@ -49,10 +50,19 @@ def make_room(backend: Backend, size: int, spared: list[Piece] | None = None) ->
 
 
 def release() -> None:
-    """Drop all that is kept on any GPU."""
+    """Drop all that is kept on any GPU, and empty the pool.
+
+    Even small tables go: each may lie in a large block of the pool, which then cannot be freed.
+    """
     for piece, _ in _holders():
         _drop(piece)
+    with _LOCK:
+        backends = dict(_UPLOADS)
+    for uploads in backends:
+        uploads.tables, uploads.size = {}, 0
     gc.collect()
+    for backend in backends.values():
+        backend.empty_pool()
 
 
 def _holders() -> list[tuple[Piece, tuple[Any, int]]]:
@@ -105,6 +115,9 @@ class Budget:
         self, backend: Backend, cells: int, shape: tuple[int, int], plan: list[Piece]
     ) -> tuple[int, int]:
         """The cells that a slab can have now, and the bytes that must stay free to work on it."""
+        if backend.on_gpu:
+            with _LOCK:
+                _UPLOADS[self.uploads] = backend
         cells = min(cells, self.most_cells or cells)
         working = CELL_BYTES * min(cells, math.prod(shape))
         if not make_room(backend, working, spared=plan):
@@ -128,7 +141,6 @@ def retried(run: Pass) -> Pass:
                     raise
                 cause = str(error).strip().split("\n")[0]
             # Only here, past the handler, has the traceback let go of the failed pass's arrays.
-            budget.uploads = Uploads()
             release()
             cells = min(cells, budget.most_cells or cells)
             if cells <= slabs.shape[1]:

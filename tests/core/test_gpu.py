@@ -1,7 +1,9 @@
-"""The GPU path, as far as it can be tested without one."""
+"""The GPU path, on the real CuPy. Most of it needs the emulator: run ci/cupy.sh."""
 
+import dis
 import inspect
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -11,15 +13,12 @@ import panelgpu as pg
 from panelgpu._check import _LONG, run_check
 from panelgpu._data import devices, sizing
 from panelgpu._data.backend import backend_of, to_host
-from tests.support import fake_cupy
 from tests.support.compare import (
-    GROUPINGS,
     KINDS,
     ROUTES,
     assert_same_fit,
     shuffled,
     treated_cells,
-    with_holes,
 )
 
 ITERATED = ["gram", "randomized"]
@@ -33,26 +32,41 @@ def test_a_host_panel_is_computed_on_the_device_and_comes_back(gpu, device, svd)
     fit = pg.staggered(Y, adoption, **options, svd=svd, device=device)
     assert type(fit.counterfactual()) is np.ndarray
     assert_same_fit(fit, pg.staggered(Y, adoption, **options))
-    assert gpu.ledger.devices == {int(device == "cuda:1")}
+    assert gpu.used == {int(device == "cuda:1")}
 
 
-@pytest.mark.parametrize(("n_units", "used"), [(5_000, set()), (50_000, {0})])
-def test_auto_leaves_a_small_panel_on_the_cpu(gpu, n_units, used):
-    panel = pg.simulate.staggered_panel(n_units, 100, rank=1, dtype=np.float32)
-    pg.staggered(panel.Y, panel.adoption, 1, device="auto")
-    assert gpu.ledger.devices == used
+def test_auto_takes_the_gpu_only_where_that_pays_for_compiling(gpu, monkeypatch):
+    def used(n_units, device="auto"):
+        panel = pg.simulate.staggered_panel(n_units, 100, rank=1, dtype=np.float32)
+        gpu.recount()
+        pg.staggered(panel.Y, panel.adoption, 1, device=device)
+        return gpu.used
+
+    monkeypatch.setattr(devices, "_used", threading.Event())
+    assert not used(50_000)
+    assert used(500, "cuda")
+    assert not used(5_000)
+    assert used(50_000)
+    devices._used.clear()
+    monkeypatch.setattr(devices, "_FEWEST_FIRST_CELLS", 5_000_000)
+    assert used(50_000)
+
+
+def test_a_card_that_is_not_there_is_told_from_a_missing_driver(gpu):
+    with pytest.raises(pg.DeviceError, match=r"no GPU 5\. CuPy sees 2: cuda:0, cuda:1\.$"):
+        pg.staggered(*shuffled(), 2, device="cuda:5")
 
 
 @pytest.mark.parametrize("memory_limit", [None, "100kB"])
-def test_the_cpu_writes_results_to_the_second_device(gpu, memory_limit):
+def test_the_cpu_writes_results_to_the_second_device(gpu, cupy, memory_limit):
     Y, adoption = shuffled(400)
-    with fake_cupy.Device(1):
-        values, out = fake_cupy.xp.asarray(Y), fake_cupy.xp.zeros(Y.shape)
+    with cupy.cuda.Device(1):
+        values, out = cupy.asarray(Y), cupy.zeros(Y.shape)
     fit = pg.staggered(values, adoption, 2, device="cpu", memory_limit=memory_limit)
     expected = pg.staggered(Y, adoption, 2)
     assert_same_fit(fit, expected, [None, "unit"])
     np.testing.assert_allclose(fit.p_value(out=out).get(), expected.p_value(), atol=1e-6)
-    assert gpu.ledger.devices == {1}
+    assert 0 not in gpu.used
 
 
 def test_a_small_table_crosses_once_and_is_the_callers_to_change(gpu):
@@ -63,16 +77,16 @@ def test_a_small_table_crosses_once_and_is_the_callers_to_change(gpu):
         table += 1
         totals["sum"] += table
 
-    gpu.ledger.uploads.clear()
+    gpu.recount()
     for _ in range(2):
         assert slabs.accumulate("Adding", visit, {"sum": (3,)})["sum"].tolist() == [4, 8, 12]
-    assert gpu.ledger.uploads == [24]
+    assert (gpu.seen["upload"], gpu.seen["upload bytes"]) == (1, 24)
 
 
-def test_an_array_on_the_second_device_stays_there(gpu):
+def test_an_array_on_the_second_device_stays_there(gpu, cupy):
     Y, adoption = shuffled()
-    with fake_cupy.Device(1):
-        values = fake_cupy.xp.asarray(Y)
+    with cupy.cuda.Device(1):
+        values = cupy.asarray(Y)
     fit = pg.staggered(values, adoption, 2)
     assert_same_fit(fit, pg.staggered(Y, adoption, 2))
     assert fit.counterfactual(rows=[3, 1]).device.id == 1
@@ -88,44 +102,65 @@ def test_the_panel_crosses_once(gpu, svd, level):
         Y + level, adoption, 2, fixed_effects=True, se="placebo", svd=svd, device="cuda"
     )
     untreated = 8 * np.sum(~treated_cells(Y, adoption))
-    assert untreated <= sum(gpu.ledger.uploads) < 1.05 * untreated
-    assert gpu.ledger.downloaded < 0.3 * untreated  # the Gram matrices, at most
+    assert untreated <= gpu.seen["upload bytes"] < 1.05 * untreated
+    assert gpu.seen["download bytes"] < 0.3 * untreated  # the Gram matrices, at most
     fit.counterfactual(), fit.std_error(), fit.att(), fit.att("event")
-    assert Y.nbytes <= sum(gpu.ledger.uploads) < 1.15 * Y.nbytes
+    assert Y.nbytes <= gpu.seen["upload bytes"] < 1.15 * Y.nbytes
 
 
 @pytest.mark.parametrize("svd", ITERATED)
 @pytest.mark.parametrize("is_sorted", [False, True])
-def test_no_large_operand_is_copied_or_widened(gpu, svd, is_sorted):
+def test_no_large_operand_is_copied_or_widened(gpu, cupy, monkeypatch, svd, is_sorted):
     Y, adoption = shuffled(4000, 200, dtype=np.float32)
     order = np.argsort(-adoption) if is_sorted else np.arange(4000)
-    fit = pg.staggered(fake_cupy.xp.asarray(Y[order] + 1000), adoption[order], 3, svd=svd)
-    fit.counterfactual(), fit.std_error()
-    smallest_slab = 900 * 80
-    assert max(gpu.ledger.copies + gpu.ledger.upcasts) < 0.6 * smallest_slab
+    values, sizes, made, copies = cupy.asarray(Y[order] + 1000), [], {}, [0]
+
+    class Hook(cupy.cuda.MemoryHook):
+        def malloc_postprocess(self, size, mem_ptr, **_):
+            frame = sys._getframe(1)
+            sizes.append(size)
+            step = next(x for x in dis.get_instructions(frame.f_code) if x.offset >= frame.f_lasti)
+            if step.argrepr == "@":
+                made[mem_ptr] = size
+
+    def product(a, b):
+        """An operand that ``@`` itself has just allocated is a copy."""
+        copies.extend(made.get(x.ctypes.data, 0) for x in (a, b))
+        made.clear()
+        return a @ b
+
+    monkeypatch.setattr("cudaemu.libraries._matmul", product)
+    with Hook():
+        fit = pg.staggered(values, adoption[order], 3, svd=svd)
+        assert max(sizes) <= 4 * max(np.bincount(adoption) * np.arange(201))  # a slab in float32
+        fit.counterfactual(), fit.std_error()
+        smallest_slab = 4 * 900 * 80
+        assert max(copies) < 0.6 * smallest_slab
+        values[:, :100] @ cupy.ones((100, 2), np.float32)
+    assert max(copies) == 4 * 4000 * 100
 
 
 @pytest.mark.parametrize("svd", ITERATED)
 @pytest.mark.parametrize("se", KINDS)
-def test_calls_and_waits_grow_at_most_linearly_with_cohorts(gpu, svd, se):
+def test_launches_grow_linearly_and_waits_not_at_all_with_cohorts(gpu, cupy, svd, se):
     counts = []
     for cohorts in (10, 40):
         Y, adoption = shuffled(800, 100, cohorts=cohorts, noise=0.1)
-        ledger = fake_cupy.reset()
-        fit = pg.staggered(fake_cupy.xp.asarray(Y), adoption, 2, svd=svd, se=se)
-        fit.counterfactual(), fit.std_error(), fit.att("event")
-        counts.append((ledger.calls, ledger.waits))
+        gpu.recount()
+        fit = pg.staggered(cupy.asarray(Y), adoption, 2, svd=svd, se=se)
+        fit.counterfactual(), fit.std_error(), fit.att("event"), fit.significant()
+        counts.append((gpu.seen["launch"], gpu.seen["sync"]))
     assert counts[1][0] <= 39 / 9 * counts[0][0]
     assert counts[1][1] <= counts[0][1] + 2  # a pass more, at most
 
 
-def test_an_event_study_takes_few_calls_for_each_cohort(gpu):
+def test_an_event_study_takes_few_launches_for_each_cohort(gpu):
     Y, adoption = shuffled(16_000, 60, cohorts=30)
     fit = pg.staggered(Y, adoption, "auto", fixed_effects=True, se="placebo", device="cuda")
-    ledger = gpu.ledger = fake_cupy.Ledger()
+    gpu.recount()
     fit.att("event")
-    assert ledger.calls < 50 * 30
-    assert len(ledger.uploads) < 3 * 30
+    assert gpu.seen["launch"] < 50 * 30
+    assert gpu.seen["upload"] < 3 * 30
 
 
 @pytest.mark.parametrize("heavy_tails", [False, True])
@@ -134,9 +169,9 @@ def test_p_values_are_found_on_the_device_and_cross_once(gpu, heavy_tails):
     Y = Y + heavy_tails * np.random.default_rng(0).standard_t(3, Y.shape)
     fit, on_cpu = (pg.staggered(Y, adoption, 2, se="placebo", device=x) for x in ("cuda", "cpu"))
     assert (fit._errors.reference.tails is not None) == heavy_tails
-    ledger = gpu.ledger = fake_cupy.Ledger()
+    gpu.recount()
     np.testing.assert_allclose(fit.p_value(), on_cpu.p_value(), rtol=1e-8)
-    assert (ledger.waits, ledger.downloaded) == (1, Y.nbytes)
+    assert (gpu.seen["sync"], gpu.seen["download bytes"]) == (1, Y.nbytes)
 
 
 def test_the_normal_tail_of_every_library_is_scipys(move):
@@ -148,27 +183,47 @@ def test_the_normal_tail_of_every_library_is_scipys(move):
 @pytest.mark.parametrize("svd", ITERATED)
 def test_a_panel_larger_than_the_card_streams_through_it(gpu, svd):
     Y, adoption = shuffled(6000, 60)
-    gpu.free_bytes = Y.nbytes // 2
-    fit = pg.staggered(Y, adoption, 2, svd=svd, device="cuda")
-    assert_same_fit(fit, pg.staggered(Y, adoption, 2), [None, "event"])
-    assert max(gpu.ledger.uploads) < gpu.free_bytes / 20
-    assert not gpu.ledger.refusals
+    gpu.leave_free(Y.nbytes // 2)
+    with gpu.uploads() as sizes:
+        fit = pg.staggered(Y, adoption, 2, svd=svd, device="cuda")
+        assert_same_fit(fit, pg.staggered(Y, adoption, 2), [None, "event"])
+    assert max(sizes) < Y.nbytes / 40
+
+
+def break_solvers(monkeypatch):
+    """Let cuSOLVER return vectors that are not the matrix's, and report no error."""
+    monkeypatch.setattr("cudaemu.libraries._signs", lambda n: np.linspace(0.5, 2, n))
 
 
 @pytest.mark.parametrize(("svd", "shape"), [("exact", (120, 40)), ("gram", (30, 600))])
-def test_a_solver_that_fails_silently_is_caught(gpu, svd, shape):
-    gpu.broken_solvers = True
+def test_a_solver_that_fails_silently_is_caught(gpu, monkeypatch, svd, shape):
+    break_solvers(monkeypatch)
     with pytest.raises(pg.PanelError, match="wrong decomposition"):
         pg.staggered(*shuffled(*shape), 2, svd=svd, device="cuda")
 
 
-def test_the_self_test_compares_each_backend(gpu, capsys, monkeypatch):
+def test_the_self_test_reports_a_wrong_backend(gpu, capsys, monkeypatch):
     monkeypatch.setattr("panelgpu._check._imported", lambda _: None)  # they have their own tests
-    assert run_check(200, 40, 200) == 0
-    assert "numpy to cuda  randomized" in capsys.readouterr().out
-    gpu.broken_solvers = True
-    assert run_check(200, 40, 200) == 1
-    assert "FAILED" in capsys.readouterr().out
+    break_solvers(monkeypatch)
+    monkeypatch.setattr("panelgpu._check._FULL", {"rank": 3, "missing": "fill"})  # to be quick
+    assert run_check(60, 20, 200) == 1
+    failed = [x.split()[1:3] for x in capsys.readouterr().out.splitlines() if "FAILED" in x]
+    assert ["cupy", "exact"] in failed
+    assert ["numpy", "exact"] not in failed
+
+
+def product_in_sequence(a, b):
+    """Of stacks of matrices, in the least accurate order that a kernel may choose."""
+    total = a[..., :0] @ b[..., :0, :]
+    if a.dtype != np.float32 or a.shape[-1] < 256 or total.size < 2:  # too short to matter
+        return a @ b
+    step = max(1, 2**18 // total.size)
+    for start in range(0, a.shape[-1], step):
+        left, right = a[..., start : start + step], b[..., start : start + step, :]
+        terms = np.einsum("...ik,...kj->k...ij", left, right, order="C")
+        terms[0] += total
+        total = terms.sum(axis=0)  # NumPy adds in sequence along a slow axis
+    return total
 
 
 def test_float32_sums_are_short_enough_to_be_added_in_sequence(gpu, monkeypatch):
@@ -177,7 +232,7 @@ def test_float32_sums_are_short_enough_to_be_added_in_sequence(gpu, monkeypatch)
         inspect.signature(run_check).parameters["n_long"].default, **_LONG
     )
     expected = pg.staggered(panel.Y, panel.adoption, 2).att()
-    gpu.in_sequence = True
+    monkeypatch.setattr("cudaemu.libraries._matmul", product_in_sequence)
 
     def misfit():
         fit = pg.staggered(panel.Y.astype(np.float32), panel.adoption, 2, svd="gram", device="cuda")
@@ -188,21 +243,22 @@ def test_float32_sums_are_short_enough_to_be_added_in_sequence(gpu, monkeypatch)
     assert misfit() > 0.02
 
 
-def test_dask_chunks_on_a_gpu_are_reduced_there(gpu):
+def test_dask_chunks_on_a_gpu_are_reduced_there(gpu, cupy):
     dask, da = pytest.importorskip("dask"), pytest.importorskip("dask.array")
     Y, adoption = shuffled(2000, 40)
-    values = da.from_array(Y, (700, 40)).map_blocks(fake_cupy.xp.asarray, meta=Y[:0, :0])
+    values = da.from_array(Y, (700, 40)).map_blocks(cupy.asarray, meta=Y[:0, :0])
     with dask.config.set(scheduler="synchronous"):
         fit = pg.staggered(values, adoption, 2, svd="gram")
-        assert gpu.ledger.downloaded < Y.nbytes / 2
+        assert gpu.seen["download bytes"] < Y.nbytes / 2
         assert fit.att().estimate == pytest.approx(pg.staggered(Y, adoption, 2).att().estimate)
         chunk = fit.counterfactual().to_delayed(optimize_graph=False)[0, 0].compute()
-    assert type(chunk) is fake_cupy.Array
+    assert type(chunk) is cupy.ndarray
 
 
 def test_without_cupy_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.setattr(devices, "_FEWEST_GPU_CELLS", 0)
+    monkeypatch.setattr(devices, "_FEWEST_FIRST_CELLS", 0)
     with pytest.raises(pg.DeviceError, match="cupy-cuda12x"):
         pg.staggered(*shuffled(), 2, device="cuda")
     assert pg.staggered(*shuffled(), 2, device="auto").rank == 2
@@ -210,42 +266,9 @@ def test_without_cupy_the_error_says_what_to_install(monkeypatch):
 
 def test_real_cupy_without_a_driver(monkeypatch):
     monkeypatch.setattr(devices, "_FEWEST_GPU_CELLS", 0)
+    monkeypatch.setattr(devices, "_FEWEST_FIRST_CELLS", 0)
     if pytest.importorskip("cupy").is_available():
         pytest.skip("there is a GPU")
     with pytest.raises(pg.DeviceError, match="NVIDIA driver"):
         pg.staggered(*shuffled(), 2, device="cuda")
     assert type(pg.staggered(*shuffled(), 2, device="auto").counterfactual()) is np.ndarray
-
-
-def test_everything_that_we_call_exists_in_real_cupy(gpu):
-    cupy = pytest.importorskip("cupy")
-    import array_api_compat.cupy as real
-
-    Y, adoption = shuffled()
-    X = np.random.default_rng(0).standard_normal(Y.shape)
-    pg.staggered(*shuffled(30, 600), 2, svd="gram", device="cuda")
-    for svd, se in zip(ROUTES, KINDS, strict=True):
-        for values, covariates in ((Y, None), (with_holes(Y), X)):
-            fit = pg.staggered(
-                fake_cupy.xp.asarray(values),
-                adoption,
-                "auto",
-                fixed_effects=se != "placebo",
-                se=se,
-                svd=svd,
-                missing="fill",
-                covariates=covariates,
-            )
-            fit.conf_int(), fit.fitted([2, 1], [30, 3, 39]), fit.pretrend(), fit.significant()
-            for by in GROUPINGS:
-                fit.att(by, X**2)
-    assert len(gpu.ledger.used) > 25
-    for name, keywords in gpu.ledger.used:
-        function = getattr(real.linalg if "." in name else real, name.split(".")[-1])
-        if keywords:
-            assert set(keywords) <= set(inspect.signature(function).parameters), name
-    assert all(hasattr(cupy.ndarray, name) for name in ("get", "T", "mT", "flags", "device"))
-    assert all(hasattr(cupy.cuda.Device, name) for name in ("id", "mem_info", "__enter__"))
-    pool = cupy.get_default_memory_pool()
-    assert all(hasattr(pool, name) for name in vars(fake_cupy.cupy.get_default_memory_pool()))
-    assert cupy.cuda.memory.OutOfMemoryError.__name__ == fake_cupy.OutOfMemoryError.__name__
