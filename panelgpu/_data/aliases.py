@@ -21,20 +21,24 @@ _MOST_WORK = 10**5  # steps to tell interleaved views apart
 
 def overlaps(out: Native, x: Native) -> bool | None:
     """Whether ``out`` shares cells with ``x`` or with an array behind it; None if unknown."""
-    targets, sources = _arrays_in(out) or [None], _arrays_in(x)
-    starts = [x]
-    if is_lazy(x):
-        starts = [layer for name, layer in x.dask.layers.items() if not x.dask.dependencies[name]]
-    # What holds no panel reads one by code of its own, which may open any file.
-    if not all(any(a is x or a.ndim > 1 for a in _arrays_in(start)) for start in starts):
-        sources.append(None)
+    targets, sources = [a for a in _arrays_in(out) if a is None or a.ndim > 1] or [None], []
+    for name, part in x.dask.layers.items() if is_lazy(x) else [(None, x)]:
+        sources += (arrays := _arrays_in(part))
+        is_start = name is None or not x.dask.dependencies[name]
+        # What starts from no panel reads one by code of its own, which may open any file.
+        if is_start and not any(a is x or getattr(a, "ndim", 0) > 1 for a in arrays):
+            sources.append(None)
     found = {_share(a, b) for a in targets for b in sources}
     return True if out is x or True in found else None if None in found else False
 
 
 def _arrays_in(holder: Any) -> list[Native]:
-    """The arrays that an object is or holds, at any depth: those that pickling it would meet."""
-    found, pickler = [], pickle.Pickler
+    """The arrays that an object is or holds, at any depth: those that pickling it would meet.
+
+    None stands for any that cannot be seen.
+    """
+    found: list[Native] = []
+    pickler = pickle.Pickler
     with suppress(ImportError):  # it comes with Dask, and looks into functions too
         from cloudpickle import Pickler as pickler  # type: ignore[no-redef]
 
@@ -45,8 +49,10 @@ def _arrays_in(holder: Any) -> list[Native]:
             found.append(x)
             return 0
 
-    with suppress(Exception):  # an open handle, say
+    try:
         Finder(io.BytesIO()).dump(holder)
+    except Exception:  # an open handle, say
+        found.append(None)
     return found
 
 
@@ -102,7 +108,8 @@ def _place(x: Native) -> tuple[Any, Any] | None:
     if filename := getattr(owner := _owner(x), "filename", None):
         return _file(filename)
     is_mapped = isinstance(getattr(owner, "base", None), mmap.mmap | memoryview)
-    return _UNKNOWN if x is None or is_mapped else None
+    # A map with no file is a copy, which Dask makes of one without a word.
+    return _UNKNOWN if x is None or is_mapped or isinstance(owner, np.memmap) else None
 
 
 def _owner(x: Native) -> Native:

@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -111,7 +112,7 @@ def map_by_a_link():
         (stored, reader)
         for stored in (zarr_by_a_link, zarr_in_memory, hdf5_by_a_link, map_by_a_link)
         for reader in READERS
-        # These read the whole into memory first, so the file is no longer the fit's input.
+        # These read the whole into memory first, as in `copied_by_dask`.
         if (reader != "xarray" or stored is map_by_a_link)
         and (stored is not map_by_a_link or reader not in ("dask", "dask, inlined and changed"))
     ],
@@ -123,8 +124,33 @@ def test_a_stored_array_by_another_name(stored, reader):
     assert_written(fit, neighbour)
 
 
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_store_that_xarray_opened(chunks):
+    xr = pytest.importorskip("xarray")
+    axes = ("unit", "period")
+    xr.Dataset({"y": (axes, Y), "other": (axes, OTHER)}, {"unit": np.arange(40)}).to_zarr("x.zarr")
+    values = xr.open_zarr("x.zarr", chunks=chunks)["y"]
+    fit = pg.staggered(values if chunks is None else values.data, ADOPTION, 1)
+    assert_refused(fit, zarr.open_array("x.zarr/y"))
+    assert_written(fit, zarr.open_array("x.zarr/other"))
+    assert_written(fit, values.copy(deep=False, data=OTHER.copy()))  # it shares the labels
+
+
+def test_a_graph_that_holds_a_lock():
+    values = Y.copy()
+    locked = da.from_array(OTHER, (20, 12), lock=threading.Lock())
+    fit = pg.staggered(0 * locked + READERS["dask, in a closure"](values), ADOPTION, 1)
+    assert_refused(fit, values)
+    assert_written(fit, OTHER.copy())
+
+
 def read_by_a_task():
     return da.from_delayed(delayed(np.load)("y.npy"), Y.shape, float)
+
+
+def copied_by_dask():
+    return da.from_array(np.load("y.npy", "r"), (20, 12))
 
 
 def mapped_by_hand():
@@ -133,7 +159,7 @@ def mapped_by_hand():
     return np.frombuffer(mapping, offset=len(mapping) - Y.nbytes).reshape(Y.shape)
 
 
-@pytest.mark.parametrize("read", [read_by_a_task, mapped_by_hand])
+@pytest.mark.parametrize("read", [read_by_a_task, mapped_by_hand, copied_by_dask])
 def test_where_it_cannot_be_told_a_file_that_holds_data_is_spared(read):
     np.save("y.npy", Y)
     fit = pg.staggered(read(), ADOPTION, 1)
