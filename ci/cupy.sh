@@ -8,7 +8,7 @@ if [ "$(uname -sm)" != "Linux x86_64" ] || ! command -v g++ >/dev/null ||
 fi
 source "$(dirname "$0")/environment.sh"
 # The emulator links to this release's internals. CuPy looks for the runtime wheel's headers.
-pip_install --editable ".[test]" "cupy-cuda12x==14.3.*" nvidia-cuda-runtime-cu12 h5py
+pip_install --editable ".[test]" "cupy-cuda12x==14.3.*" nvidia-cuda-runtime-cu12
 export PYTHONPATH="$PWD/ci/emulator${PYTHONPATH:+:$PYTHONPATH}"
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 

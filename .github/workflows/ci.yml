@@ -21,7 +21,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        script: [lint, docs, package, bench, example, oldest, test]
+        script: [lint, docs, package, bench, example, oldest, test, cupy]
     steps:
       - uses: actions/checkout@v5
         with:
