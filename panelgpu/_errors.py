@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from types import FrameType
@@ -12,6 +14,7 @@ import numpy as np
 
 _PACKAGE = str(Path(__file__).parent)
 _MOST_NAMED = 5
+_HELD: ContextVar[list[Warning] | None] = ContextVar("held warnings", default=None)
 
 
 class PanelError(ValueError):
@@ -56,11 +59,25 @@ class AlwaysTreatedWarning(DroppedDataWarning):
 
 def warn(message: str, category: type[PanelWarning]) -> None:
     """Warn from the line of the caller's code that led here."""
+    if (held := _HELD.get()) is not None:
+        held.append(category(message))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[Warning]]:
+    """Collect this thread's warnings. `warnings.catch_warnings` would act on every thread."""
+    held: list[Warning] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def listing(names: Sequence[Any] | np.ndarray, total: int | None = None) -> str:

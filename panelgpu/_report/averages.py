@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import DroppedDataWarning, PanelError, warn
-from panelgpu._options import check_alpha, is_integer
+from panelgpu._options import check_alpha
 from panelgpu._report.frames import FIELDS, average_frame, free_name, treated_chunks
+from panelgpu._report.queries import Queries
 from panelgpu._report.request import (
     Entry,
     Span,
@@ -25,29 +25,18 @@ from panelgpu._tables.labels import count
 
 if TYPE_CHECKING:
     from panelgpu._fit import Fit
-    from panelgpu._inference.comparison import Assumptions
     from panelgpu._inference.estimates import Average
-    from panelgpu._inference.pretrend import Pretrend
     from panelgpu._tables.panel import Panel
 
-Found = TypeVar("Found")
-
 _ROUNDING = 1e-10  # of the largest outcome
-_MOST_KEPT = 32  # answers; a summary, all plots and all files together ask for about a dozen
 
 
-class Averages:
+class Averages(Queries):
     """What is kept here is never handed out: each caller gets a frame of its own."""
 
     def __init__(self, fit: Fit, panel: Panel) -> None:
-        self.fit, self.panel = fit, panel
-        self._kept: dict[Hashable, Any] = {}
-
-    def _once(self, key: Hashable, compute: Callable[[], Found]) -> Found:
-        self._kept[key] = found = self._kept.pop(key) if key in self._kept else compute()
-        if len(self._kept) > _MOST_KEPT:
-            del self._kept[next(iter(self._kept))]
-        return found
+        super().__init__(fit, panel.weights, panel.att_weights, panel.layout.anticipation)
+        self.panel = panel
 
     def average(
         self,
@@ -131,34 +120,6 @@ class Averages:
             )
 
         return self._once("negative", compute)
-
-    def pretrend(self, periods: int | None, alpha: float) -> Pretrend:
-        """With event times counted from adoption."""
-        check_alpha(alpha)
-
-        def compute() -> Pretrend:
-            check = self.fit.pretrend(periods, self.panel.weights, alpha)
-            events = check.effects.labels - self.panel.layout.anticipation
-            return replace(check, effects=replace(check.effects, labels=events))
-
-        valid = periods is None or is_integer(periods)
-        return self._once(("pretrend", periods, alpha), compute) if valid else compute()
-
-    def assumptions(self) -> Assumptions:
-        return self._once("assumptions", lambda: self.fit.assumptions(self.panel.att_weights))
-
-    def compare(self, alpha: float) -> pd.DataFrame:
-        check_alpha(alpha)
-        found = self._once(
-            ("compare", alpha), lambda: self.fit.compare(self.panel.att_weights, alpha)
-        )
-        rows = [
-            {"estimator": name}
-            | {field: getattr(row.att, field) for field in FIELDS}
-            | {"forecast_error": row.forecast_error, "pretrend_p_value": row.pretrend_p_value}
-            for name, row in found.items()
-        ]
-        return pd.DataFrame(rows)
 
 
 def _report_unlabelled(
