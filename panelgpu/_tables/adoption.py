@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelgpu._errors import PanelError
+from panelgpu._errors import PanelError, PanelWarning, warn
 from panelgpu._tables.labels import count, distinct, show, show_some, token
 from panelgpu._tables.units import Entries
 
@@ -60,6 +60,10 @@ def from_adoption(entries: Entries, never: Any, anticipation: int) -> Adoption:
     )
 
     notes = []
+    early = dated[placed.last < 0]
+    if never is None and np.unique(instant[early]).size == 1:
+        has_never = bool((position[of_unit] >= n_periods).any())
+        notes += _check_code(labels[early[0]], has_never, entries.source)
     for marked, text in (
         (between, "falls between two periods for {}, and starts at the later one."),
         (
@@ -77,6 +81,25 @@ def from_adoption(entries: Entries, never: Any, anticipation: int) -> Adoption:
         if (found := np.flatnonzero(position == place)).size:
             later[place] = labels[found[instant[found].argmax()]]
     return Adoption(position[of_unit], tuple(notes), later)
+
+
+def _check_code(label: Any, has_never: bool, source: str) -> list[str]:
+    """The only date before the first period may be a code for never, such as -1 or 1900-01-01.
+
+    There are two signs: it is negative, and no unit is never treated. One warns, and both refuse.
+    """
+    is_negative = show(label).strip().startswith("-")
+    if has_never and not is_negative:
+        return []
+    note = (
+        f"{source} holds {show(label)}, before the first period, which makes those units always "
+        f"treated. If it means never treated, pass never={show(label)!r}; if it is a date, pass "
+        "never=float('inf')."
+    )
+    if is_negative and not has_never:
+        raise PanelError(note)
+    warn(note, PanelWarning)
+    return [note]
 
 
 def _matches(labels: pd.Index, tokens: set[Any]) -> np.ndarray:

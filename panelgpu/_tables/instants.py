@@ -18,6 +18,7 @@ UNREAD, NUMBER, DATE, DURATION = range(4)
 # Scale, first instant, last instant, offset from UTC. Dates count wall-clock microseconds.
 _Moment = tuple[int, float, float, float]
 _NOTHING: _Moment = (UNREAD, np.nan, np.nan, np.nan)
+DAY = 86_400e6  # microseconds
 _EPOCH = datetime(1970, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
 # A span ends a millisecond before the next begins, which float64 tells apart in any century.
@@ -30,7 +31,7 @@ _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
-_MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES, 1) for n in (3, 4, None)}
+MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES, 1) for n in (3, 4, None)}
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 COUNTER = re.compile(r"([^\W\d_]+)[ _]?(\d+)")
@@ -70,6 +71,7 @@ class Style:
     prefix: str | None = None  # the "wave" of "wave 3"
     split_years: bool = False  # "2010-11" is a school or fiscal year, not November
     order: pd.Index | None = None  # the categories of an ordered categorical
+    quarters: str = "Q-DEC"  # pandas' name for them; "Q-MAR" for fiscal years that end in March
 
 
 @dataclass(frozen=True)
@@ -133,9 +135,19 @@ def pad_codes(moments: Instants) -> Instants:
     return Instants(moments.scale, start, end, moments.offset)
 
 
-def formatted(label: Any, time_format: str) -> datetime | None:
+def formatted(label: Any, time_format: str) -> _Moment | None:
+    """Read a label by its format. ``strptime`` ignores a week's number unless it has a weekday."""
+    text = show(label).strip()
     try:
-        return datetime.strptime(show(label).strip(), time_format)
+        if not re.search("%[UWV]", time_format) or re.search("%[aAwudj]", time_format):
+            return _instant(datetime.strptime(text, time_format))
+        if "%V" in time_format:
+            return _days(datetime.strptime(f"{text} 1", f"{time_format.replace('%Y', '%G')} %u"), 7)
+        year = datetime.strptime(text, time_format).year
+        day = datetime.strptime(f"{text} {int('%W' in time_format)}", f"{time_format} %w")
+        # These weeks are cut at the new year, whose first days are week 0.
+        first, after = max(day, datetime(year, 1, 1)), day + timedelta(weeks=1)
+        return _days(first, (min(after, datetime(year + 1, 1, 1)) - first).days)
     except (ValueError, re.error):
         return None
 
@@ -164,7 +176,7 @@ def _read_label(label: Any, style: Style) -> _Moment:
         length = pd.Timedelta(label) / _MICROSECOND
         return DURATION, length, length, np.nan
     if style.time_format is not None and (moment := formatted(label, style.time_format)):
-        return _instant(moment)
+        return moment
     if isinstance(label, Real | Decimal):
         return _number(float(label))
     if isinstance(label, str):
@@ -183,20 +195,21 @@ def _read_text(text: str, style: Style) -> _Moment:
         return _number(float(match[1]))
     for form in _FORMS[style.day_first]:
         if match := form.fullmatch(text):
-            return _from_fields(match.groupdict())
+            return _from_fields(match.groupdict(), style)
     return _NOTHING
 
 
-def _from_fields(fields: dict[str, str]) -> _Moment:
+def _from_fields(fields: dict[str, str], style: Style) -> _Moment:
     year = int(fields["year"])
     if "quarter" in fields:
-        return _months(year, 3 * int(fields["quarter"]) - 2, 3)
+        quarter = pd.Period(year=year, quarter=int(fields["quarter"]), freq=style.quarters)
+        first = quarter.asfreq("M", "start")
+        return _months(first.year, first.month, 3)
     if "half" in fields:
         return _months(year, 6 * int(fields["half"]) - 5, 6)
     if "week" in fields:
-        monday = _micros(datetime.fromisocalendar(year, int(fields["week"]), 1))
-        return DATE, monday, monday + timedelta(weeks=1) / _MICROSECOND - _TICK, np.nan
-    month = _MONTHS[fields["name"]] if "name" in fields else int(fields["month"])
+        return _days(datetime.fromisocalendar(year, int(fields["week"]), 1), 7)
+    month = MONTHS[fields["name"]] if "name" in fields else int(fields["month"])
     if "day" not in fields:
         return _months(year, month, 1)
     day = datetime(year, month, int(fields["day"]))
@@ -228,6 +241,10 @@ def _number(value: float) -> _Moment:
 def _instant(moment: datetime) -> _Moment:
     wall, offset = _micros(moment), moment.utcoffset()
     return DATE, wall, wall, np.nan if offset is None else offset / _MICROSECOND
+
+
+def _days(first: datetime, length: int) -> _Moment:
+    return DATE, _micros(first), _micros(first) + max(length * DAY - _TICK, 0), np.nan
 
 
 def _months(year: int, month: int, length: int) -> _Moment:

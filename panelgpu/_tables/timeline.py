@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelgpu._errors import PanelError
+from panelgpu._errors import PanelError, PanelWarning, warn
 from panelgpu._tables.instants import (
     COUNTER,
     DATE,
+    DAY,
+    MONTHS,
     NUMBER,
     SPLIT_YEAR,
     UNREAD,
@@ -24,10 +27,12 @@ from panelgpu._tables.instants import (
     pad_codes,
     read_moments,
 )
-from panelgpu._tables.labels import show, show_some
+from panelgpu._tables.labels import show, show_some, token
 from panelgpu._tables.placement import Placement, place_dates, rounding_of, usual_step
+from panelgpu._tables.spacing import check_spacing
 
-_DAY = 86_400e6  # microseconds
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_RANKS = MONTHS | {name[:n]: i for i, name in enumerate(_WEEKDAYS) for n in (3, None)}
 _REMEDY = (
     "Give time_format= (such as '%d/%m/%Y'), or write time as numbers, as dates like "
     "2019-03-31, or as an ordered categorical."
@@ -48,7 +53,9 @@ class Timeline:
         style, periods = self.readings[0]
         if style.order is not None:
             return any(show(label) == "0" for label in style.order)
-        return bool(periods.scale[0] != DATE and periods.start[0] <= 0 <= periods.start[-1])
+        if periods.scale[0] == DATE:  # "00" is a year under the format %y
+            return 0.0 in map(token, self.labels.tolist())
+        return bool(periods.start[0] <= 0 <= periods.start[-1])
 
     @property
     def gaps(self) -> np.ndarray:
@@ -63,8 +70,11 @@ class Timeline:
     def place(self, dates: pd.Index, source: str, horizon: int = 0) -> Placement:
         """Place the dates from ``source``, counting ``horizon`` periods past the last."""
         rounding = max(rounding_of(self.labels), rounding_of(dates))
+        if isinstance(self.labels[0], pd.Period):  # as it prints, a period names itself
+            own = {str(period): period for period in self.labels}
+            dates = pd.Index([own.get(show(x), x) for x in dates], dtype=object)
         placements = [
-            place_dates(periods, read_moments(dates, style), horizon, rounding)
+            place_dates(periods, _read_dates(dates, style, source), horizon, rounding)
             for style, periods in self.readings
         ]
         whole = [p for p in placements if (p.position >= 0).all()]
@@ -101,9 +111,33 @@ class Timeline:
             ":" in text if text else isinstance(label, datetime) or not isinstance(label, date)
         )
         if periods.scale[0] == DATE and not has_clock:  # a day covers its hours
-            day = placed.instant[0] // _DAY
-            last = int(np.flatnonzero(periods.start // _DAY == day).max(initial=last))
+            day = placed.instant[0] // DAY
+            last = int(np.flatnonzero(periods.start // DAY == day).max(initial=last))
         return first, last
+
+
+def _read_dates(dates: pd.Index, style: Style, source: str) -> Instants:
+    """Among years such as 2011-12, a date takes the number of the year that holds it.
+
+    Such years begin between April and October. Only from April to June is it open which one a
+    date is meant to start: the fiscal year that has begun, or the school year that is ending.
+    """
+    read = read_moments(dates, style)
+    if not style.split_years:
+        return read
+    days = as_dates(read)
+    dated = (days.scale == DATE) & (days.end - days.start < 360 * DAY)
+    months = np.where(dated, days.start, 0).astype("datetime64[us]").astype("datetime64[M]")
+    year, month = np.divmod(months.astype(int) - 3, 12)
+    if (unsure := dated & (month < 3)).any():
+        warn(
+            f"{source} holds dates ({show_some(dates[unsure])}) among years whose first month is "
+            "unknown, and is taken to be April. If it is later, write the year itself, as the "
+            "time column does.",
+            PanelWarning,
+        )
+    start = np.where(dated, year + 1970, read.start)
+    return Instants(np.where(dated, NUMBER, read.scale), start, start, read.offset)
 
 
 def order_periods(
@@ -120,7 +154,7 @@ def order_periods(
         if declared is None or time_format is not None:
             raise
         style = Style(order=declared)
-        readings, notes = [(style, read_moments(labels, style))], ()
+        readings, notes = [(style, read_moments(labels, style))], _check_alphabet(declared, name)
     positions = np.unique(readings[0][1].instant, return_inverse=True)[1]
     if declared is not None:
         _check_declared(labels, name, declared, readings[0][1])
@@ -128,9 +162,10 @@ def order_periods(
     several = positions.max() + 1 < len(labels)
     by_text = np.argsort([repr(x) for x in labels]) if several else np.arange(len(labels))
     first = by_text[np.unique(positions[by_text], return_index=True)[1]]
-    timeline = Timeline(labels.take(first), tuple((s, m.take(first)) for s, m in readings), notes)
+    timeline = Timeline(labels.take(first), tuple((s, m.take(first)) for s, m in readings))
     _check_overlap(timeline, name)
-    return timeline, positions
+    notes += check_spacing(timeline.labels, timeline.readings[0][1], name)
+    return replace(timeline, notes=notes), positions
 
 
 def _readings(
@@ -138,7 +173,10 @@ def _readings(
 ) -> list[tuple[Style, Instants]]:
     texts = [x.strip().lower() for x in labels.tolist() if isinstance(x, str)]
     prefix, split_years = _shared_prefix(texts), _are_split_years(texts)
+    split_years &= time_format is None or formatted(texts[0] if texts else "", time_format) is None
     styles = [Style(first, time_format, prefix, split_years) for first in (False, True)]
+    if isinstance(labels[0], pd.Period) and labels[0].freqstr.startswith("Q"):
+        styles = [replace(style, quarters=labels[0].freqstr) for style in styles]
     tried = [(style, read_moments(labels, style)) for style in styles]
     if time_format is not None:
         _check_format(labels, name, time_format, tried[0][1])
@@ -226,6 +264,39 @@ def _check_format(labels: pd.Index, name: Hashable, time_format: str, read: Inst
             f"The time column {name!r} holds {show_some(labels[misfit])}, which time_format="
             f"{time_format!r} does not match. Correct the format or the values."
         )
+    seen: dict[float, Any] = {}
+    for label, start in zip(labels[~misfit], read.start[~misfit], strict=True):
+        other = seen.setdefault(start, label)
+        if other is not label and _numbers(other) != _numbers(label):
+            raise PanelError(
+                f"time_format={time_format!r} reads {show(other)} and {show(label)} in the time "
+                f"column {name!r} as one period. Correct the format."
+            )
+
+
+def _numbers(label: Any) -> str:
+    return re.sub(r"[\D0]", "", show(label))
+
+
+def _check_alphabet(declared: pd.Index, name: Hashable) -> tuple[str, ...]:
+    """Categories in alphabetical order may have been sorted by pandas, and not by time."""
+    texts = [str(label) for label in declared]
+    if texts != sorted(texts):
+        return ()
+    by_words = False
+    for pair in pairwise(texts):
+        parts = zip(*(re.findall(r"\d+|[^\W\d_]+", text.lower()) for text in pair), strict=False)
+        differing = next((both for both in parts if both[0] != both[1]), ("0", "0"))
+        one, other = (int(x) if x.isdecimal() else _RANKS.get(x) for x in differing)
+        if one is None or other is None:
+            by_words = True
+        elif one > other:
+            raise PanelError(
+                f"The categories of the time column {name!r} are in alphabetical order, which puts "
+                f"{pair[0]} before {pair[1]}. List them in the order of time, or write dates."
+            )
+    note = f"The periods follow the categories of {name!r}, which are in alphabetical order"
+    return (f"{note} ({show_some(texts)}).",) if by_words else ()
 
 
 def _check_declared(labels: pd.Index, name: Hashable, declared: pd.Index, read: Instants) -> None:
