@@ -49,8 +49,11 @@ def _inert(value: Any) -> Any:
 
 
 def _pandas_lines(frame: pd.DataFrame, header: bool = False) -> bytes:
-    text = frame.to_csv(index=False, header=header, lineterminator="\n")
-    return text.encode(errors="backslashreplace")
+    # pandas quotes only the characters of its line ending, so it gets both, and the returns
+    # outside quotes are then dropped.
+    parts = frame.to_csv(index=False, header=header, lineterminator="\r\n").split('"')
+    parts[::2] = [part.replace("\r", "") for part in parts[::2]]
+    return '"'.join(parts).encode(errors="backslashreplace")
 
 
 def _arrow_lines(frame: pd.DataFrame) -> Callable[[slice], Any] | None:

@@ -1,23 +1,26 @@
 """The output folder, written whole or not at all.
 
 Files are written under provisional names and moved into place together. A manifest records
-them, so that a later run can tell its predecessor's files from the user's own.
+their sizes and checksums, so that a later run can tell them from files that the user has changed.
 """
 
 import json
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from panelgpu._cli.arguments import DENSE
 from panelgpu._cli.signals import stops_deferred
 from panelgpu._errors import PanelError, PanelWarning, warn
 
 MANIFEST = ".panelgpu.json"
+_CHECKSUMS = "crc32"  # the manifest's one key that is not a file's name; older folders lack it
 GROUPINGS = ("period", "event", "cohort", "unit")
 _TABLES = (
     *("averages", "compare", "carryover", "control_weights", "period_weights"),
@@ -107,7 +110,8 @@ def _refuse_clashes(
 def _seal(staging: Staging) -> None:
     """Bring the files to disk before their names say that they are complete."""
     sizes = {name: path.stat().st_size for name, path in staging.paths.items()}
-    staging.path(MANIFEST).write_text(json.dumps(sizes))
+    checksums = {name: _checksum(path) for name, path in staging.paths.items()}
+    staging.path(MANIFEST).write_text(json.dumps(sizes | {_CHECKSUMS: checksums}))
     for path in staging.paths.values():
         with path.open("rb+") as stream:
             os.fsync(stream.fileno())
@@ -127,7 +131,7 @@ def _publish(staging: Staging, target: Path) -> None:
         path = target / name
         if not os.path.lexists(path) or not (name in earlier or name in arriving):
             continue
-        if name == MANIFEST or (path.is_file() and path.stat().st_size == earlier.get(name)):
+        if name == MANIFEST or _is_unchanged(path, earlier):
             moves.append((path, staging.folder / f"{name}.old"))
         else:
             moves.append((path, _free_name(path)))
@@ -137,7 +141,22 @@ def _publish(staging: Staging, target: Path) -> None:
         warn(f"{path.name} was not as panelgpu left it, and is kept as {backup}.", PanelWarning)
 
 
-def _read_manifest(target: Path) -> dict[str, int]:
+def _checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as stream:
+        while block := stream.read(2**20):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
+def _is_unchanged(path: Path, manifest: dict[str, Any]) -> bool:
+    if not (path.is_file() and path.stat().st_size == manifest.get(path.name)):
+        return False
+    checksums = manifest.get(_CHECKSUMS)
+    return not isinstance(checksums, dict) or checksums.get(path.name) == _checksum(path)
+
+
+def _read_manifest(target: Path) -> dict[str, Any]:
     try:
         return dict(json.loads((target / MANIFEST).read_bytes()))
     except (OSError, TypeError, ValueError):

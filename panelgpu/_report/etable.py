@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,28 @@ if TYPE_CHECKING:
     from panelgpu._report.averages import Averages
 
 _Z = special.ndtri(0.975)
+_TEX = {c: f"\\{c}" for c in "_%&$#{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+}
+_MARK = "\u2060"  # the word joiner, which does not show
+
+
+def _as_text(name: str) -> str:
+    """Mark the characters that LaTeX would act on, for maketables to write as each format needs.
+
+    It escapes nothing for LaTeX, and does not tell a model which format is wanted. But it
+    translates the entries of its table of symbols, to which the marked characters are added.
+    """
+    symbols = getattr(sys.modules.get("maketables.symbols"), "SYMBOLS", None)
+    if symbols is None:
+        return name
+    symbols |= {c + _MARK: {"tex": tex} for c, tex in _TEX.items()}
+    symbols[_MARK] = dict.fromkeys(("tex", "html", "typst", "docx", "plain"), "")
+    return "".join(c + _MARK * (c in _TEX) for c in name)
 
 
 class ETableColumn:
@@ -47,6 +70,13 @@ class ETableColumn:
         return str(self._averages.panel.layout.outcome)
 
     @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        panel = self._averages.panel
+        layout = panel.layout
+        names = layout.outcome, layout.unit, layout.time, layout.treatment, *panel.covariate_names
+        return {name: text for name in map(str, names) if (text := _as_text(name)) != name}
+
+    @property
     def __maketables_fixef_string__(self) -> str | None:
         layout = self._averages.panel.layout
         if self._averages.fit.fixed_effects:
@@ -69,7 +99,7 @@ class ETableColumn:
         cluster = panel.layout.source("cluster")
         return {
             "N": int(np.count_nonzero(panel.observed)),
-            "se_type": fit.se if cluster is None else f"{fit.se}, clustered: {cluster}",
+            "se_type": fit.se if cluster is None else _as_text(f"{fit.se}, clustered: {cluster}"),
             "method": fit.method,
             "rank": fit.rank if fit.method == "factor" else None,
             "n_units": len(panel.rows),

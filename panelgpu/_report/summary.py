@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import textwrap
 from typing import Any
 
@@ -14,6 +15,9 @@ _ERRORS = {
     "heteroskedastic": "heteroskedastic, for noise that is independent across cells",
     "homoskedastic": "homoskedastic, for independent noise of one variance",
 }
+# Names such as log_wage, lnGDP, l_homicide and wage_log.
+_LOG_NAME = re.compile(r"(?<![A-Za-z])(?i:log|ln)(?![a-z])|^l_|^ln[a-z]")
+_LARGEST_LOG = 40  # e^40 is 2e17, so an outcome with a larger mean is no logarithm
 
 # Why units adopt: fixed effects are right under the first story, and wrong under the second.
 _STORIES = (
@@ -87,13 +91,32 @@ def _levels(facts: dict[str, Any]) -> list[tuple[str, str]]:
             ("Outcome", f"{weighted}mean of {means[0]}, against {means[1]} without treatment"),
             ("Total", f"{_interval(facts['total'])}, the {weighted}sum of the effects"),
         ]
-    if lift := facts.get("lift"):
-        percent = {name: None if x is None else 100 * x for name, x in lift.items()}
-        entries.append(("Lift", f"{_interval(percent, '%')} of the counterfactual"))
+    entries += _lift(facts)
     if later := facts.get("carryover"):
         cells = count(later["n_cells"], "cell")
         entries.append(("Carry-over", f"{_interval(later)} in {cells} after treatment ended"))
     return entries
+
+
+def _lift(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    """The effect in percent. For a logarithm that is exp(ATT) - 1, not ATT / counterfactual."""
+    name, lift = str(facts["outcome"]), facts.get("lift")
+    att = {key: facts["att"][key] for key in ("estimate", "std_error", "lower", "upper")}
+    sizes = [abs(x or 0) for x in (facts.get("counterfactual"), *att.values())]
+    in_logs = ""
+    if max(sizes) < _LARGEST_LOG:
+        percent = {key: x and 100 * math.expm1(x) for key, x in att.items()}
+        in_logs = _interval(percent, "%")
+    if in_logs and _LOG_NAME.search(name):
+        text = f"{in_logs}, which is exp(ATT) - 1, if {name} is a natural log as its name suggests"
+        return [("Lift", text)]
+    if not lift:
+        return []
+    percent = {key: x and 100 * x for key, x in lift.items()}
+    text = f"{_interval(percent, '%')} of the counterfactual"
+    if in_logs:
+        text += f", if {name} is in levels. If it is a log, the lift is exp(ATT) - 1 instead"
+    return [("Lift", text)]
 
 
 def describe_assumptions(facts: dict[str, Any]) -> list[str]:
@@ -201,9 +224,10 @@ def _pretrend(check: dict[str, Any], alpha: float) -> str:
     p, average = _p(check["p_value"]), ""
     p = f"p < {p[1:]}" if p.startswith("<") else f"p = {p}"
     if "average" in check:
-        last = f"the last {count(check['window'], 'period')}"
-        average = f". With {last} held out, their mean effect is {_interval(check['average'])}"
+        mean = _interval(check["average"])
+        average = f". With those periods held out, their mean effect is {mean}"
         if check["window"] > check["periods"]:  # either test may be the one that fires
+            average = average.replace("those periods", f"the last {check['window']:,} periods")
             where = f"the periods before adoption of {count(check['n_units'], 'unit')}"
     if check["p_value"] < alpha:
         return f"{p}: an effect shows already in {where}, so read the ATT with care{average}"

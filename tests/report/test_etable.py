@@ -36,3 +36,10 @@ def test_beside_a_regression(simulate, fit):
     for row in ("d", "Observations"):
         assert ours[row] == theirs[row] != "-"
     assert ours["u"] == ours["t"] == "x"
+
+
+def test_names_stay_text_in_latex_and_html(simulate, fit):
+    result = fit(simulate().rename(columns={"w": "R&D_%$"}), covariates="R&D_%$")
+    table = maketables.ETable([result])
+    assert r"R\&D\_\%\$" in table.make(type="tex")
+    assert "R&D_%$" in table.make(type="html").replace("&amp;", "&")

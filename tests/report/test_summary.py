@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from panelgpu import estimate
 from panelgpu._errors import DroppedDataWarning, PanelError
 
 
@@ -122,7 +123,7 @@ def test_the_blend_clusters_and_traits_are_named(simulate, fit, monkeypatch):
         "only the blend's factor forecast",
         "Unit covariates kind",
         "Clusters 24 (state)",
-        "With the last 4 periods held out",
+        "in the last 4 untreated periods of 8 units. With those periods held out",
     ):
         assert phrase in text
     with pytest.raises(PanelError, match="Hold out fewer"):
@@ -170,3 +171,12 @@ def test_the_summary_survives_a_failed_comparison(simulate, fit, monkeypatch):
     monkeypatch.setattr(result.fit, "assumptions", refuse)
     assert "against other estimators. Too few controls." in words(result.summary())
     assert result.to_dict()["depends_on_assumptions"] is False
+
+
+def test_the_lift_of_a_logarithm_is_not_its_share_of_the_mean(simulate):
+    table = simulate()
+    table = table.assign(y=3 + table.y / 20, log_y=3 + table.y / 20)
+    logged, plain = (estimate(table, name, "u", "t", treatment="d") for name in ("log_y", "y"))
+    shown = re.search(r"Lift (\S+)% \[.*\], which is exp", words(logged.summary()))[1]
+    assert float(shown) == pytest.approx(100 * np.expm1(logged.att().estimate[0]), rel=2e-3)
+    assert "if y is in levels. If it is a log" in words(plain.summary())
