@@ -1,17 +1,21 @@
 """The estimator for a panel held as an N x T array."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, cast
 
 import numpy as np
 
+from ._alignment import aligned, labels_of
 from ._data.array import ArrayLike
 from ._data.backend import Host
 from ._data.design import Design, read_design
 from ._data.lanes import open_lanes
+from ._data.packed import unpacked
+from ._data.scalars import takes_device_scalars
 from ._data.slab import CLUSTERS, TRAITS
 from ._data.source import open_slabs, read_covariates, read_outcome, read_unit_covariates
-from ._errors import ExtrapolationWarning, Labels, PanelError, warn
+from ._errors import ExtrapolationWarning, Labels, PanelError, PanelWarning, warn
 from ._fit import Fit
 from ._forecast.pipeline import fit_forecast
 from ._grouping import factorize
@@ -19,6 +23,7 @@ from ._inference.clusters import check_clusters
 from ._inference.overlap import find_extrapolation
 from ._model.diagnostics import find_warnings
 from ._options import Method, Missing, Options, Rank, Route, StandardError, is_integer
+from ._screening import screen
 
 
 class _DefaultRank(int):
@@ -32,6 +37,7 @@ class _DefaultError(str):
 _RANK, _SE = _DefaultRank(3), cast(StandardError, _DefaultError("homoskedastic"))
 
 
+@takes_device_scalars
 def staggered(
     Y: ArrayLike,
     adoption: ArrayLike,
@@ -60,7 +66,8 @@ def staggered(
     ----------
     Y : array, N x T
         Outcomes: a NumPy, CuPy, PyTorch, Dask or Zarr array, or a memory map, with rows in any
-        order. The fit uses no treated cell, so those may hold anything.
+        order. The fit uses no treated cell, so those may hold anything. With a DataFrame, other
+        pandas arguments are matched to it by label, unless they have a default index.
     adoption : array
         Each unit's first treated column; T or more, or inf, is never. Or an N x T boolean mask
         of the treated cells.
@@ -134,16 +141,20 @@ def staggered(
         seed=seed,
         progress=progress,
     )
+    labels = labels_of(Y)
     return fit_panel(
         Y,
-        adoption,
+        aligned(adoption, labels, "adoption"),
         options,
-        covariates=covariates,
-        unit_covariates=unit_covariates,
-        cluster=cluster,
+        covariates=aligned(covariates, labels, "covariates"),
+        unit_covariates=aligned(unit_covariates, labels, "unit_covariates", by_period=False),
+        cluster=aligned(cluster, labels, "cluster"),
+        labels=labels,
+        search="untreated",
     )
 
 
+@takes_device_scalars
 def four_block(
     Y: ArrayLike,
     n_controls: int,
@@ -181,7 +192,7 @@ def four_block(
     -------
     Fit
     """
-    n_units, n_periods = (outcome := read_outcome(Y)).shape
+    n_units, n_periods = read_outcome(Y).shape
     for name, value, size, none, every in (
         ("n_controls", n_controls, n_units, "no control", "no treated unit"),
         ("n_pre", n_pre, n_periods, "no untreated period", "no treated period"),
@@ -193,7 +204,7 @@ def four_block(
             )
     adoption = np.where(np.arange(n_units) < n_controls, n_periods, n_pre)
     return staggered(
-        outcome,
+        Y,
         adoption,
         rank,
         method=method,
@@ -223,16 +234,19 @@ def fit_panel(
     labels: Labels | None = None,
     clock: Host | None = None,
     starts: Host | None = None,
+    search: Any = "all",
 ) -> Fit:
     """`staggered`, with names for messages.
 
     If periods were dropped, ``clock`` places each column and ``starts`` each unit's adoption
-    among the original ones, so that event time still counts them.
+    among the original ones, so that event time still counts them. ``search`` says which cells
+    `screen` looks at: "all", "untreated", or None to skip it.
     """
-    Y, labels = read_outcome(Y), labels or Labels()
+    Y, labels = unpacked(read_outcome(Y)), labels or Labels()
     shape = (int(Y.shape[0]), int(Y.shape[1]))
     design = read_design(adoption, shape, labels, clock, starts)
-    slabs = open_slabs(Y, read_covariates(covariates, shape), design, options)
+    layers = [unpacked(x) for x in read_covariates(covariates, shape)]
+    slabs = open_slabs(Y, layers, design, options)
     if unit_covariates is not None:
         slabs = slabs.with_arrays(
             **{TRAITS: read_unit_covariates(unit_covariates, shape[0], labels)}
@@ -244,9 +258,19 @@ def fit_panel(
         notes = list(find_warnings(fitted.solution))
         if options.se == "placebo" and (outside := find_extrapolation(fitted.solution)):
             notes.append((outside, ExtrapolationWarning))
+    fit = Fit(fitted, tuple(message for message, _ in notes))
+
+    def refit(outcome: Any) -> Fit:
+        quiet = replace(options, missing="fill", progress=False)
+        rest = {"unit_covariates": unit_covariates, "cluster": cluster, "search": None}
+        return fit_panel(outcome, design.adoption, quiet, covariates=layers, **rest)
+
+    if search and (faults := screen(fit, slabs, labels, refit, whole=search == "all")):
+        notes += [(message, PanelWarning) for message in faults]
+        fit = Fit(fitted, tuple(message for message, _ in notes))
     for message, category in notes:
         warn(message, category)
-    return Fit(fitted, tuple(message for message, _ in notes))
+    return fit
 
 
 def _read_clusters(cluster: Any, design: Design, options: Options, labels: Labels) -> Host:

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ._alignment import aligned
 from ._data.array import ArrayLike
 from ._data.backend import Host
 from ._data.lanes import open_lanes
+from ._data.scalars import takes_device_scalars
 from ._data.slab import SUBGROUPS, WEIGHTS
 from ._data.slabs import Slabs
 from ._data.source import read_weights
@@ -45,6 +47,7 @@ _UNCHECKED = (
 )
 
 
+@takes_device_scalars
 class Fit(DenseResults):
     """Counterfactuals, effects and their uncertainty, as `staggered` returns them.
 
@@ -156,6 +159,7 @@ class Fit(DenseResults):
             intervals allow for such a bias, and `with_weight_trend` takes it out.
         """
         check_alpha(alpha)
+        by = aligned(by, self._solution.labels, "by")
         grouping, design = read_grouping(by, self.shape), self._solution.design
         time = grouping.time if cumulative else None
         reference = None if versus is None else grouping.reference(versus, design)
@@ -196,6 +200,7 @@ class Fit(DenseResults):
         """
         self._check_unchanged()
         plain = without_weight_trend(self._fitted)
+        weights = aligned(weights, self._solution.labels, "weights")
         given, weights, finding = weights, read_weights(weights, plain.slabs), None
         with open_lanes(plain.slabs.lanes):
             if if_needed:
@@ -337,5 +342,5 @@ class Fit(DenseResults):
 
     def _weighted(self, weights: ArrayLike | None) -> Slabs:
         self._check_unchanged()
-        slabs = self._fitted.slabs
+        slabs, weights = self._fitted.slabs, aligned(weights, self._solution.labels, "weights")
         return slabs.with_weights(None if weights is None else read_weights(weights, slabs))

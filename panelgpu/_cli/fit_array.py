@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import panelgpu
-from panelgpu._arrays import apply_weight_trend
+from panelgpu._arrays import apply_weight_trend, fit_panel
 from panelgpu._cli.answers import answer
 from panelgpu._cli.arguments import DENSE, UsageError
 from panelgpu._cli.csv_text import write_csv
@@ -35,7 +34,10 @@ _BYTES_A_UNIT = 160
 
 def fit_array(source: Source, args: Namespace, staging: Staging | None) -> tuple[str, str]:
     """Return the summary as text and as JSON."""
-    limit = Options(memory_limit=args.memory_limit).limit
+    names = ("rank", "method", "fixed_effects", "se", "svd", "device", "memory_limit", "seed")
+    given = {name: getattr(args, name) for name in names}
+    options = Options(**given, missing=args.missing or "error", progress=not args.no_progress)
+    limit = options.limit
     check_weight_trend(args.weight_trend, args.weights is not None)
     outcome = open_panel(source)
     adoption = _adoption(args, outcome.shape)
@@ -47,22 +49,13 @@ def fit_array(source: Source, args: Namespace, staging: Staging | None) -> tuple
     with active_scheduler(args.scheduler) if args.scheduler else nullcontext():
         if args.scheduler:
             outcome, *covariates = (as_dask(array, limit) for array in (outcome, *covariates))
-        fit = panelgpu.staggered(
+        fit = fit_panel(
             outcome,
             adoption,
-            args.rank,
-            method=args.method,
-            fixed_effects=args.fixed_effects,
-            se=args.se,
+            options,
             covariates=covariates or None,
             unit_covariates=np.column_stack(traits) if traits else None,
             cluster=cluster,
-            missing=args.missing or "error",
-            svd=args.svd,
-            device=args.device,
-            memory_limit=limit,
-            seed=args.seed,
-            progress=not args.no_progress,
         )
         fit = apply_weight_trend(fit, weights, args.weight_trend)
         queries = Queries(fit, weights, weights, args.anticipation)

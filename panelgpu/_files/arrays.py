@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from panelgpu._data.packed import unpacked
 from panelgpu._data.storage import read_rows
 from panelgpu._errors import PanelError, listing
 from panelgpu._files.encoding import to_utf8
@@ -129,7 +130,7 @@ def _open_zarr(path: Path) -> Any:
                     f"Name one, as in {path / 'NAME'}."
                 )
             array = array[names[0]]
-    return array
+    return unpacked(array)
 
 
 def _read_lines(source: Source, length: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 
+from panelgpu._files.encoded import decode
 from panelgpu._files.periods import periods_of
 from panelgpu._files.request import Columns, RawTable, Select
 from panelgpu._files.source import Source, damage_reported, require
@@ -42,7 +43,9 @@ def read_spss_or_sas(source: Source, select: Select, columns: Columns) -> RawTab
         if columns.time in stored and _is(pattern, formats[stored[columns.time]]):
             frame[columns.time] = periods_of(frame[columns.time], span)
     known = about.variable_value_labels
-    use_value_labels(frame, {n: known[own] for n, own in stored.items() if own in known}, columns)
+    labels = {name: known[own] for name, own in stored.items() if own in known}
+    decode(frame, labels, columns)
+    use_value_labels(frame, labels, columns)
     return RawTable(frame, selection)
 
 

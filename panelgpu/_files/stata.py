@@ -5,6 +5,7 @@ import warnings
 
 import pandas as pd
 
+from panelgpu._files.encoded import decode
 from panelgpu._files.request import Columns, RawTable, Select
 from panelgpu._files.source import Source, damage_reported
 from panelgpu._files.typed import selected, stored_names, use_value_labels
@@ -36,5 +37,6 @@ def read_stata(source: Source, select: Select, columns: Columns) -> RawTable:
             labels[name] = label_sets[label_names[p]]
         if match := _TIME_FORMAT.match(formats[p]):
             spans[name] = (match[1] or "d").lower()
+    decode(frame, labels, columns)
     use_value_labels(frame, labels, columns)
     return RawTable(frame, selection, spans=spans)

@@ -1,16 +1,25 @@
-"""Files with a row for each unit and a column for each period."""
+"""Files with a row for each unit and a column for each period, or the other way round."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError, listing, warn
-from panelgpu._files.header import clean_header, joined_names, locate, position, required_names
-from panelgpu._files.labels import recode
-from panelgpu._files.request import Columns, FileWarning, Selection
+from panelgpu._files.header import (
+    UNNAMED,
+    clean_header,
+    joined_names,
+    locate,
+    position,
+    required_names,
+)
+from panelgpu._files.labels import as_text, read_units, recode
+from panelgpu._files.request import Columns, FileWarning, RawTable, Selection
+from panelgpu._files.rows import drop_stray_rows
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 PERIOD = re.compile(rf"-?\d.*|(?:{_MONTH}|[qh][1-4])[-_ ./]+\d.*|{_MONTH}\d+", re.IGNORECASE)
@@ -27,6 +36,13 @@ class WideLayout:
         # For each role that varies over time, the name of its column in each period.
         self._series: dict[str, dict[str, str]] = {}
         self._constant: list[str] = []
+        self._is_transposed = False
+
+    @property
+    def names(self) -> list[str]:
+        """The names by which the header is found. Without ``unit``, ``time`` may be among them."""
+        columns = self._columns
+        return required_names(columns) + [columns.time] * (columns.unit == UNNAMED)
 
     @property
     def outcomes(self) -> list[str]:
@@ -38,6 +54,8 @@ class WideLayout:
 
     def select(self, cells: Sequence[str]) -> Selection:
         columns, header = self._columns, clean_header(cells)
+        if locate(header, columns.time) is not None and locate(header, columns.unit) is None:
+            return self._select_units(header)
         positions = {name: position(header, name) for name in required_names(columns)}
         for name in (columns.treatment, *columns.numbers[1:]):
             if name is None:
@@ -74,6 +92,34 @@ class WideLayout:
             if role != columns.treatment:
                 numbers.extend(series.values())
         return Selection(positions, tuple(numbers))
+
+    def _select_units(self, header: Sequence[str]) -> Selection:
+        """The periods are in the column that ``time`` names, and each other column is a unit."""
+        columns, time = self._columns, position(header, self._columns.time)
+        if len(columns.labels + columns.numbers) > 3:
+            raise PanelError(
+                "a file with a column for each unit holds only the outcome. Give the dates with "
+                "--adoption-file, or use a file with a row for each unit and period."
+            )
+        self._is_transposed, self._constant = True, [columns.unit]
+        units = {name: p for p, name in enumerate(header) if name and p != time}
+        return Selection({columns.time: time} | units, tuple(units))
+
+    def upright(self, raw: RawTable) -> RawTable:
+        """The table with a row for each unit, if the file has a column for each."""
+        if not self._is_transposed:
+            return raw
+        columns, positions = self._columns, raw.selection.positions
+        frame = raw.frame.assign(**{columns.time: read_units(raw.frame[columns.time])})
+        frame = drop_stray_rows(replace(raw, frame=frame), [columns.time])
+        periods = [as_text(period) for period in frame.pop(columns.time)]
+        if twice := [period for period, n in Counter(periods).items() if n > 1]:
+            raise PanelError(f"column {columns.time!r} has several rows for {listing(twice)}.")
+        self._series[columns.outcome] = dict(zip(periods, periods, strict=True))
+        turned = pd.DataFrame(frame.to_numpy().T, [positions[x] + 1 for x in frame], periods)
+        turned[columns.unit] = list(frame)
+        selection = replace(raw.selection, numbers=tuple(periods))
+        return replace(raw, frame=turned, selection=selection, row_word="column")
 
     def stack(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The long table, period by period."""
@@ -122,7 +168,8 @@ def _unnamed_series(header: Sequence[str]) -> dict[str, str]:
     if not prefixes:
         raise PanelError(
             "--wide needs a column for each period, headed like 2019, 2019-03 or sales_2019; "
-            f"the other columns are {listing([repr(name) for name in header]) or 'none'}."
+            f"the other columns are {listing([repr(name) for name in header]) or 'none'}. If "
+            "the periods are in the rows, name their column with --time and leave --unit out."
         )
     return _by_period(families[prefixes[0]])
 

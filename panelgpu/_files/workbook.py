@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,11 +32,15 @@ def read_workbook(
     with damage_reported(source.path, "a workbook"), warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it would lose on saving.
         warnings.filterwarnings("ignore", module="openpyxl")
-        book = openpyxl.load_workbook(io.BytesIO(source.read()), read_only=True, data_only=True)
-        with closing(book):
+        load = partial(openpyxl.load_workbook, io.BytesIO(source.read()), read_only=True)
+        with closing(load(data_only=True)) as book:
             page, at, header = _find_table(book.worksheets, names, sheet)
             selection = select(header)
-            return RawTable(_read_rows(page, at + 2, selection), selection)
+            frame, blanks = _read_rows(page, at + 2, selection)
+        if blanks:
+            with closing(load(data_only=False)) as book:
+                _refuse_formulas(book[page.title], blanks)
+        return RawTable(frame, selection)
 
 
 def _find_table(
@@ -62,15 +67,31 @@ def _find_table(
     return max(found, key=lambda table: table[0])[1:]
 
 
-def _read_rows(page: Any, first: int, selection: Selection) -> pd.DataFrame:
+def _read_rows(page: Any, first: int, selection: Selection) -> tuple[pd.DataFrame, set[str]]:
+    """The selected columns, and the addresses of their cells that are stored without a value."""
+    blanks = set()
     columns: dict[str, list[Any]] = {name: [] for name in selection.positions}
     numbers = set(selection.numbers)
     width = max(selection.positions.values()) + 1
     for row in page.iter_rows(min_row=first, max_col=width):
         for name, p in selection.positions.items():
             columns[name].append(_number(row[p]) if name in numbers else _label(row[p]))
+            # A formula whose value is "" has the type of text; an absent cell has no address.
+            if row[p].value is None and row[p].data_type == "n" and hasattr(row[p], "coordinate"):
+                blanks.add(row[p].coordinate)
     frame = pd.DataFrame(columns, dtype=object)
-    return frame.set_axis(np.arange(first, first + len(frame)))
+    return frame.set_axis(np.arange(first, first + len(frame))), blanks
+
+
+def _refuse_formulas(page: Any, blanks: set[str]) -> None:
+    """A program that writes formulas does not compute them, and they would read as missing."""
+    page.reset_dimensions()
+    for cell in (cell for row in page.iter_rows() for cell in row):
+        if cell.data_type == "f" and cell.coordinate in blanks:
+            raise PanelError(
+                f"cell {cell.coordinate} holds a formula with no stored value. Open and save the "
+                "workbook in Excel or LibreOffice, which computes its formulas."
+            )
 
 
 def _number(cell: Any) -> Any:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import TYPE_CHECKING, Any, Literal
 
+from panelgpu._data.scalars import takes_device_scalars
 from panelgpu._report.etable import ETableColumn
 from panelgpu._report.plots import Plots
 
@@ -59,6 +60,7 @@ class PretrendTable:
     window: int
 
 
+@takes_device_scalars
 class Result(Plots, ETableColumn):
     """Effects estimated from a table, under the table's own labels.
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._data.backend import Host
 from .._data.progress import progress_bar
-from .._errors import DroppedDataWarning, PanelError, warn
+from .._data.scalars import takes_device_scalars
+from .._errors import DroppedDataWarning, PanelError, held_warnings, warn
 from .._inference.clusters import FEWEST_CLUSTERS
 from .._options import Options, check_alpha, check_choice
 from .history import (
@@ -17,7 +18,6 @@ from .history import (
     as_list,
     check_count,
     labelled,
-    quiet_fits,
     read_untreated,
     table_options,
 )
@@ -37,6 +37,7 @@ _FEWEST_PERIODS = 4  # with a quarter hidden, two still come before the first da
 _MEANS = ("att_coverage", "cell_coverage", "bias", "rmse", "width", "flagged", "unflagged_misses")
 
 
+@takes_device_scalars
 def backtest(
     data: Any,
     outcome: Hashable,
@@ -180,7 +181,7 @@ def _check_size(history: History) -> None:
 
 def _score(history: History, adoption: Host, options: Options, alpha: float) -> list[float]:
     """One draw's part in each of `_MEANS`."""
-    with quiet_fits():
+    with held_warnings():  # nobody could act on the warnings of a made-up treatment
         fit, weights = history.fit(adoption, options)
         att, p_values = fit.att(weights=weights, alpha=alpha), fit.p_value()
         if not np.isfinite(att.std_error):

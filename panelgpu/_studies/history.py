@@ -1,8 +1,6 @@
 """The untreated part of a long table, and fits to it under a made-up treatment."""
 
-import warnings
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -11,7 +9,7 @@ import pandas as pd
 
 from .._arrays import apply_weight_trend, fit_panel
 from .._data.backend import Host
-from .._errors import DroppedDataWarning, Labels, PanelError, PanelWarning, warn
+from .._errors import DroppedDataWarning, Labels, PanelError, warn
 from .._fit import Fit
 from .._options import Options, is_integer
 from .._tables.absent import describe_absent
@@ -73,7 +71,9 @@ class History:
         if not (adoption < len(columns)).any():
             raise PanelError("No treated unit is observed both before and after it adopts.")
         labels = Labels(Shown(kept.units), Shown(kept.periods))
-        fit = fit_panel(kept.outcome, adoption, options, cluster=kept.clusters, labels=labels)
+        fit = fit_panel(
+            kept.outcome, adoption, options, cluster=kept.clusters, labels=labels, search=None
+        )
         return apply_weight_trend(fit, kept.weights, weight_trend), kept.weights
 
 
@@ -81,17 +81,6 @@ def table_options(**choices: Any) -> Options:
     """The defaults of `estimate`, but for these choices."""
     defaults = Options("auto", fixed_effects=True, se="placebo", missing="fill", cap_rank=True)
     return replace(defaults, **choices)
-
-
-@contextmanager
-def quiet_fits() -> Iterator[list[warnings.WarningMessage]]:
-    """Keep back the warnings of fits to made-up treatments, which nobody could act on."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", PanelWarning)
-        yield caught
-    for other in caught:
-        if not issubclass(other.category, PanelWarning):
-            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:

@@ -10,7 +10,15 @@ import numpy as np
 
 from .._data.backend import Host
 from .._data.progress import progress_bar
-from .._errors import DroppedDataWarning, ExtrapolationWarning, PanelError, PanelWarning, warn
+from .._data.scalars import takes_device_scalars
+from .._errors import (
+    DroppedDataWarning,
+    ExtrapolationWarning,
+    PanelError,
+    PanelWarning,
+    held_warnings,
+    warn,
+)
 from .._options import Method, Rank, check_alpha, check_weight_trend
 from .._tables.labels import count, show_some
 from .history import (
@@ -19,7 +27,6 @@ from .history import (
     as_list,
     check_count,
     labelled,
-    quiet_fits,
     read_untreated,
     table_options,
 )
@@ -33,6 +40,7 @@ _WINDOWS = 5  # the most for given units; each takes a fit
 _RANKING_WINDOWS = 3  # the most to rank sets on, and to check each of the best on
 
 
+@takes_device_scalars
 def power(
     data: Any,
     outcome: Hashable,
@@ -195,7 +203,7 @@ def search_sets(
     cut = min(n_periods - longest, n_periods - n_periods // 3)
     past, length = history.during(0, cut), min(longest, cut // 2)
     starts = window_starts(cut, length, max(cut // 2, FEWEST_PRE_PERIODS), _RANKING_WINDOWS)
-    with quiet_fits():
+    with held_warnings():
         scores = rough = rough_mde(past, sets, length, starts, analysis)
     if relative:
         levels = np.abs(set_levels(past.during(cut - length), sets))
@@ -237,12 +245,12 @@ def _measure(
         for number, rows in enumerate(sets):
             for length in lengths:
                 starts = window_starts(len(history.periods), length, earliest, most)
-                with quiet_fits() as caught:
+                with held_warnings() as caught:
                     figures, refused = rehearse(history, rows, length, starts, analysis)
                 names = tuple(history.units[rows].tolist())
                 found.append({"treated": names, "periods": int(length), **figures})
                 refusals += refused
-                messages = [str(x.message) for x in caught if x.category is ExtrapolationWarning]
+                messages = [str(x) for x in caught if isinstance(x, ExtrapolationWarning)]
                 if len(messages) == len(starts):
                     outside[number] = messages[0]
                 advance(1)

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,9 @@ from hypothesis import strategies as st
 
 import panelgpu as pg
 from bench.power import long_table
+from panelgpu._errors import warn
 from panelgpu._studies import lottery
+from panelgpu._studies.history import History
 
 NAMES = ("y", "unit", "time")
 QUICK = {"estimators": "did", "modes": "even", "draws": 2}
@@ -119,3 +123,18 @@ def test_what_is_left_out_is_reported(sales):
 def test_bad_input(sales, rows, keywords, message):
     with pytest.raises(pg.PanelError, match=message):
         pg.backtest(sales.query(rows), *NAMES, **keywords)
+
+
+def test_a_backtest_leaves_the_warnings_of_other_threads_alone(sales, monkeypatch):
+    fit = History.fit
+
+    def fit_while_another_thread_warns(*args):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(warn, "from elsewhere", pg.PanelWarning).result()
+        warn("from a made-up treatment", pg.PanelWarning)
+        return fit(*args)
+
+    monkeypatch.setattr(History, "fit", fit_while_another_thread_warns)
+    with pytest.warns(pg.PanelWarning) as caught:
+        pg.backtest(sales, *NAMES, **QUICK)
+    assert [str(w.message) for w in caught] == ["from elsewhere"] * 2
