@@ -4,10 +4,12 @@ from collections.abc import Hashable, Iterable
 from typing import Any, Literal
 
 from panelgpu._arrays import apply_weight_trend, fit_panel
+from panelgpu._data.scalars import takes_device_scalars
 from panelgpu._options import Method, Options, Rank, Route, StandardError, check_weight_trend
 from panelgpu._report.result import Result
 
 
+@takes_device_scalars
 def estimate(
     data: Any,
     outcome: Hashable,
@@ -29,21 +31,26 @@ def estimate(
     anticipation: int = 0,
     reversals: Literal["error", "absorb", "while_on"] = "error",
     absent: Literal["missing", "zero"] = "missing",
+    aggregate: Literal["sum", "mean", "count"] | None = None,
+    freq: str | None = None,
     time_format: str | None = None,
     svd: Route = "auto",
     device: str | None = None,
+    memory_limit: int | str | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Result:
-    """Estimate treatment effects from a table with one row for each unit and period.
+    """Estimate treatment effects from a long table, with a row for each unit and period.
 
     Missing untreated cells are filled from the model. Units and periods for which nothing can
     be estimated are left out with a warning, and listed in ``Result.dropped``.
 
     Parameters
     ----------
-    data : DataFrame
-        A pandas, polars or pyarrow table, or a dict of columns, in any row order.
+    data : DataFrame, path or stream
+        A pandas, polars or pyarrow table, or a dict of columns, in any row order. Or something to
+        read the used columns from, in batches: a file that the command line reads, a folder of
+        Parquet files, an Arrow dataset or stream, a DuckDB relation or a lazy frame.
     outcome, unit, time : column names
         Time may be numbers, dates, periods, an ordered categorical, or text with a clear order
         such as "2019Q1" or "Mar 2019".
@@ -89,10 +96,18 @@ def estimate(
     absent : {"missing", "zero"}
         Whether the outcome of a unit and period with no row is unknown or 0. Counts and sums
         grouped from records of sales or events need "zero".
+    aggregate : {"sum", "mean", "count"}, optional
+        Combine the outcomes of a unit and period that has several rows, skipping blanks.
+        Covariates are averaged, and the cell is treated if any of its rows is. Weights that differ
+        within it are a survey's: they weight its means, and it weighs their sum.
+    freq : str, optional
+        Put dates and time stamps in periods: a pandas period alias such as "D", "W", "M" or "Q".
     time_format : str, optional
         ``strptime`` format of time or adoption text whose order is otherwise unclear.
     svd, device, seed
         As in `staggered`.
+    memory_limit : int or str, optional
+        As in "2GB". A panel that needs more is kept in temporary files, and fitted in pieces.
     progress : bool
         Whether long work shows a progress bar in a terminal or notebook.
 
@@ -124,6 +139,7 @@ def estimate(
         cap_rank=True,
         svd=svd,
         device=device,
+        memory_limit=memory_limit,
         seed=seed,
         progress=progress,
     )
@@ -142,8 +158,11 @@ def estimate(
         reversals=reversals,
         time_format=time_format,
         absent=absent,
+        aggregate=aggregate,
+        freq=freq,
+        memory_limit=options.limit,
     )
-    panel = read_panel(data, layout, unit_effects=options.fixed_effects)
+    panel = read_panel(data, layout, unit_effects=options.fixed_effects, progress=progress)
     fit = fit_panel(
         panel.outcome,
         panel.adoption,

@@ -3,10 +3,10 @@
 import argparse
 import difflib
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
+from panelgpu import __version__
 from panelgpu._cli import values
 from panelgpu._cli.questions import add_questions, find_conflict
 
@@ -16,11 +16,13 @@ _TABLE_ONLY = (
     *("outcome", "unit", "time", "wide", "time_format", "reversals"),
     *("encoding", "separator", "decimal", "na", "sheet"),
     *("adoption_file", "absent", "exclude", "where", "cells", "pre_fit", "all_plots"),
+    *("aggregate", "freq"),
 )
-_ARRAY_ONLY = ("memory_limit", "scheduler", "missing", "dense")
+_ARRAY_ONLY = ("scheduler", "missing", "dense")
 _EXAMPLES = """examples:
   panelgpu fit panel.csv --outcome y --unit state --time year --treatment d --out results
   panelgpu fit panel.csv ... --method blend --cluster region --by event --relative
+  panelgpu fit orders/ ... --aggregate sum --freq W --absent zero --memory-limit 2GB
   panelgpu fit wide.xlsx --wide --unit state --adoption first_year
   panelgpu fit gdp.tsv.gz --wide --unit geo --adoption-file dates.csv --exclude 'EU*'
   panelgpu fit y.npy --adoption adoption.npy --memory-limit 2GB
@@ -42,7 +44,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         description="Counterfactuals and intervals for panels with staggered adoption.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"panelgpu {version('panelgpu')}")
+    parser.add_argument("--version", action="version", version=f"panelgpu {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,check}")
     fit = commands.add_parser(
         "fit",
@@ -59,9 +61,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         type=Path,
         metavar="FILE",
         help="CSV or TSV (also compressed), xlsx, Parquet, Arrow, Stata, R, SPSS, SAS, .npy or "
-        "Zarr; - for stdin",
+        "Zarr; a folder of Parquet files; - for stdin",
     )
-    groups = _add_columns, _add_units, _add_rows, _add_design, _add_model, add_questions
+    groups = (
+        _add_columns,
+        _add_units,
+        _add_rows,
+        _add_combining,
+        _add_design,
+        _add_model,
+        add_questions,
+    )
     for add_group in (*groups, _add_output, _add_text, _add_arrays):
         add_group(fit)
     commands.add_parser("check", help="test the array backends on this machine")
@@ -119,7 +129,12 @@ def _add_columns(fit: argparse.ArgumentParser) -> None:
     add("--outcome", type=values.text, metavar="Y", help="the outcome")
     add("--unit", type=values.text, metavar="U", help="the unit's name")
     add("--time", type=values.text, metavar="T", help="the period")
-    add("--wide", action="store_const", const=True, help="a row a unit, and a column a period")
+    add(
+        "--wide",
+        action="store_const",
+        const=True,
+        help="a column a period, with --unit; or a column a unit, with --time",
+    )
     either = group.add_mutually_exclusive_group(required=True).add_argument
     either("--treatment", type=values.text, metavar="D", help="0/1, true/false or yes/no")
     either("--adoption", type=values.text, metavar="G", help="the unit's first treated period")
@@ -184,6 +199,12 @@ def _add_rows(fit: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_combining(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("several rows for a unit and period").add_argument
+    add("--aggregate", choices=("sum", "mean", "count"), help="how to combine their outcomes")
+    add("--freq", metavar="ALIAS", help="put time stamps in periods: h, D, W, M, Q or Y")
+
+
 def _add_design(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("design").add_argument
     add("--never", type=values.text, metavar="VALUE", help="the adoption value that means never")
@@ -238,6 +259,7 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     add("--alpha", type=values.alpha, default=0.05, help="0.05 (default) gives 95%% intervals")
     add("--svd", choices=("auto", "exact", "gram", "randomized"), default="auto", help="SVD route")
     add("--device", help="cpu, cuda, cuda:1 or auto")
+    add("--memory-limit", metavar="SIZE", help="work within this much memory, such as 2GB")
     add("--seed", type=values.count, default=0, help="seed of the randomized route")
 
 
@@ -271,7 +293,6 @@ def _add_text(fit: argparse.ArgumentParser) -> None:
 
 def _add_arrays(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("arrays on disk").add_argument
-    add("--memory-limit", metavar="SIZE", help="work within this much memory, such as 2GB")
     add(
         "--scheduler",
         type=values.scheduler,

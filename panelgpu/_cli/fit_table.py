@@ -21,16 +21,21 @@ from panelgpu._files.request import Columns, Dialect, FileWarning
 from panelgpu._files.source import Source, require
 from panelgpu._files.table import read_table
 from panelgpu._grouping import KEYS
+from panelgpu._options import Options
 from panelgpu._report.frames import free_name
+from panelgpu._tables.layout import plan_scan
 
 
 def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple[str, str]:
     """Return the summary as text and as JSON."""
     columns = _with_groups(_columns(args), args)
+    reading = args.aggregate, args.freq, args.time_format, not args.no_progress
+    columns = replace(columns, scan=plan_scan(columns.outcome, columns.time, *reading))
+    _ = Options(memory_limit=args.memory_limit)  # a slip is refused before a large file is read
     dialect = Dialect(args.encoding, args.separator, args.decimal, tuple(args.na or ()), args.sheet)
     if args.cells == "parquet":
         require("pyarrow.parquet", "parquet", "--cells parquet")
-    table = read_table(source, columns, dialect)
+    table: Any = read_table(source, columns, dialect)
     adoption: Any = columns.adoption
     if args.adoption_file is not None:
         adoption = read_adoption(args.adoption_file, table, columns, dialect)
@@ -52,9 +57,9 @@ def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple
     return answers.texts()
 
 
-def _estimate(table: pd.DataFrame, columns: Columns, adoption: Any, args: Namespace) -> Any:
+def _estimate(table: Any, columns: Columns, adoption: Any, args: Namespace) -> Any:
     unit = columns.unit
-    if args.unit is None and "unit" not in table:
+    if args.unit is None and "unit" not in table.columns:
         table, unit = table.rename(columns={unit: "unit"}), "unit"
     return panelgpu.estimate(
         table,
@@ -72,6 +77,8 @@ def _estimate(table: pd.DataFrame, columns: Columns, adoption: Any, args: Namesp
         anticipation=args.anticipation,
         reversals=args.reversals or "error",
         absent=args.absent or "missing",
+        aggregate=args.aggregate,
+        freq=args.freq,
         time_format=args.time_format,
         method=args.method,
         rank=args.rank,
@@ -79,6 +86,7 @@ def _estimate(table: pd.DataFrame, columns: Columns, adoption: Any, args: Namesp
         se=args.se,
         svd=args.svd,
         device=args.device,
+        memory_limit=args.memory_limit,
         seed=args.seed,
         progress=not args.no_progress,
     )

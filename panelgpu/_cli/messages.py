@@ -10,7 +10,7 @@ from panelgpu._errors import PanelError
 _KEYWORDS = (
     "absent|adoption|alpha|anticipation|covariates|device|fixed_effects|memory_limit|missing|never|"
     "outcome|rank|reversals|se|seed|svd|time_format|time|treatment|unit|weight_trend|weights|"
-    "by|cluster|cumulative|events|method|periods|relative|simultaneous|unit_covariates|versus"
+    "by|cluster|cumulative|events|method|periods|relative|simultaneous|unit_covariates|versus|aggregate|freq"
 )
 _KEYWORD = re.compile(
     r"(?<!--where )"
@@ -79,10 +79,7 @@ def describe(error: Exception) -> str:
     if isinstance(error, PanelError):
         return as_flags(str(error))
     if isinstance(error, MemoryError):
-        return (
-            "out of memory. For a panel this large, save the outcome as .npy or Zarr and pass "
-            "--memory-limit, or lower the limit."
-        )
+        return "out of memory. Pass --memory-limit, such as 1GB, or lower the limit."
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     return f"{type(error).__name__}: {error} (set PANELGPU_TRACEBACK=1 to see where)"

@@ -89,7 +89,7 @@ def _read(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
     if clashes := [name for name in columns.filters if name in columns.numbers]:
         raise UsageError(f"--where needs a column of labels, and {clashes[0]!r} is in the model.")
     dialect = Dialect(args.encoding, args.separator, args.decimal, tuple(args.na or ()), args.sheet)
-    table = read_table(source, columns, dialect)
+    table: Any = read_table(source, columns, dialect)
     if args.adoption_file is not None:
         labels["adoption"] = read_adoption(args.adoption_file, table, columns, dialect)
     if args.wide and args.absent == "zero":

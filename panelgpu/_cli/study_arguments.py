@@ -73,7 +73,11 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add("--outcome", type=values.text, metavar="Y", help="the outcome")
     add("--unit", type=values.text, metavar="U", help="the unit's name")
     add("--time", type=values.text, metavar="T", help="the period")
-    add("--wide", action="store_true", help="a row a unit, and a column a period")
+    add(
+        "--wide",
+        action="store_true",
+        help="a column a period, with --unit; or a column a unit, with --time",
+    )
     either = group.add_mutually_exclusive_group().add_argument
     either("--treatment", type=values.text, metavar="D", help="0/1, true/false or yes/no")
     either("--adoption", type=values.text, metavar="G", help="the unit's first treated period")

@@ -1,84 +1,229 @@
-"""Parquet, and Arrow's own files (Feather)."""
+"""Parquet files and folders, and Arrow's own files (Feather), in batches."""
 
 import base64
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
-import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset as ds
+import pyarrow.parquet as pq
+from pyarrow import feather
 
-from panelgpu._files.request import RawTable, Select, Selection
-from panelgpu._files.source import Source, damage_reported, require
-from panelgpu._files.typed import selected, stored_names
+from panelgpu._errors import PanelError, listing
+from panelgpu._files.batches import BATCH_ROWS, Stream, read_stream
+from panelgpu._files.coded import Column, within_calendar
+from panelgpu._files.formats import data_files
+from panelgpu._files.limit import Limit
+from panelgpu._files.request import Scan, Select, Streamed
+from panelgpu._files.source import Source, damage_reported
+from panelgpu._files.typed import stored_names
 
-# What pandas calls an index without a name.
-_INDEX = "__index_level_0__"
+_NULL_KEYS = ("__HIVE_DEFAULT_PARTITION__", "NULL")  # the second is DuckDB's
+_READ_AHEAD = 2**20  # bytes of each column
+# Fewer bytes than this in a row group's text column may stand for any amount of text.
+_SMALL_CHUNK = 2**20
 
 
-def read_parquet(source: Source, select: Select) -> RawTable:
-    parquet = require("pyarrow.parquet", "parquet", "reading Parquet")
-    with damage_reported(source.path, "Parquet"):
-        dataset = parquet.ParquetDataset(source.handle())
-        header = dataset.schema.names
+def read_typed(source: Source, select: Select, scan: Scan) -> Streamed:
+    """The selected columns, under the names by which they were requested."""
+    is_parquet = source.format == "parquet"
+    with damage_reported(source.path, "Parquet" if is_parquet else "Arrow"):
+        header, open_stream = (_parquet if is_parquet else _arrow)(source)
         selection = select(header)
-        n_rows = sum(part.metadata.num_rows for part in dataset.fragments)
-        source.limit.check_cells(n_rows, len(selection.positions))
-        frame = pd.read_parquet(source.handle(), columns=stored_names(header, selection))
-        in_files = dataset.fragments[0].physical_schema.names
-        categories = _noted_categories(dataset)
-    # A folder's partition keys come as dictionaries whatever they were.
-    for name in frame.columns:
-        if name in categories and frame[name].dtype != "category":
-            frame[name] = frame[name].astype("category")
-        elif name not in categories and source.path.is_dir() and name not in in_files:
-            frame[name] = frame[name].to_numpy()
-    return _table(frame, header, selection)
+        stored = dict(zip(selection.positions, stored_names(header, selection), strict=True))
+        stream = replace(open_stream(list(stored.values())), check=source.limit.check)
+        source.limit.check_streamed(stream.n_rows, len(stored))
+        scan = replace(scan, prepare={stored[name]: f for name, f in scan.prepare.items()})
+        rows = read_stream(stream, [stored[name] for name in selection.numbers], scan)
+    columns: dict[str, Column] = {}
+    for name, in_file in stored.items():
+        values = rows[in_file].rename(name)
+        if pa.types.is_date(stream.types[in_file]):
+            values = within_calendar(values).dt.date
+        columns[name] = replace(rows.columns[in_file], values=values)
+    return Streamed(replace(rows, columns=columns), selection)
 
 
-def _noted_categories(dataset: Any) -> set[str]:
+def dataset_stream(dataset: Any, names: list[str]) -> Stream:
+    """A pyarrow dataset, which would otherwise read all its files in the types of the first."""
+    if isinstance(dataset, ds.FileSystemDataset):
+        keys = dataset.partitioning.schema.names if dataset.partitioning else ()
+        # A filter hides the files.
+        parts = dataset.get_fragments() if not getattr(dataset, "_scan_options", None) else ()
+        if schemas := {part.path: part.physical_schema for part in parts}:
+            types = _common_types(schemas, [name for name in names if name not in keys])
+            fields = [x.with_type(types.get(x.name, x.type)) for x in dataset.schema]
+            dataset = dataset.replace_schema(pa.schema(fields))
+    batches = dataset.to_batches(columns=names, batch_readahead=2, fragment_readahead=1)
+    return Stream(batches, {name: dataset.schema.field(name).type for name in names})
+
+
+def _common_types(schemas: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """For each column, a type that holds its values in all the files, which must all have it."""
+    types = {}
+    for name in names:
+        if lacking := [file for file, schema in schemas.items() if name not in schema.names]:
+            raise PanelError(
+                f"column {name!r} is in some files of the table, but not in {listing(lacking)}. "
+                "Add it there under the same name, or remove those files."
+            )
+        files = {schema.field(name).type: file for file, schema in schemas.items()}
+        try:
+            types[name] = _widest(list(files))
+        except (pa.ArrowTypeError, pa.ArrowInvalid):
+            kinds = listing([f"{kind} in {file}" for kind, file in files.items()])
+            raise PanelError(f"column {name!r} is {kinds}. Write it in one type.") from None
+    return types
+
+
+def _widest(kinds: list[Any]) -> Any:
+    kinds = [kind for kind in kinds if not pa.types.is_null(kind)] or kinds
+    if not all(map(pa.types.is_dictionary, kinds)):
+        kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
+    if len(set(kinds)) > 1:
+        if any(map(pa.types.is_floating, kinds)):
+            kinds.append(pa.float64())
+        elif any(map(pa.types.is_timestamp, kinds)):
+            # Nanoseconds end in 2262, before the usual dates for never.
+            zones = {getattr(kind, "tz", None) for kind in kinds}
+            if len(zones) == 1 and all(map(pa.types.is_temporal, kinds)):
+                return pa.timestamp("us", zones.pop())
+    schemas = [pa.schema([("column", kind)]) for kind in kinds]
+    return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+
+
+def _is_text(kind: Any) -> bool:
+    texts = pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary()
+    return kind in texts
+
+
+def _parquet(source: Source) -> tuple[list[str], Any]:
+    """The names of the columns, and a function that streams some of them."""
+    folder = source.path.is_dir()
+    paths = data_files(source.path) if folder else [source.path]
+    if not paths:
+        raise PanelError(f"{source.path} holds no Parquet file.")
+    keys = _partition_keys([path.relative_to(source.path) for path in paths]) if folder else {}
+
+    def open_file(path: Path, **options: Any) -> Any:
+        with damage_reported(path, "Parquet"):
+            # Spark's timestamps would wrap around as nanoseconds.
+            options |= {"coerce_int96_timestamp_unit": "us", "buffer_size": _READ_AHEAD}
+            return pq.ParquetFile(path if folder else source.handle(), pre_buffer=False, **options)
+
+    schemas, n_rows = {}, 0
+    for number, path in enumerate(paths):
+        with open_file(path) as file:
+            schema, n_rows = _declared_schema(file), n_rows + file.metadata.num_rows
+        for name, values in keys.items():
+            if name not in schema.names and values[number] is not None:
+                schema = schema.append(pa.field(name, values[number].type))
+        schemas[str(path)] = schema
+
+    def batches(names: list[str]) -> Iterator[Any]:
+        for number, path in enumerate(paths):
+            with open_file(path) as file:
+                stored = [name for name in names if name in file.schema_arrow.names]
+                packed, size = _safe_reading(file, stored, source.limit)
+            with open_file(path, read_dictionary=packed) as file, damage_reported(path, "Parquet"):
+                for batch in file.iter_batches(size, columns=stored, use_threads=False):
+                    source.limit.check(batch.nbytes)
+                    for name in set(names) - set(stored):
+                        batch = batch.append_column(name, pa.repeat(keys[name][number], len(batch)))
+                    yield batch
+
+    header = list(dict.fromkeys(name for schema in schemas.values() for name in schema.names))
+    return header, lambda names: Stream(batches(names), _common_types(schemas, names), n_rows)
+
+
+def _declared_schema(file: Any) -> Any:
     """Parquet restores a dictionary of text, but one of numbers is only in its writer's notes."""
-    import pyarrow as arrow
-
-    noted = (dataset.schema.pandas_metadata or {}).get("columns", ())
-    names = {column["name"] for column in noted if column["pandas_type"] == "categorical"}
-    if stored := (dataset.fragments[0].metadata.metadata or {}).get(b"ARROW:schema"):
-        schema = arrow.ipc.read_schema(arrow.py_buffer(base64.b64decode(stored)))
-        names.update(field.name for field in schema if arrow.types.is_dictionary(field.type))
-    return names
-
-
-def read_arrow(source: Source, select: Select) -> RawTable:
-    arrow = require("pyarrow", "parquet", "reading Feather or Arrow")
-    content = source.read()
-    with damage_reported(source.path, "Arrow"):
-        if content.startswith(b"ARROW1"):
-            datasets = require("pyarrow.dataset", "parquet", "reading Feather or Arrow")
-            part = datasets.IpcFileFormat().make_fragment(arrow.py_buffer(content))
-            header = part.physical_schema.names
-            selection = select(header)
-            source.limit.check_cells(part.count_rows(), len(selection.positions))
-            frame = pd.read_feather(arrow.BufferReader(content), stored_names(header, selection))
-        else:
-            old = content.startswith(b"FEA1")
-            frame = pd.read_feather(source.handle()) if old else _read_stream(arrow, source)
-            frame = frame.reset_index([name for name in frame.index.names if name is not None])
-            header = [str(name) for name in frame.columns]
-            selection = select(header)
-    return _table(frame, header, selection)
+    schema, notes = file.schema_arrow, file.metadata.metadata or {}
+    noted = json.loads(notes.get(b"pandas", "{}")).get("columns", ())
+    ordered = {
+        column["name"]: bool((column["metadata"] or {}).get("ordered"))
+        for column in noted
+        if column["pandas_type"] == "categorical"
+    }
+    if stored := notes.get(b"ARROW:schema"):
+        written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+        ordered |= {x.name: x.type.ordered for x in written if pa.types.is_dictionary(x.type)}
+    return pa.schema(
+        x.with_type(pa.dictionary(pa.int32(), x.type, ordered[x.name]))
+        if x.name in ordered and not pa.types.is_dictionary(x.type)
+        else x
+        for x in schema
+    )
 
 
-def _read_stream(arrow: Any, source: Source) -> pd.DataFrame:
-    reader, batches, size = arrow.ipc.open_stream(source.read()), [], 0
-    for batch in reader:
-        source.limit.check(size := size + batch.nbytes)
-        batches.append(batch)
-    return arrow.Table.from_batches(batches, reader.schema).to_pandas()
+def _safe_reading(file: Any, names: list[str], limit: Limit) -> tuple[list[str], int]:
+    """The text columns to read as dictionaries, and the rows in a batch.
+
+    A small chunk of text is mostly repeats, which a dictionary holds once. Where its encoding
+    allows no dictionary, batches are so short that even the longest possible text fits the limit.
+    """
+    packed, size = [], BATCH_ROWS
+    groups = [file.metadata.row_group(g) for g in range(file.num_row_groups)]
+    for place in range(file.metadata.num_columns):
+        name = file.schema.column(place).path
+        if name not in names or not groups or file.schema_arrow.get_field_index(name) < 0:
+            continue
+        chunks = [group.column(place) for group in groups]
+        longest = max(chunk.total_uncompressed_size for chunk in chunks)
+        limit.check(longest)
+        small = max(chunk.total_compressed_size for chunk in chunks) < _SMALL_CHUNK
+        if small and _is_text(file.schema_arrow.field(name).type):
+            if any("DELTA" in encoding for chunk in chunks for encoding in chunk.encodings):
+                size = min(size, max(1, int(limit.size / 4 / longest)))
+            else:
+                packed.append(name)
+    return packed, size
 
 
-def _table(frame: pd.DataFrame, header: list[str], selection: Selection) -> RawTable:
-    # pandas restores a saved index, which often holds the unit and the period, and the types of
-    # a wide table's column names.
-    frame = frame.set_axis([str(name) for name in frame.columns], axis="columns")
-    if frame.index.names == [None]:
-        frame = frame.rename_axis(_INDEX)
-    wanted = set(stored_names(header, selection)) - set(frame.columns)
-    frame = frame.reset_index([name for name in frame.index.names if name in wanted])
-    return RawTable(selected(frame, header, selection), selection)
+def _partition_keys(paths: list[Path]) -> dict[str, list[Any]]:
+    """Each file's value of each key in folders named like year=2019, or None if it has none.
+
+    Keys are integers only if all are written as integers are, so that 01000 stays text.
+    """
+    found = [dict(x.split("=", 1) for x in path.parent.parts if "=" in x) for path in paths]
+    keys = {}
+    for name in dict.fromkeys(name for pairs in found for name in pairs):
+        texts = [None if (x := pairs.get(name, "NULL")) in _NULL_KEYS else x for pairs in found]
+        values = pa.array([text and unquote(text) for text in texts], pa.string())
+        with suppress(pa.ArrowInvalid):
+            if (whole := values.cast(pa.int64())).cast(pa.string()) == values:
+                values = whole
+        keys[unquote(name)] = [
+            x if name in pairs else None for x, pairs in zip(values, found, strict=True)
+        ]
+    return keys
+
+
+def _arrow(source: Source) -> tuple[list[str], Any]:
+    """As `_parquet`."""
+    content = (
+        pa.OSFile(str(source.path)) if source.content is None else pa.BufferReader(source.content)
+    )
+    start, n_rows, part = content.read(6), 0, None
+    content.seek(0)
+    if start == b"ARROW1":
+        part = ds.IpcFileFormat().make_fragment(content)
+        schema, n_rows = part.physical_schema, part.count_rows()
+    else:
+        old = start.startswith(b"FEA1")
+        reader = feather.read_table(content).to_reader() if old else pa.ipc.open_stream(content)
+        schema = reader.schema
+
+    def batches(names: list[str]) -> Iterator[Any]:
+        done = 0
+        for batch in part.to_batches(columns=names, batch_readahead=2) if part else reader:
+            source.limit.check_streamed(done := done + len(batch), len(names))
+            yield batch
+
+    types = dict(zip(schema.names, schema.types, strict=True))
+    return schema.names, lambda names: Stream(batches(names), {n: types[n] for n in names}, n_rows)

@@ -49,9 +49,9 @@ def read_delimited(
 ) -> RawTable:
     """Read the columns that ``select`` picks from the header that holds ``names``."""
     content = to_utf8(content, dialect.encoding, names)
-    layout = _find_layout(content, names, dialect.separator)
+    layout = find_layout(content, names, dialect.separator)
     selection = select(layout.header)
-    decimal = dialect.decimal or _sample_mark(content, layout, selection)
+    decimal = dialect.decimal or sample_mark(content, layout, selection)
     frame = None
     if (lines := _regular_lines(content, layout)) is not None:
         frame = _read_regular(content, layout, selection, lines, decimal, dialect)
@@ -66,7 +66,7 @@ def _stream(content: bytes, offset: int = 0) -> io.BytesIO:
     return stream
 
 
-def _find_layout(content: bytes, names: Sequence[str], given: str | None) -> _Layout:
+def find_layout(content: bytes, names: Sequence[str], given: str | None) -> _Layout:
     head = list(islice(_stream(content), HEADER_ROWS))
     lines = [line.decode() for line in head]
     best: tuple[tuple[int, ...], _Layout] | None = None
@@ -125,7 +125,7 @@ def _swallows_rows(cells: list[str], layout: _Layout) -> bool:
     return all(line.count(layout.separator) >= len(layout.header) - 1 for line in lines)
 
 
-def _sample_mark(content: bytes, layout: _Layout, selection: Selection) -> str | None:
+def sample_mark(content: bytes, layout: _Layout, selection: Selection) -> str | None:
     """The decimal mark of the first rows. Labels such as 2019.03 are no evidence of it."""
     numbers = set(selection.numbers)
     labels = {p for name, p in selection.positions.items() if name not in numbers}

@@ -108,13 +108,19 @@ def _not_read(path: Path, what: str) -> PanelError:
     )
 
 
+def data_files(folder: Path) -> list[Path]:
+    """As in Arrow, names such as _SUCCESS and .part-0.crc are no part of the data."""
+    return [
+        path
+        for path in sorted(folder.rglob("*"))
+        if path.is_file()
+        and not any(x[0] in "._" and "=" not in x for x in path.relative_to(folder).parts)
+    ]
+
+
 def _holds_only_parquet(folder: Path) -> bool:
-    found = False
-    for path in folder.rglob("*"):
-        # As in Arrow, names such as _SUCCESS and .part-0.crc are no part of the data.
-        if path.is_file() and not any(part[0] in "._" for part in path.relative_to(folder).parts):
-            with path.open("rb") as stream:
-                if stream.read(4) != b"PAR1":
-                    return False
-            found = True
-    return found
+    for path in (paths := data_files(folder)):
+        with path.open("rb") as stream:
+            if stream.read(4) != b"PAR1":
+                return False
+    return bool(paths)

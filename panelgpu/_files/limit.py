@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,8 @@ _VARIABLE = "PANELGPU_UNPACKED_GB"
 # Tables of measurements pack some 3 to 30 times, and a run of one byte 1,000 times or more.
 _RATIO = 100
 _FLOOR = 10**9
+# Rows that are streamed take disk, not memory, and a sorted panel of counts packs very well.
+_STREAMED = 4
 _BLOCK = 1 << 22
 
 
@@ -21,11 +23,12 @@ class Limit:
 
     path: Path
     packed: int
+    allowance: int = 1
 
     @property
     def size(self) -> float:
         if not (given := os.environ.get(_VARIABLE)):
-            return max(_FLOOR, _RATIO * self.packed)
+            return self.allowance * max(_FLOOR, _RATIO * self.packed)
         try:
             if float(given) > 0:
                 return float(given) * 1e9
@@ -44,6 +47,9 @@ class Limit:
     def check_cells(self, n_rows: int, n_columns: int) -> None:
         """For formats that state their shape: a cell takes 8 bytes once it is read."""
         self.check(8 * n_rows * n_columns)
+
+    def check_streamed(self, n_rows: int, n_columns: int) -> None:
+        replace(self, allowance=_STREAMED).check_cells(n_rows, n_columns)
 
     def read(self, open_stream: Callable[[], Any]) -> bytes:
         """Unpack a stream. A large one is measured first, so that a refusal takes little memory."""

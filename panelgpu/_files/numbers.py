@@ -113,11 +113,11 @@ def read_numbers(
         if mark is None:
             mark = common = column.likely_mark(raw.separator)
         values[name] = column.values(mark or ".")
-    block = _without_marked(block, dialect.missing, common or ".")
+    block = without_marked(block, dialect.missing, common or ".")
     return dict(zip(frame.columns[is_typed], block, strict=True)) | values, common
 
 
-def _without_marked(values: np.ndarray, missing: Sequence[str], mark: str) -> np.ndarray:
+def without_marked(values: np.ndarray, missing: Sequence[str], mark: str) -> np.ndarray:
     """Blank out numbers that were given as marks for missing, such as -99."""
     for marker in missing:
         values = np.where(values == float(plain(marker, mark) or math.nan), np.nan, values)
@@ -217,7 +217,7 @@ class _Column:
         for code, text in self._texts.items():
             self._known[code] = float(text.translate(_TO_PLAIN[mark]))
         values = self._known if self._codes is None else self._known[self._codes]
-        values = _without_marked(values, self._missing, mark)
+        values = without_marked(values, self._missing, mark)
         infinite = np.flatnonzero(np.isinf(values))
         if infinite.size:
             raise PanelError(

@@ -1,19 +1,26 @@
 """What a reader is asked for, and what it hands back."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import Any
+
+import pandas as pd
 
 from panelgpu._errors import PanelWarning
-
-if TYPE_CHECKING:
-    import pandas as pd
+from panelgpu._files.coded import Rows
 
 
 class FileWarning(PanelWarning):
     """Something about a file was assumed, or a part of it was skipped."""
+
+
+@dataclass(frozen=True)
+class Scan:
+    """How to go through a table's rows."""
+
+    # For some columns, a function that each batch passes through before it is kept.
+    prepare: Mapping[Any, Callable[[pd.Series], pd.Series]] = field(default_factory=dict)
+    progress: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class Columns:
     exclude: tuple[str, ...] = ()
     unit_covariates: tuple[str, ...] = ()
     groups: tuple[str, ...] = ()
+    scan: Scan = field(default_factory=Scan)
 
     @property
     def filters(self) -> list[str]:
@@ -107,3 +115,20 @@ class RawTable:
     decimal: str | None = None
     # Stata's letter for each column that counts days (d), months (m) and so on.
     spans: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """The selected columns of a file that was read in batches, and the number of its first row."""
+
+    rows: Rows
+    selection: Selection
+    first: int = 1
+    row_word: str = "row"
+    separator: str | None = None
+    decimal: str | None = None
+
+    def as_raw(self, frame: pd.DataFrame) -> RawTable:
+        """Some or all of the rows, given under their numbers from 0."""
+        frame = frame.set_axis(frame.index + self.first)
+        return RawTable(frame, self.selection, self.row_word, self.separator, self.decimal)

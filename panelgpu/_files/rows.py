@@ -4,14 +4,18 @@ import difflib
 import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError, listing, warn
+from panelgpu._files.coded import Rows
 from panelgpu._files.header import fold
 from panelgpu._files.labels import read_units
 from panelgpu._files.request import Columns, FileWarning, RawTable
+
+Table = TypeVar("Table", pd.DataFrame, Rows)
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"\W{0,2}\d")
@@ -25,6 +29,15 @@ _AGGREGATE = re.compile(
 
 def drop_stray_rows(raw: RawTable, keys: list[str]) -> pd.DataFrame:
     """Drop empty rows, and notes or totals around the table. Other rows need their keys."""
+    stray, notes = find_stray_rows(raw, keys)
+    if len(notes):
+        rows = f"{raw.row_word}{'s' * (len(notes) > 1)} {listing(notes.to_numpy())}"
+        warn(f"skipped as notes or totals: {rows}.", FileWarning)
+    return without(raw.frame, stray) if stray.any() else raw.frame
+
+
+def find_stray_rows(raw: RawTable, keys: list[str]) -> tuple[np.ndarray, pd.Index]:
+    """Mark the rows to drop, and give the numbers of those that are not empty."""
     frame = raw.frame
     stray = frame[keys].isna().any(axis="columns").to_numpy(copy=True)
     if len(keys) > 1 and not stray.all():
@@ -37,7 +50,7 @@ def drop_stray_rows(raw: RawTable, keys: list[str]) -> pd.DataFrame:
     elif len(keys) == 1:
         stray[_footer_start(frame, stray) :] = True
     if not stray.any():
-        return frame
+        return stray, frame.index[:0]
     texts = _texts(frame[stray])
     texts = texts[(texts != "").any(axis="columns")]
     inner = frame.index[~stray]
@@ -51,10 +64,7 @@ def drop_stray_rows(raw: RawTable, keys: list[str]) -> pd.DataFrame:
                 f"{raw.row_word} {row} has no value in column {blank!r}. Every row needs one: "
                 "fill it in, or remove the row."
             )
-    if len(texts):
-        rows = f"{raw.row_word}{'s' * (len(texts) > 1)} {listing(texts.index.to_numpy())}"
-        warn(f"skipped as notes or totals: {rows}.", FileWarning)
-    return without(frame, stray)
+    return stray, texts.index
 
 
 def _texts(frame: pd.DataFrame) -> pd.DataFrame:
@@ -75,24 +85,31 @@ def _footer_start(frame: pd.DataFrame, nameless: np.ndarray) -> int:
     return start
 
 
-def chosen_rows(frame: pd.DataFrame, columns: Columns) -> tuple[pd.DataFrame, list[str]]:
+def chosen_rows(table: Table, columns: Columns) -> tuple[Table, list[str]]:
     """Apply ``where`` and ``exclude``; also return the units that were excluded."""
-    units = frame[columns.unit].cat.categories.tolist()
+    if not (columns.exclude or columns.where):
+        return table, []
+    units = table[columns.unit].cat.categories.tolist()
     excluded = list(dict.fromkeys(u for name in columns.exclude for u in _excluded(name, units)))
-    keep = ~frame[columns.unit].isin(excluded).to_numpy()
+    wanted = {columns.unit: ~table[columns.unit].isin(excluded).to_numpy()}
     for name in columns.filters:
-        cells = read_units(frame[name])
+        cells = read_units(table[name])
         values = cells.cat.categories.tolist()
         asked = [value for column, value in columns.where if column == name]
         for value in asked:
             if not _named(value, values):
                 raise _no_match(f"--where: column {name!r} has no value", value, values)
-        keep &= cells.isin([v for value in asked for v in _named(value, values)]).to_numpy()
-    if not keep.any():
+        named = cells.isin([v for value in asked for v in _named(value, values)]).to_numpy()
+        wanted[name] = named & wanted.get(name, True)
+    if isinstance(table, Rows):
+        table = table.keep(wanted)
+    else:
+        table = without(table, ~np.logical_and.reduce(list(wanted.values())))
+    if not len(table):
         raise PanelError("--where and --exclude leave no row.")
     if excluded:
         warn(f"excluded: {listing([repr(unit) for unit in excluded])}.", FileWarning)
-    return frame if keep.all() else without(frame, ~keep), excluded
+    return table, excluded
 
 
 def warn_of_aggregates(units: Sequence[str]) -> None:

@@ -61,6 +61,14 @@ def open_source(path: Path) -> Source:
     return Source(path, found, Limit(path, path.stat().st_size))
 
 
+def has_arrow() -> bool:
+    try:
+        importlib.import_module("pyarrow")
+    except ImportError:
+        return False
+    return True
+
+
 def require(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional library, or name the extra that brings it."""
     try:

@@ -6,24 +6,19 @@ import numpy as np
 
 from panelgpu._errors import DroppedDataWarning, PanelError, warn
 from panelgpu._tables.grid import Grid
-from panelgpu._tables.labels import count, show
+from panelgpu._tables.labels import count
+from panelgpu._tables.scratch import blocks, by_rows, first_cell
 
 
 def describe_absent(grid: Grid, outcome: np.ndarray, name: Hashable, absent: str) -> list[str]:
     """Say what became of the absent rows, with a warning if they look like unrecorded zeros."""
-    n_absent = grid.present.size - len(grid.cell)
+    n_absent = grid.present.size - np.count_nonzero(grid.present)
     rows = f"{count(n_absent, 'absent row')} ({100 * n_absent / grid.present.size:.3g}% of cells)"
     notes = []
     if absent == "zero":
         if n_absent:
             notes.append(f"Read {rows} as an outcome of 0.")
-        if (gaps := grid.timeline.gaps).size:
-            before, after = (show(grid.periods[gaps[0] + step]) for step in (0, 1))
-            notes.append(
-                f"No unit has a row between {before} and {after} ({count(gaps.size, 'such gap')} "
-                "in all). No period is added there: to count one, give it a row with a 0."
-            )
-    elif n_absent and not (outcome <= 0).any():
+    elif n_absent and np.nanmin(outcome) > 0:
         notes.append(
             f"The table has {rows}, and {name!r} is never 0. An absent row counts as unknown. "
             "If rows are absent because the outcome was 0, the estimate is biased: pass "
@@ -41,12 +36,17 @@ def extend_to_absent(values: np.ndarray, grid: Grid, source: str) -> np.ndarray:
     present = grid.present
     if present.all():
         return values
-    for axis in (1, 0):
-        first = np.take_along_axis(values, present.argmax(axis=axis, keepdims=True), axis=axis)
-        if ((values == first) | (np.isnan(values) & np.isnan(first)) | ~present).all():
-            return np.where(present, values, first)
+    of_period = values[[column.argmax() for column in present.T], np.arange(present.shape[1])]
+    of_unit = values[np.arange(len(values)), present.argmax(axis=1)][:, None]
+    for first in (of_unit, np.broadcast_to(of_period, values.shape)):
+        if all(
+            ((x == y) | (np.isnan(x) & np.isnan(y)) | ~there).all()
+            for there, x, y in blocks(present, values, first)
+        ):
+            return by_rows(np.where, present, values, first)
+    absent = by_rows(np.logical_not, present)
     raise PanelError(
         f"{source} varies over both units and periods, so absent='zero' cannot tell its value "
-        f"for {grid.name_cell(*np.argwhere(~present)[0])}, which has no row. Add the absent rows "
+        f"for {grid.name_cell(*first_cell(absent))}, which has no row. Add the absent rows "
         "to the table, with that value and an outcome of 0, or do without it."
     )

@@ -1,123 +1,101 @@
-"""Columns out of any data frame, and numbers out of a column."""
+"""Columns out of any table, and numbers out of a column."""
 
-import difflib
 import zlib
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from importlib.util import find_spec
-from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from panelgpu._errors import PanelError, listing
+from panelgpu._errors import PanelError
+from panelgpu._files.coded import Column, Mapped, Parts, Rows, find, within_calendar
+from panelgpu._files.request import Scan
 from panelgpu._tables.labels import count, distinct, show
+from panelgpu._tables.sources import Roles, load, require_column
 
 
 class Table:
-    """A pandas, polars or pyarrow table, or a dict of columns, read as pandas Series.
+    """Any table that `estimate` takes, read a column at a time."""
 
-    Of a lazy frame only the ``wanted`` columns are collected, and together: a second query could
-    return the rows in another order.
-    """
-
-    def __init__(self, data: Any, wanted: Sequence[tuple[str, Hashable]]) -> None:
-        self._frame = _snapshot(data)
-        self._query = None
+    def __init__(self, data: Any, wanted: Roles, scan: Scan | None = None) -> None:
+        self._wanted, self._scan = list(wanted), scan or Scan()
+        self._frame, self._query = load(data, wanted, self._scan)
         self._collected: dict[Hashable, Table] = {}
+        self._used: set[Hashable] = set()
+        self._is_whole = self._query is None and not isinstance(self._frame, Rows)
+        self._names = list(self._frame.columns)
         if isinstance(self._frame, pd.DataFrame):
-            columns = list(self._frame.columns)
-            levels = [n for n in self._frame.index.names if n is not None and n not in columns]
-            self._names = columns + levels
-        else:
-            self._names = self._frame.collect_schema().names()
+            levels = self._frame.index.names
+            self._names += [n for n in levels if n is not None and n not in self._names]
         for role, name in wanted:
-            self._require(role, name)
+            require_column(self._names, role, name)
         shared = isinstance(data, pd.DataFrame) and not _copies_on_write()
         self._checksums = {name: _checksum(x) for name, x in data.items()} if shared else {}
-        if isinstance(self._frame, nw.LazyFrame):
-            self._query = self._frame.to_native()
-            self._names = list(dict.fromkeys(name for _, name in wanted))
-            self._frame = self._frame.select(self._names).collect()
         if len(self._frame) == 0:
             raise PanelError("The table has no rows. Give one row for each unit and period.")
 
     def __getstate__(self) -> dict[str, Any]:
+        """Keep only the columns that were used: the others may be large, or private."""
+        names = [name for name in self._names if name in self._used]
+        frame = self._frame
+        if not isinstance(frame, Rows):
+            frame = pd.DataFrame({name: self._series(name).array for name in names})
         # A query may hold a connection, and a checksum of objects holds their addresses.
-        return vars(self) | {"_query": None, "_checksums": {}}
+        dropped: dict[str, Any] = {"_query": None, "_checksums": {}, "_is_whole": False}
+        return vars(self) | dropped | {"_frame": frame, "_names": names}
+
+    def __len__(self) -> int:
+        return len(self._frame)
 
     def has(self, name: Hashable) -> bool:
-        """Whether there is such a column. Of a lazy frame, only the collected ones count."""
+        """Whether there is such a column. Of a file or a query, only those that were read count."""
         return name in self._names or name in self._collected
 
-    def column(self, role: str, name: Hashable, n_rows: int | None = None) -> pd.Series:
-        """One column, or its first ``n_rows``."""
-        self._require(role, name)
-        frame = self._frame if n_rows is None else self._frame.head(n_rows)
-        if not isinstance(frame, pd.DataFrame):
-            return _to_pandas(frame.get_column(name)).rename(name)
-        if name in frame.columns:
-            return frame[name]
-        return pd.Series(frame.index.get_level_values(name), name=name)
+    def column(self, role: str, name: Hashable) -> Column:
+        try:
+            require_column(self._names, role, name)
+        except PanelError as error:
+            if not self._is_whole:
+                error.args = (
+                    f"{error} A stream or a pickle keeps only the columns that were used.",
+                )
+            raise
+        self._used.add(name)
+        if not isinstance(self._frame, Rows):
+            prepare = self._scan.prepare.get(name, lambda values: values)
+            return Column(prepare(self._series(name)))
+        column = self._frame.columns[name]
+        values = within_calendar(column.values)
+        # A file's categories are in their author's order.
+        from_file = self._frame.attrs or isinstance(self._query, Path)
+        return replace(column, values=values if from_file else _sorted_categories(values))
 
-    def collect_with(
-        self, role: str, name: Hashable, keys: Sequence[tuple[str, Hashable]]
-    ) -> "Table | None":
-        """Collect a further column of a lazy frame, once, beside ``keys``; None if not needed."""
+    def _series(self, name: Hashable) -> pd.Series:
+        if not isinstance(self._frame, pd.DataFrame):
+            return _to_pandas(self._frame.get_column(name)).rename(name)
+        if name in self._frame.columns:
+            return self._frame[name]
+        return pd.Series(self._frame.index.get_level_values(name), name=name)
+
+    def collect_with(self, role: str, name: Hashable) -> "Table | None":
+        """Read a further column of a file or a query beside the others; None if not needed."""
+        if isinstance(name, Hashable) and name in self._collected:
+            return self._collected[name]
         if self._query is None or name in self._names:
             return None
-        if not (isinstance(name, Hashable) and name in self._collected):
-            self._collected[name] = Table(self._query, [*keys, (role, name)])
-        return self._collected[name]
+        again = Table(self._query, [*self._wanted, (role, name)], self._scan)
+        return self._collected.setdefault(name, again)
 
     def check_unchanged(self, role: str, name: Hashable) -> None:
         """Refuse a column that the caller has written to, where their frame shares it with ours."""
-        column = self.column(role, name)
-        if name in self._checksums and self._checksums[name] != _checksum(column):
+        if name in self._checksums and self._checksums[name] != _checksum(self._series(name)):
             raise PanelError(
                 f"Column {name!r} ({role}=) was changed in place after the fit. Fit again."
             )
-
-    def _require(self, role: str, name: Any) -> None:
-        if not isinstance(name, Hashable):
-            raise PanelError(f"{role}= takes the name of one column, not a {type(name).__name__}.")
-        found = self._names.count(name)
-        if found > 1:
-            raise PanelError(f"{found} columns are called {name!r} ({role}=). Rename all but one.")
-        if found == 0:
-            folded = {str(n).strip().casefold(): n for n in self._names}
-            near = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
-            hint = (
-                f"Did you mean {folded[near[0]]!r}?"
-                if near
-                else f"Its columns are {listing([repr(n) for n in self._names])}."
-            )
-            raise PanelError(f"The table has no column {name!r} ({role}=). {hint}")
-
-
-def _snapshot(data: Any) -> Any:
-    """Take a view that keeps its rows when the caller later sorts or filters in place."""
-    if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
-    if isinstance(data, Mapping):
-        try:
-            return pd.DataFrame(dict(data))
-        except ValueError as error:
-            raise PanelError(f"The dict does not hold columns of one length: {error}") from error
-    frame = nw.from_native(data, pass_through=True)
-    if isinstance(frame, nw.DataFrame):
-        return frame.clone()
-    if isinstance(frame, nw.LazyFrame):
-        return frame
-    remedy = (
-        "Read the file first, with pandas.read_csv for example, or run `panelgpu fit` on it."
-        if isinstance(data, str | PathLike)
-        else "For an N x T array use panelgpu.staggered."
-    )
-    raise PanelError(
-        f"data must be a pandas, polars or pyarrow table, not a {type(data).__name__}. {remedy}"
-    )
 
 
 def _copies_on_write() -> bool:
@@ -146,13 +124,21 @@ def _to_pandas(column: Any) -> pd.Series:
     # Any other way out of an Arrow dictionary turns its nulls into one of its values.
     arrow = column.implementation.is_pyarrow()
     labels = column.to_native().to_pandas() if arrow else _convert(column).astype("category")
-    if labels.cat.ordered:
+    return _sorted_categories(labels)
+
+
+def _sorted_categories(labels: pd.Series) -> pd.Series:
+    """Arrow's and polars' lie in the order in which they were first met, which no one chose."""
+    if labels.dtype != "category" or labels.cat.ordered:
         return labels
-    # The categories lie in the order in which they were first met, which no one chose.
     return labels.cat.reorder_categories(labels.cat.categories.sort_values())
 
 
 def _convert(column: Any) -> pd.Series:
+    if column.dtype.is_integer() and column.null_count():
+        # As floats, long ids would merge.
+        whole, blank = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(whole, blank))
     if find_spec("pyarrow") is not None:
         return column.to_pandas()
     # polars converts to pandas through pyarrow, which is optional.
@@ -163,27 +149,30 @@ def _convert(column: Any) -> pd.Series:
     return pd.Series(column.to_list() if zoned else column.to_numpy())
 
 
-def numbers(column: pd.Series, role: str, where: Callable[[int], str]) -> np.ndarray:
-    """Read a column as float64, NaN where blank. ``where`` names a row's unit and period."""
-    if column.dtype.kind in "biuf":
-        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-    elif column.dtype.kind in "mMc":
+def numbers(column: Column, role: str, where: Callable[[int], str]) -> Parts:
+    """Read a column's rows as numbers, NaN where blank. ``where`` names a row's unit and period."""
+    values = column.values
+    if column.numbers is not None:
+        parts = column.numbers
+    elif values.dtype.kind in "biuf":
+        parts = column.by_row(values.to_numpy(dtype=np.float64, na_value=np.nan))
+    elif values.dtype.kind in "mMc":
         raise PanelError(
-            f"The {role} column {column.name!r} has type {column.dtype}. Convert it to numbers."
+            f"The {role} column {column.name!r} has type {values.dtype}. Convert it to numbers."
         )
     else:
-        values = _parse_numbers(column, role, where)
-    infinite = np.flatnonzero(np.isinf(values))
-    if infinite.size:
+        parts = column.by_row(_parse_numbers(column, role, where))
+    row, n_infinite = find(Mapped(np.isinf, parts))
+    if n_infinite:
         raise PanelError(
-            f"The {role} column {column.name!r} is infinite for {where(infinite[0])} "
-            f"({count(infinite.size, 'row')} in all). Correct the value, or make it blank."
+            f"The {role} column {column.name!r} is infinite for {where(row)} "
+            f"({count(n_infinite, 'row')} in all). Correct the value, or make it blank."
         )
-    return values
+    return parts
 
 
-def _parse_numbers(column: pd.Series, role: str, where: Callable[[int], str]) -> np.ndarray:
-    codes, labels = distinct(column)
+def _parse_numbers(column: Column, role: str, where: Callable[[int], str]) -> np.ndarray:
+    codes, labels = distinct(column.values)
     # The extra last entry serves code -1, a missing value.
     values = np.full(len(labels) + 1, np.nan)
     unread = np.zeros(len(labels) + 1, dtype=bool)
@@ -193,11 +182,11 @@ def _parse_numbers(column: pd.Series, role: str, where: Callable[[int], str]) ->
         except (TypeError, ValueError, OverflowError):
             unread[position] = not isinstance(label, str) or bool(label.strip())
     if unread.any():
-        rows = np.flatnonzero(unread[codes])
+        row, n_rows = find(column.by_row(unread[codes]))
         indicators = ", or make the column categorical" if "covariate" in role else ""
         raise PanelError(
-            f"The {role} column {column.name!r} holds the text {show(column.iloc[rows[0]])!r} "
-            f"for {where(rows[0])} ({count(rows.size, 'such row')} in all). "
+            f"The {role} column {column.name!r} holds the text {show(column.at(row))!r} "
+            f"for {where(row)} ({count(n_rows, 'such row')} in all). "
             f"Write a number, or a missing value as a blank{indicators}."
         )
     return values[codes]

@@ -2,16 +2,20 @@
 
 import re
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
+from panelgpu._files.coded import Column, Mapped, Parts
 from panelgpu._tables.absent import extend_to_absent
+from panelgpu._tables.aggregate import cell_means
 from panelgpu._tables.columns import numbers
 from panelgpu._tables.grid import Grid
 from panelgpu._tables.labels import count, distinct, levels, show, show_some, token
+from panelgpu._tables.scratch import blocks, by_rows
 from panelgpu._tables.units import Entries
 
 # Each category costs a whole grid and a slope. More than this is an id, or a misread number.
@@ -30,9 +34,10 @@ class Covariate:
     values: np.ndarray
     categories: pd.Index | None = None
 
-    def found_in(self, cells: np.ndarray | slice) -> np.ndarray:
-        """The categories that occur in some cells, none of which is blank."""
-        return np.flatnonzero(np.bincount(self.values[cells].astype(np.intp).ravel()))
+    def found_in(self, cells: np.ndarray) -> np.ndarray:
+        """The categories that occur in some marked cells, none of which is blank."""
+        found = [pd.unique(values[marked]) for values, marked in blocks(self.values, cells)]
+        return np.unique(np.concatenate(found)).astype(np.intp)
 
 
 @dataclass(frozen=True)
@@ -44,12 +49,14 @@ class Regressors:
     notes: list[str]
 
 
-def read_covariate(column: pd.Series, role: str, where: Callable[[int], str]) -> Covariate:
-    """Read a column with one value a row. ``where`` names a row's unit and period."""
-    if not _is_category(column):
-        return Covariate(column.name, numbers(column, role, where))
-    codes, categories = levels(column)
-    return Covariate(column.name, np.where(codes < 0, np.nan, codes), categories)
+def read_covariate(
+    column: Column, role: str, where: Callable[[int], str]
+) -> tuple[Parts, pd.Index | None]:
+    """Each row's value, and the categories if there are any. ``where`` names a row's cell."""
+    if not _is_category(column.values):
+        return numbers(column, role, where), None
+    codes, categories = levels(column.values)
+    return column.by_row(np.where(codes < 0, np.nan, codes)), categories
 
 
 def _is_category(column: pd.Series) -> bool:
@@ -72,16 +79,31 @@ def _is_category(column: pd.Series) -> bool:
     return not words <= _NO_VALUE and numerals <= _MOST_NUMERALS
 
 
-def spread_covariate(column: pd.Series, grid: Grid, absent: str) -> Covariate:
-    """Lay a column out as N x T."""
-    covariate = read_covariate(column, "covariate", grid.name_row)
+def spread_covariate(column: Column, grid: Grid, absent: str) -> list[Covariate]:
+    """Lay a column out as N x T; as a share for each category if a cell's rows have several."""
+    parts, categories = read_covariate(column, "covariate", grid.name_row)
     source = f"The covariate column {column.name!r}"
-    if np.isnan(covariate.values).all():
+    if all(np.isnan(part).all() for part in parts):
         raise PanelError(f"{source} is missing in every row. Check the table.")
-    values = grid.spread(covariate.values, np.nan)
-    if absent == "zero":
-        values = extend_to_absent(values, grid, source)
-    return replace(covariate, values=values)
+
+    def spread(parts: Parts) -> np.ndarray:
+        values = cell_means(grid, parts)
+        return extend_to_absent(values, grid, source) if absent == "zero" else values
+
+    if categories is None or grid.shares is None or not grid.varies(parts):
+        return [Covariate(column.name, spread(parts), categories)]
+    _check_count(column.name, categories, "covariate", "row")
+    grid.check_memory(len(categories))
+    found = np.arange(len(categories))
+    return [
+        Covariate(f"{column.name}={show(categories[k])}", spread(Mapped(mark, parts)))
+        for k in found[1:]
+        for mark in [partial(_indicator, category=k, found=found)]
+    ]
+
+
+def _indicator(values: np.ndarray, category: int, found: np.ndarray) -> np.ndarray:
+    return np.where(np.isin(values, found), values == category, np.nan)
 
 
 def expand_covariates(
@@ -95,7 +117,7 @@ def expand_covariates(
             continue
         found = covariate.found_in(usable)
         _check_count(covariate.name, covariate.categories[found], "covariate", "row")
-        unlearnt = np.setdiff1d(found, covariate.found_in(usable & ~treated))
+        unlearnt = np.setdiff1d(found, covariate.found_in(by_rows(np.greater, usable, treated)))
         if unlearnt.size:
             raise PanelError(
                 f"The covariate column {covariate.name!r} is "
@@ -112,15 +134,19 @@ def read_unit_covariates(traits: list[Entries], rows: np.ndarray) -> Regressors:
     """Read columns that are constant within units, with one value for each of the grid's rows."""
     covariates, kept = [], []
     for entries in traits:
-        covariate = read_covariate(entries.values, "unit covariate", entries.where)
-        codes, values = pd.factorize(covariate.values)
+        (values,), categories = read_covariate(
+            Column(entries.values), "unit covariate", entries.where
+        )
+        codes, values = pd.factorize(values)
         remedy = "Give each unit one value, such as its first, or pass the column in covariates=."
-        covariate = replace(covariate, values=values[entries.of_units(codes, rows, remedy)])
+        covariate = Covariate(
+            entries.values.name, values[entries.of_units(codes, rows, remedy)], categories
+        )
         found = None
         if covariate.categories is None:
             shown = pd.Index([covariate.values.min(), covariate.values.max()]).unique()
         else:
-            found = covariate.found_in(slice(None))
+            found = covariate.found_in(np.ones(len(rows), bool))
             shown = covariate.categories[found]
         _check_count(covariate.name, shown, "unit covariate", "unit")
         covariates.append(covariate)
@@ -152,9 +178,11 @@ def _regressors(covariates: list[Covariate], kept: list[np.ndarray | None]) -> R
             made.values.append(covariate.values)
             continue
         base, *others = (f"{covariate.name}={show(x)}" for x in covariate.categories[found])
-        unknown = ~np.isin(covariate.values, found)
         made.names.extend(others)
-        made.values.extend(np.where(unknown, np.nan, covariate.values == k) for k in found[1:])
+        for k in found[1:]:
+            made.values.append(
+                by_rows(partial(_indicator, category=k, found=found), covariate.values)
+            )
         made.notes.append(
             f"Expanded {covariate.name!r} into {count(len(others), 'indicator')}, with {base} as "
             "the base."
@@ -167,7 +195,8 @@ def refuse_unit_traits(covariates: list[Covariate], usable: np.ndarray) -> None:
     first = usable.argmax(axis=1, keepdims=True)
     for covariate in covariates:
         of_unit = np.take_along_axis(covariate.values, first, axis=1)
-        if np.ptp(of_unit) > 0 and not (usable & (covariate.values != of_unit)).any():
+        varies = ((x & (y != z)).any() for x, y, z in blocks(usable, covariate.values, of_unit))
+        if np.ptp(of_unit) > 0 and not any(varies):
             raise PanelError(
                 f"The covariate column {covariate.name!r} is constant within each unit, so it is "
                 "absorbed by the fixed effects. Pass it in unit_covariates=, which lets units "

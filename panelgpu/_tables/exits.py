@@ -5,7 +5,7 @@ import numpy as np
 from panelgpu._errors import DroppedDataWarning, PanelError, warn
 from panelgpu._tables.grid import Grid
 from panelgpu._tables.labels import count, show_some
-from panelgpu._tables.repairs import crop
+from panelgpu._tables.scratch import crop
 
 
 def _latest(marked: np.ndarray) -> np.ndarray:

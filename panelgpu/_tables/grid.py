@@ -1,27 +1,26 @@
 """Give each row of a long table its cell in the N x T grid."""
 
-import os
-import sys
-from collections.abc import Hashable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
+from panelgpu._files.coded import Column, Parts, Spool, find, pick
+from panelgpu._tables.frequency import in_periods
 from panelgpu._tables.labels import blanks, count, distinct, show, sort_labels
+from panelgpu._tables.layout import Layout
+from panelgpu._tables.scratch import by_rows, first_cell, full, is_on_disk, total_memory
 from panelgpu._tables.timeline import Timeline, order_periods
 
-# Each float64 grid exists as read, as trimmed and as the fit's working copy, beside some masks.
-_BYTES_A_CELL = 3 * 8 + 4
+# The peak of a fit and its summary, as measured: a cell of the outcome, and of each further grid.
+_BYTES_A_CELL, _BYTES_A_FURTHER_CELL = 28, 28
 # Below this share of cells the fit would be nearly all filling.
 _LEAST_FILLED = 0.05
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
-Keys = tuple[np.ndarray, pd.Index]  # each row's position among a column's labels, and those
+Keys = tuple[np.ndarray, pd.Index]  # each value's position among a column's labels, and those
 
 
 @dataclass(frozen=True)
@@ -30,69 +29,120 @@ class Grid:
 
     units: pd.Index
     timeline: Timeline
-    cell: np.ndarray  # for each row of the table, its position in the flattened grid
+    cell: Parts  # for each row of the table, its position in the flattened grid
+    n_rows: int
     present: np.ndarray  # N x T, true where the table has a row
-    in_order: bool  # whether the rows are just the flattened grid
+    in_order: bool  # whether the rows are one part, which is just the flattened grid
+    # If a cell may have several rows, how much each counts in a mean over them.
+    shares: Parts | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def periods(self) -> pd.Index:
         return self.timeline.labels
 
-    def spread(self, values: np.ndarray, absent: Any) -> np.ndarray:
-        """Lay one value a row out as N x T."""
+    def full(self, value: Any, dtype: Any) -> np.ndarray:
+        return full(self.present.shape, value, dtype, is_on_disk(self.present))
+
+    def each(self, *columns: Parts) -> Iterator[tuple[np.ndarray, ...]]:
+        """Each batch's cells, and its part of each column."""
+        return zip(self.cell, *columns, strict=True)
+
+    def spread(self, parts: Parts, blank: Any, dtype: Any = np.float64) -> np.ndarray:
+        """Lay one value a row out as N x T. A cell with several rows takes one that is given."""
         if self.in_order:
-            return values.reshape(self.present.shape).copy()
-        grid = np.full(self.present.size, absent, dtype=values.dtype)
-        grid[self.cell] = values
-        return grid.reshape(self.present.shape)
+            return next(iter(parts)).astype(dtype).reshape(self.present.shape)
+        grid = self.full(blank, dtype)
+        for cell, values in self.each(parts):
+            given = slice(None) if self.shares is None else _is_given(values, blank)
+            grid.reshape(-1)[cell[given]] = values[given]
+        return grid
+
+    def differing(self, parts: Parts, spread: np.ndarray, blank: Any) -> np.ndarray | None:
+        """N x T: the cells that have a row with another value than in ``spread``; None if none."""
+        marked = None
+        for cell, values in self.each(parts) if self.shares is not None else ():
+            other = cell[_is_given(values, blank) & (values != spread.reshape(-1)[cell])]
+            if other.size:
+                marked = self.full(False, bool) if marked is None else marked
+                marked.reshape(-1)[other] = True
+        return marked
+
+    def varies(self, parts: Parts) -> bool:
+        """Whether some cell has rows with different numbers."""
+        return self.differing(parts, self.spread(parts, np.nan), np.nan) is not None
+
+    def total(self, term: Callable[..., Any], *columns: Parts) -> np.ndarray:
+        """N x T: the sum over each cell's rows of a function of some columns; NaN adds nothing."""
+        sums = self.full(0.0, np.float64)
+        for cell, *parts in self.each(*columns):
+            values = np.asarray(term(*parts), np.float64)
+            np.add.at(sums.reshape(-1), cell, np.where(np.isnan(values), 0.0, values))
+        return sums
 
     def check_memory(self, n_grids: int) -> None:
         """Refuse more float arrays of this shape than would fit."""
-        shape = f"The outcome and the covariates' indicators make {n_grids:,} grids"
-        _check_memory(self.present.size * n_grids, shape, "Merge categories, or leave some out.")
+        if not is_on_disk(self.present):
+            shape = f"The outcome and the covariates' indicators make {n_grids:,} grids"
+            _check_memory(self.present.size, n_grids, shape, "Merge categories, or leave some out.")
 
     def name_cell(self, row: int, column: int) -> str:
         return f"unit {show(self.units[row])} in period {show(self.periods[column])}"
 
     def name_row(self, table_row: int) -> str:
-        return self.name_cell(*divmod(int(self.cell[table_row]), len(self.periods)))
+        cell = pick(self.cell, np.array([table_row]))[0]
+        return self.name_cell(*divmod(int(cell), len(self.periods)))
 
 
-def build_grid(
-    unit: pd.Series, time: pd.Series, time_format: str | None, n_grids: int, absent: str
-) -> Grid:
-    """Index the rows, having checked that ``n_grids`` float arrays of that shape would fit."""
-    (unit_codes, units), (time_codes, times) = _rectangle(unit, time) or (
-        _keys(unit, "unit", time),
-        _keys(time, "time", unit),
+def _is_given(values: np.ndarray, blank: Any) -> np.ndarray:
+    return ~np.isnan(values) if np.isnan(blank) else values != blank
+
+
+def build_grid(unit: Column, time: Column, n_rows: int, layout: Layout) -> Grid:
+    """Index the rows, having checked that float arrays of that shape would fit."""
+    in_memory = unit.codes is None
+    (unit_codes, units), (time_codes, times) = (
+        in_memory and _rectangle(unit.values, time.values)
+    ) or (_keys(unit, "unit", time), _keys(time, "time", unit))
+    dtype = time.values.dtype
+    declared = (
+        dtype.categories if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else None
     )
-    _check_size(len(unit), len(units), len(times), n_grids, unit.name, time.name, absent)
-    ordered = isinstance(time.dtype, pd.CategoricalDtype) and time.dtype.ordered
-    declared = time.dtype.categories if ordered else None
-    timeline, columns = order_periods(times, time.name, time_format, declared)
+    if layout.freq is not None:
+        merged, times = pd.factorize(in_periods(times, time.name, layout.freq, layout.time_format))
+        time_codes, declared = merged[time_codes], None
+    on_disk = _check_size(n_rows, len(units), len(times), layout)
+    timeline, columns = order_periods(times, time.name, layout.time_format, declared)
 
     order = sort_labels(units)
     shape = len(units), len(timeline.labels)
     offsets = np.empty(shape[0], dtype=np.intp)
     offsets[order] = np.arange(shape[0]) * shape[1]
     offsets, columns = offsets[unit_codes], columns[time_codes]
-    cell = (offsets + columns).ravel()
-    in_order = np.array_equal(columns, np.arange(shape[1])) and np.array_equal(
-        offsets, np.arange(shape[0])[:, None] * shape[1]
+    cell: Parts
+    if in_memory:
+        cell = [(offsets + columns).ravel()]
+    else:
+        narrow = np.min_scalar_type(-shape[0] * shape[1])
+        pairs = zip(unit.by_row(offsets.astype(narrow)), time.by_row(columns), strict=True)
+        cell = Spool(np.add(*pair, dtype=narrow, casting="unsafe") for pair in pairs)
+    in_order = (
+        not on_disk
+        and np.array_equal(columns, np.arange(shape[1]))
+        and np.array_equal(offsets, np.arange(shape[0])[:, None] * shape[1])
     )
-    present = np.full(shape[0] * shape[1], in_order)
-    if not in_order:
-        present[cell] = True
-    grid = Grid(units.take(order), timeline, cell, present.reshape(shape), in_order)
-
-    n_cells = np.count_nonzero(present)
-    if n_cells < len(cell):
-        repeated = np.flatnonzero(np.bincount(cell) > 1)
+    present = full(shape, in_order, bool, on_disk)
+    for part in () if in_order else cell:
+        present.reshape(-1)[part] = True
+    grid = Grid(units.take(order), timeline, cell, n_rows, present, in_order)
+    if layout.aggregate is None and np.count_nonzero(present) < n_rows:
+        repeated = by_rows(lambda n: n > 1, grid.total(lambda: 1))
         raise PanelError(
             f"Columns {unit.name!r} and {time.name!r} have duplicate rows for "
-            f"{grid.name_cell(*divmod(int(repeated[0]), shape[1]))} "
-            f"({count(repeated.size, 'such cell')} in all). Keep one row for each unit and "
-            "period: drop or average the others, or check that the unit column is unique."
+            f"{grid.name_cell(*first_cell(repeated))} "
+            f"({count(np.count_nonzero(repeated), 'such cell')} in all). If the rows are orders or "
+            "respondents, pass aggregate='sum', 'mean' or 'count'. Otherwise keep one row for each "
+            "unit and period, and check that the unit column is unique."
         )
     return grid
 
@@ -122,21 +172,25 @@ def _rectangle(unit: pd.Series, time: pd.Series) -> tuple[Keys, Keys] | None:
     return keys if step == 1 else (keys[1], keys[0])
 
 
-def _keys(column: pd.Series, role: str, other: pd.Series) -> Keys:
-    codes, labels = distinct(column)
+def _keys(column: Column, role: str, other: Column) -> Keys:
+    codes, labels = distinct(column.values)
     blank = blanks(labels)
     if blank.any() or codes.min() < 0:
-        rows = np.flatnonzero(np.append(blank, True)[codes])
+        row, n_rows = find(column.by_row(np.append(blank, True)[codes]))
         raise PanelError(
-            f"The {role} column {column.name!r} is missing in {count(rows.size, 'row')}, first in "
-            f"row {rows[0] + 1:,}, where {other.name!r} is {show(other.iloc[rows[0]])}. "
+            f"The {role} column {column.name!r} is missing in {count(n_rows, 'row')}, first in "
+            f"row {row + 1:,}, where {other.name!r} is {show(other.at(row))}. "
             "Fill those rows in or drop them."
         )
     return codes, labels
 
 
-def _check_memory(n_values: int, shape: str, remedy: str) -> None:
-    needed, memory = n_values * _BYTES_A_CELL, _memory()
+def _bytes_needed(n_cells: int, n_grids: int) -> int:
+    return n_cells * (_BYTES_A_CELL + _BYTES_A_FURTHER_CELL * (n_grids - 1))
+
+
+def _check_memory(n_cells: int, n_grids: int, shape: str, remedy: str) -> None:
+    needed, memory = _bytes_needed(n_cells, n_grids), total_memory()
     if needed > memory:
         raise PanelError(
             f"{shape}, too large for memory: it needs about {needed / 1e9:,.1f} GB of "
@@ -144,46 +198,29 @@ def _check_memory(n_values: int, shape: str, remedy: str) -> None:
         )
 
 
-def _check_size(
-    n_rows: int,
-    n_units: int,
-    n_periods: int,
-    n_grids: int,
-    unit: Hashable,
-    time: Hashable,
-    absent: str,
-) -> None:
-    n_cells = n_units * n_periods
+def _check_size(n_rows: int, n_units: int, n_periods: int, layout: Layout) -> bool:
+    """Refuse a grid that is too large or too empty, and say whether it belongs on disk."""
+    n_cells, unit, time = n_units * n_periods, layout.unit, layout.time
+    n_grids = 1 + len(layout.covariates) + (layout.weights is not None)
     shape = (
         f"Columns {unit!r} and {time!r} make a grid of {count(n_units, 'unit')} by "
         f"{count(n_periods, 'period')}"
     )
     remedy = (
         f"Check that {unit!r} names the units and {time!r} the periods that they share; "
-        "round timestamps to days or months."
+        "put time stamps in periods with freq='D' or freq='M'."
     )
-    too_large = f"{remedy} If they do, pass a memory map to panelgpu.staggered."
-    _check_memory(n_cells * n_grids, shape, too_large)
+    limit = layout.memory_limit
+    on_disk = limit is not None and _bytes_needed(n_cells, n_grids) > min(limit, total_memory())
+    if not on_disk:
+        too_large = f"{remedy} If they do, pass memory_limit='1GB' to keep the grid on disk."
+        _check_memory(n_cells, n_grids, shape, too_large)
     # Zeros need no filling, but periods that hardly any units share are still a wrong column.
     shared = n_rows >= 2 * n_periods
-    if n_rows < _LEAST_FILLED * n_cells and not (shared and absent == "zero"):
+    if n_rows < _LEAST_FILLED * n_cells and not (shared and layout.absent == "zero"):
         zeros = " If a row is absent because its outcome is 0, pass absent='zero'." * shared
         raise PanelError(
             f"{shape}, which is almost all empty: the table has only {n_rows:,} rows. "
             f"{remedy}{zeros}"
         )
-
-
-def _memory() -> float:
-    """The least of the machine's, the container's and the process's memory, in bytes."""
-    limits = [float("inf")]
-    if sys.platform != "win32":
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-        with suppress(ValueError, OSError):
-            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        for path in _CGROUP_LIMITS:
-            with suppress(ValueError, OSError):
-                limits.append(int(Path(path).read_text()))
-    return min(limit for limit in limits if limit > 0)
+    return on_disk

@@ -92,7 +92,7 @@ def show_some(labels: Sequence[Any] | pd.Index) -> str:
     return listing([show(label) for label in labels[:10]], len(labels))
 
 
-def count(number: int, noun: str) -> str:
+def count(number: int | np.integer, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 

@@ -2,12 +2,17 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
+from panelgpu._files.numbers import MISSING
+from panelgpu._files.request import Scan
+from panelgpu._tables.frequency import coarsen, read_frequency
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,9 @@ class Layout:
     absent: str = "missing"
     unit_covariates: tuple[Hashable, ...] = ()
     cluster: Any = None
+    aggregate: str | None = None
+    freq: Any = None
+    memory_limit: int | None = None  # bytes
 
     def __post_init__(self) -> None:
         if (self.treatment is None) == (self.adoption is None):
@@ -48,6 +56,8 @@ class Layout:
             )
         if self.absent not in ("missing", "zero"):
             raise PanelError(f"absent= is 'missing' or 'zero', not {self.absent!r}.")
+        if self.aggregate not in (None, "sum", "mean", "count"):
+            raise PanelError(f"aggregate= is 'sum', 'mean' or 'count', not {self.aggregate!r}.")
         if self.time_format is not None and "%" not in str(self.time_format):
             raise PanelError(
                 f"time_format= is a strptime format such as '%d/%m/%Y', not {self.time_format!r}."
@@ -71,6 +81,23 @@ class Layout:
         """What a report calls the weights or the clusters: their column, if they have one."""
         given = getattr(self, role)
         return "by unit" if is_by_unit(given) else given
+
+
+def plan_scan(
+    outcome: Any, time: Any, aggregate: str | None, freq: Any, time_format: Any, progress: bool
+) -> Scan:
+    """Time stamps and counted values are reduced as they are read, as all may be distinct."""
+    prepare: dict[Any, Any] = {}
+    if aggregate == "count" and isinstance(outcome, Hashable):
+        prepare[outcome] = _one_if_given
+    if freq is not None and isinstance(time, Hashable):
+        prepare[time] = partial(coarsen, freq=read_frequency(freq), time_format=time_format)
+    return Scan(prepare, progress)
+
+
+def _one_if_given(values: pd.Series) -> pd.Series:
+    blank = values.isna() | (values.dtype.kind == "O" and values.isin(MISSING))
+    return pd.Series(np.where(blank, np.nan, 1.0), values.index, name=values.name)
 
 
 def column_names(names: Any) -> tuple[Hashable, ...]:

@@ -22,8 +22,9 @@ from panelgpu._tables.exits import describe_exits
 from panelgpu._tables.groups import read_clusters, read_groups
 from panelgpu._tables.kept import Kept
 from panelgpu._tables.labels import Shown
-from panelgpu._tables.layout import Layout, check_roles, column_names
-from panelgpu._tables.repairs import Dropped, crop, repair
+from panelgpu._tables.layout import Layout, check_roles, column_names, plan_scan
+from panelgpu._tables.repairs import Dropped, repair
+from panelgpu._tables.scratch import blocks, by_rows, crop
 from panelgpu._tables.units import read_entries
 from panelgpu._tables.weights import read_weights
 
@@ -74,8 +75,11 @@ class Panel(Kept):
 
     def counted(self, weights: np.ndarray | None) -> np.ndarray:
         """N x T: the cells that enter an average with these weights."""
-        cells = self.treated & self.observed
-        return cells if weights is None else cells & (weights.reshape(len(cells), -1) > 0)
+        cells = self.treated
+        weights = np.ones(len(cells)) if weights is None else weights
+        for marked, seen, w in blocks(cells, self.observed, weights.reshape(len(cells), -1)):
+            marked &= seen & (w > 0)
+        return cells
 
     @property
     def labels(self) -> Labels:
@@ -118,29 +122,37 @@ class Panel(Kept):
         return read_groups(self, column)
 
 
-def read_panel(data: Any, layout: Layout, *, unit_effects: bool = False) -> Panel:
+def read_panel(
+    data: Any, layout: Layout, *, unit_effects: bool = False, progress: bool = False
+) -> Panel:
     """Check a long table and lay it out as arrays, warning of whatever is left out.
 
     If the model has ``unit_effects``, the covariates must vary within units.
     """
     roles = layout.roles()
-    table = Table(data, roles)
+    reading = layout.aggregate, layout.freq, layout.time_format, progress
+    table = Table(data, roles, plan_scan(layout.outcome, layout.time, *reading))
     check_roles(roles)
     design = read_design(table, layout)
     grid, outcome, adopted = design.grid, design.outcome, design.adopted
     covariates = [
-        spread_covariate(table.column("covariate", name), grid, layout.absent)
+        covariate
         for name in layout.covariates
+        for covariate in spread_covariate(table.column("covariate", name), grid, layout.absent)
     ]
     absences = describe_absent(grid, outcome, layout.outcome, layout.absent)
+    has_outcome = design.has_outcome
     if layout.absent == "zero":
-        outcome[~grid.present] = 0.0
-    usable = has_outcome = ~np.isnan(outcome)
+        for values, known, present in blocks(outcome, has_outcome, grid.present):
+            values[~present], known[~present] = 0.0, True
+    usable, lacking = has_outcome, []
     for covariate in covariates:
-        usable = usable & ~np.isnan(covariate.values)
+        usable = by_rows(lambda cells, x: cells & ~np.isnan(x), usable, covariate.values)
+        if any((y & np.isnan(x)).any() for y, x in blocks(has_outcome, covariate.values)):
+            lacking.append(covariate.name)
 
     start = adopted.position - layout.anticipation
-    rows, columns, dropped = repair(grid, start, has_outcome, usable, layout.anticipation)
+    rows, columns, dropped = repair(grid, start, has_outcome, usable, layout.anticipation, lacking)
 
     if adopted.since_exit is not None:
         treated = usable & (np.arange(usable.shape[1]) >= start[:, None])
@@ -153,7 +165,12 @@ def read_panel(data: Any, layout: Layout, *, unit_effects: bool = False) -> Pane
         fitted = crop(usable, rows, columns)
         if unit_effects:
             refuse_unit_traits(covariates, fitted)
-        slopes = expand_covariates(covariates, fitted, columns >= start[rows, None], grid)
+        slopes = expand_covariates(
+            covariates,
+            fitted,
+            by_rows(lambda first, _: columns >= first[:, None], start[rows], fitted),
+            grid,
+        )
     traits = read_unit_covariates(
         [read_entries(name, "unit covariate", table, grid) for name in layout.unit_covariates], rows
     )

@@ -1,5 +1,6 @@
 """Set aside the units and periods about which the untreated cells say nothing."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from panelgpu._errors import (
 )
 from panelgpu._tables.grid import Grid
 from panelgpu._tables.labels import count, show, show_some
+from panelgpu._tables.scratch import blocks, by_rows, crop
 
 # One control gives a forecast, and it takes a second to say how wrong that is.
 _FEWEST_CONTROLS = 2
@@ -32,7 +34,7 @@ class Dropped:
     periods : list
         Periods with fewer than two observed untreated units.
     treated_cells_in_periods : int
-        Observed treated cells that were lost with those periods.
+        Treated cells with an outcome that were lost with those periods.
     treated_cells_missing : int
         Treated cells that lack an outcome or a covariate, and so enter no average.
     cells_missing_covariates : int
@@ -54,23 +56,35 @@ class Dropped:
 
 
 def repair(
-    grid: Grid, start: np.ndarray, has_outcome: np.ndarray, usable: np.ndarray, anticipation: int
+    grid: Grid,
+    start: np.ndarray,
+    has_outcome: np.ndarray,
+    usable: np.ndarray,
+    anticipation: int,
+    lacking: Sequence[Hashable] = (),
 ) -> tuple[np.ndarray, np.ndarray, Dropped]:
     """Return the rows and columns to keep and an account of the rest, with a warning for each.
 
     ``start`` is each unit's first affected period; ``usable`` marks the cells that have an
-    outcome and all covariates.
+    outcome and all covariates, and ``lacking`` names the covariates that some outcome lacks.
     """
-    treated = np.arange(usable.shape[1]) >= start[:, None]
-    untreated = usable & ~treated
+    periods = np.arange(usable.shape[1])
+    untreated = by_rows(lambda cells, first: cells & (periods < first[:, None]), usable, start)
     # Dropping a unit with no cell in the kept periods takes nothing from those periods, so one
     # round is already stable.
     kept_periods = np.count_nonzero(untreated, axis=0) >= _FEWEST_CONTROLS
-    kept_units = (untreated & kept_periods).any(axis=1)
-    always = start <= (grid.present | has_outcome).argmax(axis=1)
+    kept_units = by_rows(lambda cells: (cells & kept_periods).any(axis=1), untreated)
+    always = start <= by_rows(lambda x, y: (x | y).argmax(axis=1), grid.present, has_outcome)
     rows, columns = np.flatnonzero(kept_units), np.flatnonzero(kept_periods)
 
-    observed_treated = np.count_nonzero(crop(usable & treated, rows, None), axis=0)
+    def in_each_period(cells: np.ndarray, since: np.ndarray) -> np.ndarray:
+        """Count the kept units' marked cells, from each unit's period in ``since`` on."""
+        since = np.where(kept_units, since, len(periods))
+        return np.sum(
+            [(x & (periods >= y[:, None])).sum(axis=0) for x, y in blocks(cells, since)], 0
+        )
+
+    observed_treated = in_each_period(usable, start)
     n_effects = int(observed_treated[columns].sum())
     if n_effects == 0:
         raise _nothing_to_estimate(grid, start, always, kept_periods, observed_treated)
@@ -78,38 +92,33 @@ def repair(
     untreated = crop(untreated, rows, columns)
     _check_connected(grid, untreated, columns)
 
+    with_outcome, n_unused = observed_treated, 0
+    if lacking:
+        with_outcome = in_each_period(has_outcome, start)
+        unused = by_rows(np.greater, has_outcome, usable)
+        n_unused = int(in_each_period(unused, np.zeros_like(start)).sum())
     facts: dict[str, Any] = {
         "always_treated": grid.units[always].tolist(),
         "units": grid.units[~kept_units & ~always].tolist(),
         "periods": grid.periods[~kept_periods].tolist(),
-        "treated_cells_in_periods": int(observed_treated.sum()) - n_effects,
+        "treated_cells_in_periods": int(with_outcome[~kept_periods].sum()),
         "treated_cells_missing": n_treated - n_effects,
-        "cells_missing_covariates": int(
-            np.count_nonzero(crop(has_outcome & ~usable, rows, columns))
-        ),
+        "cells_missing_covariates": n_unused,
         "filled_cells": untreated.size - n_treated - int(np.count_nonzero(untreated)),
     }
     no_never = bool((start < usable.shape[1]).all())
-    notes = _describe(Dropped(**facts, notes=()), anticipation, no_never)
+    notes = _describe(Dropped(**facts, notes=()), anticipation, no_never, lacking)
     for note, category in notes:
         if category is not None:
             warn(note, category)
     return rows, columns, Dropped(**facts, notes=tuple(note for note, _ in notes))
 
 
-def crop(values: np.ndarray, rows: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
-    """Keep some rows and columns, with no copy when that is all of them."""
-    if len(rows) < values.shape[0]:
-        values = values.take(rows, axis=0)
-    if columns is not None and len(columns) < values.shape[1]:
-        values = values.take(columns, axis=1)
-    return values
-
-
 def _describe(
-    dropped: Dropped, anticipation: int, no_never: bool
+    dropped: Dropped, anticipation: int, no_never: bool, lacking: Sequence[Hashable]
 ) -> list[tuple[str, type[PanelWarning] | None]]:
     notes: list[tuple[str, type[PanelWarning] | None]] = []
+    names = show_some([repr(name) for name in lacking])
     if units := dropped.always_treated:
         state = "treated or anticipating it" if anticipation else "treated"
         text = (
@@ -129,11 +138,15 @@ def _describe(
             f"untreated units ({show_some(periods)}), holding "
             f"{count(dropped.treated_cells_in_periods, 'treated cell')}."
         )
+        if lacking:
+            text += f" A cell counts as observed only with its covariates, and {names} has gaps."
         if no_never:
             text += " There is no never-treated unit, so the last to adopt serve as controls."
         notes.append((text, DroppedDataWarning))
     if number := dropped.cells_missing_covariates:
-        text = f"Left out the outcome of {count(number, 'cell')} with a missing covariate."
+        text = (
+            f"Left out the outcome of {count(number, 'cell')} with a missing covariate ({names})."
+        )
         notes.append((text, DroppedDataWarning))
     if number := dropped.treated_cells_missing:
         lack = "outcome or covariate" if dropped.cells_missing_covariates else "outcome"
@@ -183,8 +196,8 @@ def _check_connected(grid: Grid, untreated: np.ndarray, columns: np.ndarray) -> 
     reached = untreated[np.count_nonzero(untreated, axis=1).argmax()].copy()
     frontier, seen = reached, np.zeros(len(untreated), dtype=bool)
     while not reached.all():
-        linked = untreated[:, frontier].any(axis=1) & ~seen
-        frontier = untreated[linked].any(axis=0) & ~reached
+        linked = np.any(untreated, axis=1, where=frontier) & ~seen
+        frontier = np.any(untreated, axis=0, where=linked[:, None]) & ~reached
         if not frontier.any():
             raise PanelError(
                 "The panel falls into parts: no unit is observed untreated both in periods "

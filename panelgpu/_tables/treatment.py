@@ -1,14 +1,15 @@
 """Find each unit's adoption period, from a 0/1 treatment column."""
 
 import numpy as np
-import pandas as pd
 
-from panelgpu._errors import DroppedDataWarning, PanelError, warn
+from panelgpu._errors import DroppedDataWarning, PanelError, PanelWarning, warn
+from panelgpu._files.coded import Column, Parts, find
 from panelgpu._tables.adoption import Adoption
 from panelgpu._tables.exits import report_hidden_switches, time_since_exit
 from panelgpu._tables.grid import Grid
 from panelgpu._tables.labels import count, distinct, show, show_some, token
 from panelgpu._tables.layout import Layout
+from panelgpu._tables.scratch import blocks, by_rows, first_cell
 
 _OFF, _ON, _BLANK, _INVALID = range(4)
 _STATES: dict[float | str, int] = {
@@ -18,55 +19,54 @@ _STATES: dict[float | str, int] = {
 }
 
 
-def from_treatment(
-    column: pd.Series, grid: Grid, has_outcome: np.ndarray, layout: Layout
-) -> Adoption:
+def from_treatment(column: Column, grid: Grid, has_outcome: np.ndarray, layout: Layout) -> Adoption:
     """Adoption is a unit's first treated row."""
-    state = grid.spread(_states(column, grid), _BLANK)
-    blank = state == _BLANK
-    unknown = blank & has_outcome
-    if unknown.any():
+    state, notes = _cell_states(column, grid, layout)
+    if any(((x == _BLANK) & known).any() for x, known in blocks(state, has_outcome)):
+        unknown = by_rows(lambda x, known: (x == _BLANK) & known, state, has_outcome)
         raise PanelError(
             f"The treatment column {column.name!r} is missing for "
-            f"{grid.name_cell(*np.argwhere(unknown)[0])}, which has an outcome "
-            f"({count(int(unknown.sum()), 'such row')} in all). Write 0 or 1, or drop those rows."
+            f"{grid.name_cell(*first_cell(unknown))}, which has an outcome "
+            f"({count(np.count_nonzero(unknown), 'such row')} in all). Write 0 or 1, or drop those "
+            "rows."
         )
     n_units, n_periods = state.shape
-    on = state == _ON
-    first = on.argmax(axis=1)
-    treated = on[np.arange(n_units), first]
+    first = by_rows(lambda x: (x == _ON).argmax(axis=1), state)
+    treated = state[np.arange(n_units), first] == _ON
     position = np.where(treated, first, n_periods + layout.anticipation)
 
-    off = state == _OFF
     # With zeros absent, the controls may just have no row while others are treated.
     if treated.all() or layout.absent != "zero":
-        _refuse_mark_of_periods(on.any(axis=0), off.any(axis=0), grid, column)
+        seen = [[(x == kind).any(axis=0) for kind in (_ON, _OFF)] for (x,) in blocks(state)]
+        _refuse_mark_of_periods(np.any(seen, axis=0), grid, column)
 
-    notes, since_exit = [], None
-    off_again = off & (np.arange(n_periods) > position[:, None])
-    reverting = grid.units[off_again.any(axis=1)]
+    since_exit = None
+    reverting = grid.units[by_rows(_last_off, state) > position]
     if len(reverting):
+        periods = np.arange(n_periods)
+        off_again = by_rows(lambda x, y: (x == _OFF) & (periods > y[:, None]), state, position)
         units = f"{count(len(reverting), 'unit')} ({show_some(reverting)})"
         if layout.reversals == "error":
             raise PanelError(
                 f"The treatment column {column.name!r} switches off again for {units}, first for "
-                f"{grid.name_cell(*np.argwhere(off_again)[0])}. Pass reversals='while_on' for the "
+                f"{grid.name_cell(*first_cell(off_again))}. Pass reversals='while_on' for the "
                 "effect while treatment is on, or reversals='absorb' to count a unit as exposed "
                 "from its first treatment on."
             )
         if layout.reversals == "absorb":
             rule = "they count as exposed from their first treatment on"
         else:
-            rule, since_exit = "they are not controls again", time_since_exit(on, off_again)
+            rule = "they are not controls again"
+            since_exit = by_rows(lambda x, y: time_since_exit(x == _ON, y), state, off_again)
         notes.append(f"Treatment switches off again for {units}; {rule}.")
         if since_exit is not None and layout.absent == "zero":
-            notes += report_hidden_switches(on, off, grid)
+            notes += report_hidden_switches(state == _ON, state == _OFF, grid)
     if layout.absent == "zero":
         position, guesses = _date_across_gaps(state, position, grid)
         return Adoption(position, (*notes, *guesses), since_exit=since_exit)
-    after_gap = np.flatnonzero((first > 0) & blank[np.arange(n_units), first - 1])
+    after_gap = np.flatnonzero((first > 0) & (state[np.arange(n_units), first - 1] == _BLANK))
     # A unit with no row before the gap entered late, and is reported as always treated.
-    after_gap = after_gap[blank[after_gap].argmin(axis=1) < first[after_gap]]
+    after_gap = after_gap[(state[after_gap] == _BLANK).argmin(axis=1) < first[after_gap]]
     if after_gap.size:
         notes.append(
             f"The first treated row follows a gap for {count(after_gap.size, 'unit')} "
@@ -76,8 +76,36 @@ def from_treatment(
     return Adoption(position, tuple(notes), since_exit=since_exit)
 
 
-def _refuse_mark_of_periods(on: np.ndarray, off: np.ndarray, grid: Grid, column: pd.Series) -> None:
-    """Refuse a "post" dummy. ``on`` and ``off`` mark the periods that have such a row."""
+def _last_off(state: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
+    """Each unit's last untreated period, of all or of those ``before`` one; -1 if it has none."""
+    off = state == _OFF
+    if before is not None:
+        off &= np.arange(off.shape[1]) < before[:, None]
+    return np.where(off.any(axis=1), off.shape[1] - 1 - off[:, ::-1].argmax(axis=1), -1)
+
+
+def _cell_states(column: Column, grid: Grid, layout: Layout) -> tuple[np.ndarray, list[str]]:
+    """N x T states. A cell with several rows is treated if any of them is."""
+    states = _states(column, grid)
+    state = grid.spread(states, _BLANK, np.int8)
+    if (mixed := grid.differing(states, state, _BLANK)) is None:
+        return state, []
+    for x, marked in blocks(state, mixed):
+        x[marked] = _ON
+    note = (
+        f"The treatment column {column.name!r} differs between the rows of "
+        f"{count(np.count_nonzero(mixed), 'cell')}, first for {grid.name_cell(*first_cell(mixed))}."
+        " Such a cell counts as treated, so its effect is diluted by its untreated rows."
+    )
+    # One such cell is just where a unit adopts in the course of a period.
+    if layout.freq is None or np.count_nonzero(mixed, axis=1).max() > 1:
+        warn(note, PanelWarning)
+    return state, [note]
+
+
+def _refuse_mark_of_periods(found: np.ndarray, grid: Grid, column: Column) -> None:
+    """Refuse a "post" dummy. ``found`` marks the periods with a treated and an untreated row."""
+    on, off = found
     if on.any() and off.any() and not (on & off).any():
         raise PanelError(
             f"The treatment column {column.name!r} is the same for all units in each period (1 "
@@ -99,8 +127,7 @@ def _date_across_gaps(
     """
     n_periods = state.shape[1]
     periods = np.arange(n_periods)
-    off = (state == _OFF) & (periods < position[:, None])
-    earliest = np.where(off.any(axis=1), n_periods - off[:, ::-1].argmax(axis=1), 0)
+    earliest = by_rows(_last_off, state, position) + 1
     treated = position < n_periods
     cohort_sizes = np.bincount(position[treated & (earliest == position)], minlength=n_periods)
     unsure = np.flatnonzero(treated & (earliest < position))
@@ -131,22 +158,22 @@ def _date_across_gaps(
     return position, notes
 
 
-def _states(column: pd.Series, grid: Grid) -> np.ndarray:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        values = column.to_numpy()
+def _states(column: Column, grid: Grid) -> Parts:
+    if isinstance(column.values.dtype, np.dtype) and column.values.dtype.kind in "biuf":
+        values = column.values.to_numpy()
         states = (values == 1).astype(np.int8)
         other = np.flatnonzero(values != states)
         states[other] = np.where(np.isnan(values[other]), _BLANK, _INVALID)
     else:
-        codes, labels = distinct(column)
+        codes, labels = distinct(column.values)
         read = [_STATES.get(token(label), _INVALID) for label in labels.tolist()]
         states = np.array([*read, _BLANK], dtype=np.int8)[codes]
-    invalid = np.flatnonzero(states == _INVALID)
-    if invalid.size:
+    if (invalid := states == _INVALID).any():
+        row, n_rows = find(column.by_row(invalid))
         raise PanelError(
-            f"The treatment column {column.name!r} holds {show(column.iloc[invalid[0]])!r} for "
-            f"{grid.name_row(invalid[0])} ({count(invalid.size, 'such row')} in all). Treatment "
+            f"The treatment column {column.name!r} holds {show(column.at(row))!r} for "
+            f"{grid.name_row(row)} ({count(n_rows, 'such row')} in all). Treatment "
             "is 0/1, true/false or yes/no: recode fractions and doses, and pass a column of "
             "first treated periods as adoption=."
         )
-    return states
+    return column.by_row(states)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
+from panelgpu._files.coded import Column, within_calendar
 from panelgpu._tables.columns import Table
 from panelgpu._tables.grid import Grid
 from panelgpu._tables.labels import count, distinct, show, show_some
@@ -26,11 +27,15 @@ class Entries:
     unit: np.ndarray  # each entry's row in the grid
     grid: Grid
     source: str  # what a message calls them
-    in_table: bool
+    cell: np.ndarray | None = None  # each entry's position in the flattened grid, if it has one
+
+    @property
+    def in_table(self) -> bool:
+        return self.cell is not None
 
     def where(self, entry: int) -> str:
-        if self.in_table:
-            return self.grid.name_row(entry)
+        if self.cell is not None:
+            return self.grid.name_cell(*divmod(int(self.cell[entry]), len(self.grid.periods)))
         return f"unit {show(self.grid.units[self.unit[entry]])}"
 
     def one_per_unit(
@@ -57,8 +62,8 @@ class Entries:
             return of_unit
         varying = np.unique(unit[differ])
         own = np.flatnonzero((unit == varying[0]) & looked_at)
-        if self.in_table:
-            own = own[np.argsort(self.grid.cell[own])]
+        if self.cell is not None:
+            own = own[np.argsort(self.cell[own])]
         said = codes[own] if meaning is None else meaning[codes[own]]
         first, second = (
             f"{'blank' if codes[entry] < 0 else repr(show(self.values.iloc[entry]))} for "
@@ -93,10 +98,27 @@ def read_entries(
     A key that names no unit is an error, unless ``skip_unknown``.
     """
     if is_by_unit(given):
-        return Entries(*_keyed(given, role, grid, skip_unknown), grid, f"{role}=", in_table=False)
-    unit = grid.cell // len(grid.periods)
+        values, unit = _keyed(given, role, grid, skip_unknown)
+        return Entries(within_calendar(values), unit, grid, f"{role}=")
+    values, cell = _distinct_entries(table.column(role, given).labelled(), grid)
     source = f"The {role} column {given!r}"
-    return Entries(table.column(role, given), unit, grid, source, in_table=True)
+    return Entries(within_calendar(values), cell // len(grid.periods), grid, source, cell)
+
+
+def _distinct_entries(column: Column, grid: Grid) -> tuple[pd.Series, np.ndarray]:
+    """Values and their cells. Of a table on disk, about one for each value that a unit has."""
+    if column.codes is None:
+        return column.values, next(iter(grid.cell))
+    latest, found = np.full(len(grid.units), -1), []
+    for cell, codes in grid.each(column.codes):
+        unit = cell // len(grid.periods)
+        other = np.flatnonzero(latest[unit] != codes)
+        pairs = unit[other].astype(np.int64) * len(column.values) + codes[other]
+        other = other[np.unique(pairs, return_index=True)[1]]
+        latest[unit[other]] = codes[other]
+        found.append((cell[other], codes[other]))
+    cell, codes = map(np.concatenate, zip(*found, strict=True))
+    return column.values.take(codes), cell
 
 
 def _keyed(given: Any, role: str, grid: Grid, skip_unknown: bool) -> tuple[pd.Series, np.ndarray]:
@@ -118,7 +140,7 @@ def _keyed(given: Any, role: str, grid: Grid, skip_unknown: bool) -> tuple[pd.Se
         )
     rows = find_labels(names, grid.units)
     if rows.min() < 0:
-        if len(keys) == len(grid.cell) and keys.dtype.kind == "i":
+        if len(keys) == grid.n_rows and keys.dtype.kind == "i":
             raise PanelError(f"{role}= has one entry a row. Pass the name of its column instead.")
         if not skip_unknown or rows.max() < 0:
             raise _unknown(names[rows < 0], role, grid.units)

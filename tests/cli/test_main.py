@@ -25,7 +25,7 @@ FIT = "fit panel.csv --outcome y --unit u --time t --treatment d"
         (f"{FIT} --rank two", "neither auto nor a whole number"),
         (f"{FIT} --alpha 95", "between 0 and 1"),
         (f"{FIT} --covariates y", "'y' is given more than once"),
-        (f"{FIT} --memory-limit 1GB", "this file is a table"),
+        (f"{FIT} --scheduler threads", "this file is a table"),
         ("fit panel.csv --unit u --adoption g", "needs --outcome, --time"),
         ("fit y.npy --adoption g.npy --unit u", "this file is an array"),
         ("fit y.npy --adoption g.npy --dense", "needs --out"),

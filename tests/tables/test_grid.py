@@ -138,7 +138,7 @@ def put(column, row, value):
         (lambda t: t, {"reversals": "drop"}, "'error', 'absorb' or 'while_on'"),
         (lambda t: t[:0], {}, "no rows"),
         (lambda t: t.to_numpy(), {}, "staggered"),
-        (lambda t: "panel.csv", {}, "Read the file first"),
+        (lambda t: "panel.csv", {}, "no file or folder panel.csv"),
     ],
 )
 def test_bad_input_is_named(long_table, read, change, options, message):
@@ -158,7 +158,7 @@ def test_a_huge_grid_is_refused_before_it_is_allocated(read):
 
 
 def test_a_full_grid_beyond_memory_is_refused(long_table, read, monkeypatch):
-    monkeypatch.setattr(grid, "_memory", lambda: 100)
+    monkeypatch.setattr(grid, "total_memory", lambda: 100)
     with pytest.raises(PanelError, match="too large for memory"):
         read(long_table())
 

@@ -102,7 +102,7 @@ def test_absent_zeros_are_in_their_groups(table, read):
 
 def test_later_changes_to_the_table_do_not_reach_the_groups(table, read):
     panel = read(table)
-    assert np.shares_memory(panel.table.column("by", "odd").to_numpy(), table.odd.to_numpy())
+    assert np.shares_memory(panel.table.column("by", "odd").values.to_numpy(), table.odd.to_numpy())
     table["state"] = "other"
     del table["u"]
     assert panel.read_groups("state")[0].tolist() == CODES
@@ -113,6 +113,7 @@ def test_a_write_to_shared_memory_is_noticed(table, read, monkeypatch, dtype):
     monkeypatch.setattr(columns, "_copies_on_write", lambda: False)
     values = table.odd.to_numpy(dtype, copy=True)
     panel = read(pd.DataFrame({**table, "odd": values}, copy=False))
+    panel.read_groups("odd")
     assert pickle.loads(pickle.dumps(panel)).read_groups("odd")[0][0, 0] == 0
     values[0] = 1
     assert panel.read_groups("state")[0].tolist() == CODES

@@ -1,0 +1,97 @@
+"""N x T arrays in memory or in temporary files, and work on them a block of rows at a time."""
+
+import mmap
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from errno import ENOSPC
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from panelgpu._files.coded import disk_reported
+
+_BLOCK_CELLS = 2**20
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def full(shape: tuple[int, ...], value: Any, dtype: Any, on_disk: bool) -> np.ndarray:
+    """A new array. Its file has no name, and is gone with the array or the process."""
+    size = int(np.prod(shape))
+    if not (on_disk and size):
+        return np.full(shape, value, dtype)
+    block = np.full(min(size, _BLOCK_CELLS), value, dtype)
+    with disk_reported(), tempfile.TemporaryFile() as file:
+        if size * block.itemsize > shutil.disk_usage(tempfile.gettempdir()).free:
+            raise OSError(ENOSPC, f"no room for another {size * block.itemsize / 1e9:,.2f} GB")
+        # Written out, as a full disk would kill a process that writes to a hole in a map.
+        for start in range(0, size, len(block)):
+            file.write(block[: size - start].data)
+        file.flush()
+        return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), 0))
+
+
+def is_on_disk(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
+
+
+def blocks(*arrays: np.ndarray) -> Iterator[list[np.ndarray]]:
+    """The same few rows of each array in turn."""
+    step = max(1, _BLOCK_CELLS // max(1, *(x[:1].size for x in arrays)))
+    for start in range(0, max(1, len(arrays[0])), step):
+        yield [x[start : start + step] for x in arrays]
+
+
+def by_rows(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    """``function(*arrays)`` for a function that treats each row alone, with no large temporary.
+
+    An N x T result is on disk if one of the arrays is.
+    """
+    result, done = None, 0
+    for block in blocks(*arrays):
+        part = function(*block)
+        if len(part) == len(arrays[0]):
+            return part
+        if result is None:
+            shape = (len(arrays[0]), *part.shape[1:])
+            on_disk = part.ndim > 1 and any(map(is_on_disk, arrays))
+            result = full(shape, 0, part.dtype, True) if on_disk else np.empty(shape, part.dtype)
+        result[done : done + len(part)] = part
+        done += len(part)
+    assert result is not None
+    return result
+
+
+def first_cell(marked: np.ndarray) -> tuple[int, int]:
+    row, column = divmod(int(marked.argmax()), marked.shape[1])
+    return row, column
+
+
+def crop(values: np.ndarray, rows: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
+    """Keep some rows and columns, with no copy when that is all of them."""
+    columns = np.arange(values.shape[1]) if columns is None else columns
+    if (len(rows), len(columns)) == values.shape:
+        return values
+    # The second array only says how large a row is, and where the result goes.
+    return by_rows(lambda some, _: values[some].take(columns, axis=1), rows, values[: len(rows)])
+
+
+def total_memory() -> float:
+    """The least of the machine's, the container's and the process's memory, in bytes."""
+    limits = [float("inf")]
+    if sys.platform != "win32":
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        with suppress(ValueError, OSError):
+            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        for path in _CGROUP_LIMITS:
+            with suppress(ValueError, OSError):
+                limits.append(int(Path(path).read_text()))
+    return min(limit for limit in limits if limit > 0)
