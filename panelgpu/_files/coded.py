@@ -143,6 +143,15 @@ class Column:
         labels = pd.Index(np.concatenate([pd.unique(part) for part in self.numbers])).unique()
         return Column(pd.Series(labels, name=self.name), Mapped(labels.get_indexer, self.numbers))
 
+    def take(self, codes: np.ndarray) -> pd.Series:
+        """The labels of some rows. Those of text share one copy of it, however long it is."""
+        is_text = isinstance(self.values.dtype, pd.StringDtype)
+        return (
+            (self.values.astype(object) if is_text else self.values)
+            .take(codes)
+            .reset_index(drop=True)
+        )
+
     def first_rows(self) -> np.ndarray:
         """The row in which each label first occurs. One that never does takes row 0."""
         first, start = np.full(len(self.values), -1), 0
@@ -186,7 +195,7 @@ class Rows:
         whole = {
             name: np.concatenate([np.empty(0), *column.numbers])
             if column.numbers is not None
-            else column.values.array.take(np.concatenate([np.arange(0), *(column.codes or ())]))
+            else column.take(np.concatenate([np.arange(0), *(column.codes or ())]))
             for name, column in self.columns.items()
         }
         return pd.DataFrame(whole, copy=False)
@@ -199,14 +208,14 @@ class Rows:
         """
         first = {n: x.first_rows() for n, x in self.columns.items() if x.codes is not None}
         rows = np.unique(np.concatenate(list(first.values())))
-        shown = {n: self[n].array.take(pick(self.columns[n].codes or (), rows)) for n in first}
+        shown = {n: x.take(pick(x.codes, rows)) for n, x in self.columns.items() if x.codes}
 
         def relabel(frame: pd.DataFrame) -> Rows:
             labels = {n: frame[n].take(np.searchsorted(rows, at)) for n, at in first.items()}
             changed = {n: replace(self.columns[n], values=x) for n, x in labels.items()}
             return replace(self, columns=self.columns | changed)
 
-        return pd.DataFrame(shown, index=rows), relabel
+        return pd.DataFrame(shown).set_axis(rows), relabel
 
     def keep(self, wanted: Mapping[str, np.ndarray]) -> "Rows":
         """The rows whose label is marked as ``wanted`` in each of some columns."""

@@ -118,7 +118,7 @@ def _distinct_entries(column: Column, grid: Grid) -> tuple[pd.Series, np.ndarray
         latest[unit[other]] = codes[other]
         found.append((cell[other], codes[other]))
     cell, codes = map(np.concatenate, zip(*found, strict=True))
-    return column.values.take(codes), cell
+    return column.take(codes), cell
 
 
 def _keyed(given: Any, role: str, grid: Grid, skip_unknown: bool) -> tuple[pd.Series, np.ndarray]:
