@@ -1,6 +1,9 @@
 """The panels that are timed, and what is timed on each."""
 
 from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 import panelgpu as pg
 
@@ -27,6 +30,67 @@ class Shape:
         return pg.simulate.staggered_panel(
             self.n_units, self.n_periods, cohorts=self.cohorts, rank=self.rank
         )
+
+
+DEFAULTS: dict[str, Any] = {"rank": "auto", "fixed_effects": True, "se": "placebo"}
+UNTIDY = {
+    "clean": "Nothing untidy",
+    "hole": "One hole",
+    "trait": "One unit covariate",
+    "zeros": "Mostly zeros (sparse counts)",
+    "weights": "Lognormal unit weights",
+    "clusters": "A cluster for each 100 units",
+    "covariate": "One covariate",
+    "late": "40% of units entering up to a quarter of the periods late",
+    "holes": "5% scattered holes",
+    "everything": "Holes, late entry, both covariates, weights and clusters",
+}
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A panel with no effect, and the default analysis of it."""
+
+    Y: np.ndarray
+    adoption: np.ndarray
+    options: dict[str, Any]
+    weights: np.ndarray | None = None
+
+    def fit(self, **options: Any) -> pg.Fit:
+        return pg.staggered(self.Y, self.adoption, **DEFAULTS | self.options | options)
+
+    def run(self, **options: Any) -> pg.Average:
+        return self.fit(**options).att("event", self.weights)
+
+
+def untidy(panel: pg.simulate.Panel, kind: str, seed: int = 0) -> Analysis:
+    """The panel with its rows shuffled, and what `UNTIDY` says of ``kind``."""
+    rng, (n_units, n_periods) = np.random.default_rng(seed), panel.Y.shape
+    order = rng.permutation(n_units)
+    Y, adoption, weights = panel.Y[order], panel.adoption[order], None
+    options: dict[str, Any] = {"missing": "fill"}
+    has = {kind} if kind != "everything" else set(UNTIDY) - {"hole", "zeros"}
+    if "zeros" in has:  # about nine cells in ten
+        rates = 0.06 * np.exp(rng.standard_normal((n_units, 1)) + np.sin(np.arange(n_periods)) / 4)
+        Y = 1.0 * rng.poisson(rates)
+    if "trait" in has:
+        options["unit_covariates"] = trait = rng.standard_normal((n_units, 1))
+        Y += trait * np.linspace(-1, 1, n_periods)
+    if "covariate" in has:
+        options["covariates"] = [x := rng.standard_normal(Y.shape) + 0.3 * Y.mean(axis=0)]
+        Y += 0.5 * x
+    if "weights" in has:
+        weights = rng.lognormal(size=n_units)
+    if "clusters" in has:
+        options["cluster"] = rng.integers(max(n_units // 100, 10), size=n_units)
+    if "hole" in has:
+        Y[n_units // 2, 1] = np.nan
+    if "holes" in has:
+        Y[rng.random(Y.shape) < 0.05] = np.nan
+    if "late" in has:
+        entry = rng.integers(1, n_periods // 4 + 1, n_units) * (rng.random(n_units) < 0.4)
+        Y[np.arange(n_periods) < entry[:, None]] = np.nan
+    return Analysis(Y, adoption, options, weights)
 
 
 def _paper(side: int) -> Shape:
