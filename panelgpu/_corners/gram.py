@@ -28,8 +28,9 @@ def measure_grams(slabs: Slabs, design: Design, corners: Host) -> Grams:
     """One pass. Each is the one before, cut down, plus the products of the cohorts between."""
     shapes = {str(c): (int(design.n_pre[c]) + 1,) * 2 for c in corners.tolist()}
     visit = partial(_add_products, corners, design.n_pre)
-    cohorts, is_sparse = range(corners[-1] + 1), len(corners) < design.k
-    totals = slabs.accumulate("Gram matrices", visit, shapes, cohorts, banded=is_sparse)
+    # Bands pay if they share a product, or the filling of their holes.
+    banded = len(corners) < design.k or slabs.reading.adjustment is not None
+    totals = slabs.accumulate("Gram matrices", visit, shapes, range(corners[-1] + 1), banded=banded)
     grams = {int(c): gram for c, gram in totals.items()}
     with np.errstate(all="ignore"):
         for earlier, gram in pairwise(grams.values()):

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .backend import Array, Host
+from .backend import Array, Host, backend_of
 from .slab import COVARIATE, OUTCOME, Piece, Slab
 
 
@@ -18,7 +18,11 @@ class Band(Slab):
             first.cohort, rows, rows, len(rows), first.piece.most_rows, first.piece.first_row
         )
         setting = (first.arrays, first.n_pre, first.backend, first.reading, first.cells)
-        super().__init__(piece, *setting, {}, first._shared, first._uploads)
+        # What it keeps between passes lives with its first member.
+        size, kept = first._kept.get("band", (0, {}))
+        kept = dict(kept) if size == len(rows) else {}
+        first._kept["band"] = len(rows), kept
+        super().__init__(piece, *setting, kept, first._shared, first._uploads)
         self.cohorts, self._members = slice(first.cohort, members[-1].cohort + 1), members
         self.ends = n_pre[self.cohorts]
         self.sizes = np.zeros(len(self.ends), np.int64)
@@ -34,25 +38,23 @@ class Band(Slab):
         ends = self.index(np.repeat(self.ends, self.sizes)[:, None])
         return self.index(np.arange(self.n_pre)) < ends
 
-    def _join(self, parts: list[Array]) -> Array:
-        """The members' rows one after the other, with 0 or False from their adoption on."""
-        shape, start = (self.size, self.n_pre), 0
-        joined = self.xp.zeros(shape, dtype=parts[0].dtype, device=self.backend.device)
-        for part in parts:
-            joined[start : start + part.shape[0], : part.shape[1]] = part
-            start += part.shape[0]
-        return joined
-
     def read(self, name: str, start: int, stop: int) -> Array:
         if name != OUTCOME and not name.startswith(COVARIATE):
             return super().read(name, start, stop)
 
         def join() -> Array:
-            return self._join([member.read(name, 0, member.n_pre) for member in self.members])
+            values, row = self.zeros(self.size, self.n_pre), 0
+            for x in self.members:
+                values[row : row + x.size, : x.n_pre] = x.read(name, 0, x.n_pre)
+                row += x.size
+            return values
 
         return self.remember(name, join)[:, start:stop]
 
     def fetch(self, name: str, chosen: Host) -> Host:
+        if backend_of(self.arrays[name]).on_gpu:  # one transfer, and not one a cohort
+            ends = np.repeat(self.ends, self.sizes)[chosen, None]
+            return np.where(np.arange(self.n_pre) < ends, super().fetch(name, chosen), 0)
         values, start = np.zeros((len(chosen), self.n_pre), self.reading.dtype), 0
         for member in self.members:
             first, last = np.searchsorted(chosen, [start, start + member.size])
@@ -64,21 +66,17 @@ class Band(Slab):
         parts = [x.own_products(tables, part[: x.n_pre, :].T) for x, part in self.split(values.T)]
         return self.xp.concat(parts, axis=1)
 
-    def _clean(self) -> tuple[Array, Array | None]:
-        if self.reading.adjustment is None:
-            return super()._clean()
-
-        def join() -> tuple[Array, Array | None]:
-            values, seen = zip(*(member._clean() for member in self.members), strict=True)
-            if all(mask is None for mask in seen):
-                return self._join(list(values)), None
-            masks = [
-                self.xp.ones_like(x, dtype=self.xp.bool) if mask is None else mask
-                for x, mask in zip(values, seen, strict=True)
-            ]
-            return self._join(list(values)), self._join(masks)
-
-        return self.once("clean", join)
+    def _set_clean(self, values: Array, seen: Array | None) -> None:
+        """The members get their parts, so that a pass without bands need not clean them again."""
+        xp, backend, start = self.xp, self.backend, 0
+        values = xp.where(self.untreated, values, self.zeros())
+        for member in self.members:
+            cells = slice(start, start := start + member.size), slice(member.n_pre)
+            mask = None if seen is None else seen[cells]
+            is_complete = mask is None or (not backend.on_gpu and bool(xp.all(mask)))
+            own = backend.adopt(values[cells], self.reading.dtype)
+            member._set_clean(own, None if is_complete else mask)
+        super()._set_clean(values, None if all(x.is_complete for x in self.members) else seen)
 
     @cached_property
     def _membership(self) -> Array:

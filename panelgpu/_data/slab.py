@@ -1,11 +1,13 @@
 """A slab: some rows of one cohort, as the algorithms see them."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from .backend import Array, Backend, Host, Rows, backend_of, to_host
 
@@ -183,6 +185,16 @@ class Slab:
             self._kept[key] = make()
         return self._kept[key]
 
+    def forgetful(self) -> "Slab":
+        """The same slab, for reads that are not worth keeping between passes."""
+        twin = copy.copy(self)
+        twin._kept = dict(self._kept)
+        return twin
+
+    def dot(self, x: Array, y: Array) -> Array:
+        """The inner product of each row of ``x`` with the same row of ``y``."""
+        return np.vecdot(x, y) if self.backend.is_numpy else self.xp.sum(x * y, axis=-1)
+
     def read(self, name: str, start: int, stop: int) -> Array:
         """Some periods of a named array; of the outcome, less the level."""
 
@@ -216,18 +228,21 @@ class Slab:
         The values go in the columns from ``first`` on.
         """
 
-        def sort() -> tuple[Array, Array, Host]:
+        def sort() -> tuple[Host, Host, Host]:
             codes = to_host(backend_of(x := self.arrays[name]).cut(x, self.piece.rows, 0, 1))[:, 0]
-            present, counts = np.unique(codes, return_counts=True)
-            order, edges = np.argsort(codes, kind="stable"), np.r_[0, np.cumsum(counts)]
-            return self.backend.put(order), self.backend.put(edges), present
+            order = np.argsort(codes, kind="stable")
+            edges = np.flatnonzero(np.diff(codes[order], prepend=-np.inf, append=np.inf))
+            return order, edges, codes[order[edges[:-1]]]
 
-        # The array API cannot scatter, so the sums are differences of running sums.
         xp, (order, edges, present) = self.xp, self.once(f"{name} in order", sort)
-        running = xp.cumulative_sum(
-            xp.take(self.wide(rows), order, axis=0), axis=0, include_initial=True
-        )
-        running = xp.take(running, edges, axis=0)
+        if self.backend.is_numpy:
+            members = sparse.csr_array((np.ones(self.size), order, edges))
+            totals[present, first : first + rows.shape[1]] += members @ rows
+            return
+        # The array API cannot scatter, so the sums are differences of running sums.
+        ordered = xp.take(self.wide(rows), self.index(order), axis=0)
+        running = xp.cumulative_sum(ordered, axis=0, include_initial=True)
+        running = xp.take(running, self.index(edges), axis=0)
         after = self.backend.cut(totals, present, first, totals.shape[1])
         after[:, : rows.shape[1]] += running[1:, :] - running[:-1, :]
         self.backend.paste(totals, present, after)
@@ -237,8 +252,14 @@ class Slab:
         if adjustment is None:
             return self.read(OUTCOME, 0, self.n_pre), None
         if self._kept.get("adjustment") is not adjustment:
-            self._kept.update(adjustment=adjustment, clean=adjustment.clean(self))
+            self._set_clean(*adjustment.clean(self))
         return self._kept["clean"]
+
+    def _set_clean(self, values: Array, seen: Array | None) -> None:
+        """Keep these in place of the raw values that they were made from."""
+        for key in self._kept.keys() - {"band"}:
+            del self._kept[key]
+        self._kept.update(adjustment=self.reading.adjustment, clean=(values, seen))
 
     @property
     def pre(self) -> Array:

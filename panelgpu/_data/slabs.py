@@ -14,7 +14,7 @@ from .band import Band, plan_bands
 from .budget import Budget, DeviceMemoryError, allocate, hold, make_room, retried
 from .lanes import open_lanes, run_in_lanes
 from .progress import progress_bar
-from .sizing import CELL_BYTES, band_rows, chunk_rows, slab_rows
+from .sizing import CELL_BYTES, band_rows, chunk_rows, slab_rows, window_cells
 from .slab import COVARIATE, OUTCOME, WEIGHTS, Piece, Reading, Slab, as_slice, plan_pieces
 from .storage import read_block, stored_height
 
@@ -93,9 +93,14 @@ class Slabs:
             self, cohort_of=cohort_of, n_pre=n_pre, reading=reading, passes=[], _pieces=[]
         )
 
-    def keeping(self) -> Self:
-        """Trade memory for time before many passes, if there is room."""
-        return replace(self, keep=self.may_keep)
+    def keeping(self, wanted: bool = True) -> Self:
+        """Trade memory for time before many passes, if there is room. A GPU always does."""
+        always = self.backend.on_gpu or not self.backend.multiplies_views
+        return replace(self, keep=self.may_keep and (wanted or always))
+
+    def in_cache(self) -> Self:
+        """With slabs that a CPU's cache holds, for passes that go over each many times."""
+        return replace(self, cells=max(window_cells(self.backend, self.cells), self.shape[1]))
 
     def on_host(self) -> Self:
         """The same panel, computed on the CPU."""
@@ -250,7 +255,8 @@ class Slabs:
         lasting = self.chunk_rows is None and rows is None and budget.most_cells is None
         shared = {} if self.tables is None else self.tables
         has_holes = self.reading.adjustment is not None and self.reading.adjustment.has_holes
-        most_rows = band_rows(backend) if banded and not has_holes else 0
+        waits = has_holes and task == "Forecasting controls"
+        most_rows = band_rows(backend) if banded and not waits else 0
 
         def each_slab(start: int, stop: int, pieces: list[Piece], work: Work, lanes: int) -> None:
             streams = self.chunk_rows is not None and bool(pieces)

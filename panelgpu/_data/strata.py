@@ -82,6 +82,11 @@ class Samples:
         return Samples(*(x and x.with_arrays_of(slabs) for x in (self.pilot, self.main)))
 
 
+def lottery(rows: Host) -> Host:
+    """A number between 0 and 1 for each row. Multiples of the golden ratio spread most evenly."""
+    return (rows + 1) * ((np.sqrt(5) - 1) / 2) % 1
+
+
 def take_rows(x: Native, rows: Host) -> Native:
     """``x[rows]`` of any array. Those of a stored or a Dask array must rise, and go to the host."""
     if is_lazy(x):

@@ -1,18 +1,27 @@
 """Fit the joint model by alternating least squares, with Anderson acceleration."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 
 from .._data.backend import Host
 from .._data.design import Design
+from .._data.slab import CLUSTERS
 from .._data.slabs import Slabs
 from .._errors import Labels, RankError
 from .joint import Joint
-from .starting import check_slopes, start_joint
+from .starting import additive_start, check_slopes, with_factors, without_shared_factors
 
 TOLERANCE = 0.005  # the last step, in standard errors
 MOST_STEPS = 500
+FEW_STEPS = 6  # enough to compare two starts, or to fill the holes for a choice of rank
+_CLEARLY_LOWER = 0.999  # times the first start's residual; two ways to one minimum differ by less
+_ERROR_LEFT = 0.01  # in estimates, over their standard errors, after the passes over all rows
+_THROUGH_SLOPES = 0.02  # the share of an error in the tables that is taken to reach the slopes
+_STALE = 0.04  # share of the slopes' variance that the error of a sample's fit may add
+_WHOLE = 0.99  # the leverage from which a slope rests on one cluster
 _MEMORY = 6  # earlier steps that the acceleration combines
 _DEPENDENT_STEPS = 1e-8  # share of the largest step's size below which an earlier one adds nothing
 _OVERSHOOT = 1.001  # growth of the residual that rounding and the moving prior cannot explain
@@ -53,7 +62,50 @@ def _moved(joint: Joint, point: Host) -> Joint:
     return replace(joint, tables=tables.reshape(joint.tables.shape), slopes=slopes)
 
 
-def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels: Labels) -> _Step:
+def cluster_jackknife(scores: Host, curvatures: Host, total: Host) -> tuple[Host, float]:
+    """The slopes' covariance by leaving out each of G clusters (CR3), and its degrees of freedom.
+
+    ``scores`` (G x m) are the clusters' sums s_g of covariate times residual, ``curvatures``
+    (G x m x m) their shares H_g of the ``total`` H. With ``d_g = (H - H_g)^-1 s_g`` the covariance
+    is ``(G - 1) / G sum_g d_g d_g'`` (MacKinnon, Nielsen and Webb, 2023). The degrees of freedom
+    are the effective number of clusters, ``(sum h_g)^2 / sum h_g^2``, less 1, for the slope whose
+    leverages h_g are least even. They are 0 if one cluster alone shows some slope.
+    """
+    bread, count = np.linalg.inv(total), np.count_nonzero(curvatures.any(axis=(1, 2)))
+    leverage = np.einsum("gaa->ga", bread @ curvatures @ bread) / np.diag(bread)
+    if count < 2 or leverage.max() >= _WHOLE:
+        return bread, 0.0
+    changes = np.linalg.solve(total - curvatures, scores[:, :, None])[:, :, 0]
+    effective = leverage.sum(axis=0) ** 2 / np.sum(leverage**2, axis=0)
+    return changes.T @ changes * (count - 1) / count, max(float(effective.min()) - 1, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """A panel to fit, with its k x T counts of observed untreated cells."""
+
+    slabs: Slabs
+    design: Design
+    counts: Host
+    labels: Labels
+
+
+def _step(panel: Observed, joint: Joint) -> _Step:
+    """One pass: the step of alternating least squares, with a Gauss-Newton step in the slopes."""
+    try:
+        return _measure_step(panel, joint)
+    except np.linalg.LinAlgError:
+        raise RankError(
+            f"The observed cells do not determine a model of rank "
+            f"{len(joint.prior) - joint.fixed_effects}, so the fill and the slopes cannot be "
+            "estimated. Use a lower rank, or rescale Y if it is huge."
+        ) from None
+
+
+def _measure_step(panel: Observed, joint: Joint) -> _Step:
+    slabs, labels = panel.slabs, panel.labels
+    counts, n_units = panel.counts.sum(axis=0), int(panel.design.heights[-1])
+    n_clusters = int(slabs.arrays[CLUSTERS].max()) + 1 if CLUSTERS in slabs.arrays else 0
     layers, size, n_periods = joint.tables.shape
     fixed, eps = int(joint.fixed_effects), float(np.finfo(slabs.reading.dtype).eps)
     q = len(joint.prior)
@@ -63,10 +115,11 @@ def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels
         "curvature": (size * size, n_periods),
         "loadings": (size, size),
         "products": (layers, layers),
-        "clusters": (layers - 1, layers - 1),
+        "meat": (layers - 1, layers - 1),
+        "clusters": (n_clusters, (layers - 1) * layers),
         "parameters": (1,),
     }
-    totals = slabs.accumulate("Fitting jointly", joint.add_step, shapes)
+    totals = slabs.accumulate("Fitting jointly", joint.add_step, shapes, banded=True)
     if not all(np.isfinite(total).all() for total in totals.values()):
         raise np.linalg.LinAlgError
     products, loadings, gradient = totals["products"], totals["loadings"], totals["gradient"]
@@ -112,10 +165,15 @@ def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels
     floor = noise + _LEAST_VARIANCE * np.trace(variance @ products_v)
     prior[latent, latent] = noise * np.linalg.inv(variance + floor * np.linalg.inv(products_v))
     prior[latent, latent] += 100 * eps * products_v
-    covariance = bread @ totals["clusters"] @ bread * n_units / (n_units - 1)
+    covariance, dof = bread @ totals["meat"] @ bread * n_units / (n_units - 1), n_units - 1.0
+    if n_clusters and slopes.size:
+        sums = totals["clusters"].reshape(n_clusters, layers - 1, layers)
+        scores = sums[:, :, 0] - sums[:, :, 1:] @ slopes  # at the slopes after this step
+        clustered, dof = cluster_jackknife(scores, sums[:, :, 1:], products[1:, 1:])
+        covariance = clustered if dof else covariance
     weights = np.sqrt(diagonal.T / scales[:, None, None]).ravel()
     return _Step(
-        replace(joint, prior=prior, covariance=covariance),
+        replace(joint, prior=prior, covariance=covariance, dof=dof),
         np.concatenate([moves.ravel(), slopes]),
         np.concatenate([weights, np.sqrt(np.diag(partial)[1:] / noise)]),
         0.0 if exact else float(max(np.max(sizes / allowed), slope_size)),
@@ -123,38 +181,86 @@ def _measure_step(slabs: Slabs, joint: Joint, counts: Host, n_units: int, labels
     )
 
 
-def fit_joint(
-    slabs: Slabs,
-    design: Design,
-    observed: Host,
-    rank: int,
-    fixed_effects: bool,
-    labels: Labels,
-    most_steps: int | None = None,
-) -> Joint:
-    """Iterate until a step is far below the standard errors, or for ``most_steps``."""
-    joint = start_joint(slabs, design, observed, rank, fixed_effects, labels)
-    counts, n_units = observed.sum(axis=0), int(design.heights[-1])
+def _iterate(panel: Observed, joint: Joint) -> Iterator[tuple[_Step, Joint]]:
+    """Each step, and the model after it. It ends once a step is far below the standard errors."""
     accelerate, previous = _Anderson(), None
-    for iteration in range(1, (most_steps or MOST_STEPS) + 1):
-        try:
-            step = _measure_step(slabs, joint, counts, n_units, labels)
-        except np.linalg.LinAlgError:
-            raise RankError(
-                f"The observed cells do not determine a model of rank {rank}, so the fill and the "
-                "slopes cannot be estimated. Use a lower rank, or rescale Y if it is huge."
-            ) from None
+    for iteration in range(1, MOST_STEPS + 1):
+        step = _step(panel, joint)
         if (
             previous
             and len(accelerate.history) > 1
             and step.residual > _OVERSHOOT * previous.residual
         ):
             step, accelerate = previous, _Anderson()  # the extrapolation overshot
-        point = _flat(step.joint)
-        joint = replace(
-            step.joint, iterations=iteration, converged=iteration > 1 and step.size <= 1
-        )
-        if joint.converged:
-            return _moved(joint, point + step.change)
+        point, converged = _flat(step.joint), iteration > 1 and step.size <= 1
+        joint = replace(step.joint, iterations=joint.iterations + 1, converged=converged)
+        if converged:
+            yield step, _moved(joint, point + step.change)
+            return
         joint, previous = _moved(joint, accelerate(point, step.change, step.weights)), step
+        yield step, joint
+
+
+def fit_joint(panel: Observed, rank: int, fixed_effects: bool, roughly: bool = False) -> Joint:
+    """Iterate from the better of two starts, to the end or ``roughly``, for a few steps."""
+    slabs, design = panel.slabs, panel.design
+    starts = [additive_start(slabs, design, panel.counts, fixed_effects, panel.labels)]
+    if rank and starts[0].slopes.size:
+        starts.append(without_shared_factors(slabs, design, starts[0], rank))
+    best = None
+    for start in starts:
+        steps = _iterate(
+            panel, with_factors(slabs, design, panel.counts, start, rank, fixed_effects)
+        )
+        *_, (step, joint) = islice(steps, FEW_STEPS)
+        if best is None or step.residual < _CLEARLY_LOWER * best[0]:
+            best = step.residual, joint, steps
+    assert best is not None
+    _, joint, steps = best
+    for _, joint in () if roughly else steps:  # noqa: B007
+        pass
+    return joint
+
+
+def refine_joint(panel: Observed, sample: Observed, joint: Joint) -> Joint:
+    """From a fit to a sample, step on all rows until no estimate could tell the difference.
+
+    An error in the tables reaches the estimates only through the filled cells, and an error in the
+    slopes directly. The sample says what the next step would be without a pass: it is the last
+    one, plus the change in the sample's own.
+    """
+    design, n_periods = panel.design, panel.design.shape[1]
+    filled = design.sizes[:, None] * ~design.treated - panel.counts
+    # The share of an error in a period's table that reaches a mean over some cohort's units.
+    reach = np.sqrt(np.sum(filled**2 / design.sizes[:, None], axis=0) / panel.counts.sum(axis=0))
+    joint = replace(joint, has_holes=bool(filled.any()))
+    spacing = design.heights[-1] / sample.design.heights[-1]
+    if not joint.slopes.size and np.sqrt(spacing * np.mean(reach**2)) <= _ERROR_LEFT:
+        return joint
+
+    if joint.slopes.size:  # the slope's own next step may be small by chance
+        reach = np.maximum(reach, _THROUGH_SLOPES)
+
+    def size(change: Host, weights: Host, reach: Host | float) -> float:
+        tables, slopes = np.split(change * weights, [joint.tables.size])
+        tables = tables[: joint.tables[0].size].reshape(-1, n_periods) * reach
+        return float(np.sqrt(np.mean(tables**2) + slopes @ slopes))
+
+    before = _step(sample, joint).change
+    for step, joint in _iterate(panel, joint):  # noqa: B020
+        after = _step(sample, joint).change
+        last, ahead = (
+            size(x, step.weights, 1.0) for x in (step.change, step.change + after - before)
+        )
+        left = size(step.change + after - before, step.weights, reach)
+        if ahead < last and left <= _ERROR_LEFT * (1 - ahead / last):
+            joint = replace(joint, converged=True)
+            break
+        before = after
+    if CLUSTERS in panel.slabs.arrays and joint.slopes.size:
+        # All units of a cluster shared the error that the period effects had before the last step.
+        shares = np.bincount(panel.slabs.arrays[CLUSTERS][:, 0]) / design.shape[0]
+        if shares @ shares * last**2 > _STALE:
+            fresh = _step(panel, joint).joint
+            joint = replace(joint, covariance=fresh.covariance, dof=fresh.dof)
     return joint

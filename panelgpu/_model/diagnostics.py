@@ -134,6 +134,12 @@ def find_warnings(solution: Solution) -> Iterator[tuple[str, type[PanelWarning]]
             'another rank, or svd="gram".',
             ConvergenceWarning,
         )
+    if joint is not None and joint.dof == 0:
+        yield (
+            "A covariate varies in one cluster alone, so the clusters cannot measure its slope's "
+            "error. The slopes' standard errors are clustered by unit, and may be too small.",
+            PanelWarning,
+        )
     if joint is not None and not joint.converged:
         yield (
             f"The fill and the slopes did not converge in {joint.iterations} iterations. Use a "

@@ -6,35 +6,43 @@ from functools import cached_property
 import numpy as np
 
 from .._data.backend import Array, Host
-from .._data.slab import Slab
+from .._data.slab import CLUSTERS, Slab
 from .._data.slabs import Totals
+from .census import present
 from .elimination import outer_rows, solve
-from .holes import present
 from .traits import UnitCovariates
 
 _LEAST_PRIOR = 1e-6  # share of the prior that a complete row gets, so that it can always be solved
 
 
-def zeroed(slab: Slab, names: tuple[str, ...]) -> tuple[Array, list[Array]]:
-    """1 where an untreated cell is observed, and the outcome and covariates with 0 elsewhere."""
+@dataclass(frozen=True)
+class Cells:
+    """A slab's untreated cells, n x periods."""
 
-    def make() -> tuple[Array, list[Array]]:
-        seen, zero = present(slab, names), slab.zeros()
-        layers = [slab.xp.where(seen, slab.read(name, 0, slab.n_pre), zero) for name in names]
-        return slab.real(seen), layers
+    layers: list[Array]  # the outcome and the covariates, 0 where any of them is missing
+    mask: Array | None  # True where all are observed; None if that is everywhere
+    seen: Array | None  # the same as 1 and 0
+    lost: Array | None  # n: the share of the prior that each row gets
+    counts: Array | None  # n: of observed cells
 
-    return slab.remember("zeroed", make)
+    def masked(self, values: Array) -> Array:
+        """``values``, set to 0 in the holes, in place."""
+        if self.seen is not None:
+            values *= self.seen
+        return values
 
 
 @dataclass(frozen=True)
 class _Rows:
-    """A slab's units, fitted one by one."""
+    """A slab's units, each regressed on the basis over its observed cells."""
 
-    seen: Array  # n x periods
-    values: Array  # the outcome less the covariates' and the traits' parts, 0 in holes
-    gram: Array  # q x q x n
+    cells: Cells
+    gram: Array  # q x q x n, with the prior; for complete rows, its one q x q inverse
     scores: Array  # q x n
     loadings: Array  # the scores, with 1 in place of the unit's mean, and then the traits
+    centred: (
+        Array  # the outcome less the covariates' part, the origin and the traits' paths, 0 in holes
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +62,14 @@ class Joint:
     slopes: Host
     prior: Host  # q x q precision of the scores, in units of the noise
     traits: UnitCovariates | None
-    covariance: Host | None = None  # of the slopes
+    covariance: Host | None = None  # of the slopes, clustered by any clusters, or else by unit
+    dof: float = np.inf  # of that covariance; 0 if the clusters cannot measure it
     iterations: int = 0
     converged: bool = True
 
     @cached_property
     def basis(self) -> Host:
+        """q x T: the constant (with fixed effects) and the factors."""
         basis = self.tables[0, : len(self.prior)].copy()
         if self.fixed_effects:
             basis[0] = 1 / np.sqrt(basis.shape[1])
@@ -69,95 +79,163 @@ class Joint:
     def origin(self) -> Host:
         return self.tables[0, 0] if self.fixed_effects else -self.level
 
-    def offset(self, slab: Slab, start: int, stop: int) -> Array | float:
-        pairs = zip(self.names[1:], self.slopes.tolist(), strict=True)
-        parts = (slope * slab.read(name, start, stop) for name, slope in pairs)
-        return sum(parts, self._paths(slab, start, stop))
+    @cached_property
+    def _paths(self) -> Host:
+        """The origin and the traits' paths, as rows."""
+        return np.vstack([self.origin, self.tables[0, len(self.prior) :]])
 
-    def _paths(self, slab: Slab, start: int, stop: int) -> Array | float:
-        if self.traits is None:
-            return 0.0
-        paths = slab.shared(self.tables)[0, len(self.prior) :, start:stop]
-        return self.traits.terms(slab).T @ paths
+    @cached_property
+    def _pairs(self) -> Host:
+        return np.asarray(outer_rows(np, self.basis))
 
-    def clean(self, slab: Slab) -> tuple[Array, Array | None]:
-        if not self.has_holes:
-            return slab.read(self.names[0], 0, slab.n_pre) - self.offset(slab, 0, slab.n_pre), None
-        rows = self.rows(slab)
-        return slab.xp.where(rows.seen > 0, rows.values, self.fitted(slab, rows)), rows.seen > 0
+    def cells(self, slab: Slab) -> Cells:
+        xp = slab.xp
+
+        def make() -> Cells:
+            layers = [slab.read(name, 0, slab.n_pre) for name in self.names]
+            mask = present(slab, self.names) if self.has_holes else slab.untreated
+            # Asking would make a GPU wait, and it gains little there.
+            if mask is None or (not slab.backend.on_gpu and bool(xp.all(mask))):
+                return Cells(layers, None, None, None, None)
+            seen, zero = slab.real(mask), slab.zeros()
+            counts = seen @ slab.put(np.ones(slab.n_pre))
+            return Cells(
+                [xp.where(mask, x, zero) for x in layers],
+                mask,
+                seen,
+                1 - counts / slab.by_unit(slab.ends),
+                counts,
+            )
+
+        return slab.remember("joint cells", make)
+
+    def _gram(self, slab: Slab, cells: Cells) -> Array:
+        """``B M B' + lost * prior``, for the basis B and each row's mask M.
+
+        A complete row gets plain least squares; the prior comes in as far as the row is missing.
+        """
+        size, eps = len(self.prior), np.finfo(slab.reading.dtype).eps
+        # The diagonal keeps every pivot positive.
+        least = _LEAST_PRIOR * self.prior + 4 * eps * np.diag(np.vecdot(self.basis, self.basis))
+        if cells.seen is None or cells.counts is None:
+            basis = self.basis[:, : slab.n_pre]
+            least += self.prior * (slab.n_pre <= size)
+            return slab.put(np.linalg.inv(basis @ basis.T + least))
+        gram = slab.shared(self._pairs)[:, : slab.n_pre] @ cells.seen.T
+        one = slab.zeros(slab.size) + 1.0
+        shares = slab.xp.stack([slab.xp.where(cells.counts > size, cells.lost, one), one])
+        gram += slab.put(np.column_stack([self.prior.ravel(), least.ravel()])) @ shares
+        return slab.xp.reshape(gram, (size, size, slab.size))
+
+    def _regress(self, slab: Slab, gram: Array, targets: list[Array]) -> list[Array]:
+        """The q x n scores of each n x periods target."""
+        basis = slab.shared(self.basis)[:, : slab.n_pre]
+        right = [slab.backend.project(basis, target) for target in targets]
+        if len(gram.shape) == 2:
+            return [gram @ x for x in right]
+        scores = solve(slab.xp, gram, slab.xp.stack(right, axis=1))
+        return [scores[:, j, :] for j in range(len(targets))]
+
+    def known(self, slab: Slab) -> Array:
+        """(1 + traits) x n: the loadings that are not estimated."""
+        ones = slab.zeros(1, slab.size) + 1.0
+        return ones if self.traits is None else slab.xp.concat([ones, self.traits.terms(slab)])
 
     def rows(self, slab: Slab) -> _Rows:
-        xp, (seen, (values, *covariates)) = slab.xp, zeroed(slab, self.names)
+        cells, known = self.cells(slab), self.known(slab)
+        values, *covariates = cells.layers
         for slope, covariate in zip(self.slopes.tolist(), covariates, strict=True):
             values = values - slope * covariate
-        if self.traits is not None:
-            values = values - self._paths(slab, 0, slab.n_pre) * seen
-        basis = slab.shared(self.basis)[:, : slab.n_pre]
-        size = basis.shape[0]
-        gram = xp.reshape(outer_rows(xp, basis) @ seen.T, (size, size, slab.size))
-        # A complete row gets plain least squares; the prior comes in as far as it is missing.
-        count = xp.sum(seen, axis=1)
-        lost = xp.where(count > size, 1 - count / slab.n_pre, xp.ones_like(count)) + _LEAST_PRIOR
-        gram += slab.shared(self.prior)[:, :, None] * lost
-        rounding = 4 * np.finfo(slab.reading.dtype).eps * np.diag(np.vecdot(self.basis, self.basis))
-        gram += slab.put(rounding[:, :, None])  # keeps every pivot positive
-        right = basis @ values.T - (basis * slab.shared(self.origin)[: slab.n_pre]) @ seen.T
-        scores = solve(xp, gram, right[:, None, :])[:, 0, :]
-        loadings = (
-            xp.concat([slab.zeros(1, slab.size) + 1.0, scores[1:, :]])
-            if self.fixed_effects
-            else scores
-        )
-        if self.traits is not None:
-            loadings = xp.concat([loadings, self.traits.terms(slab)])
-        return _Rows(seen, values, gram, scores, loadings)
+        paths = slab.shared(self._paths)[:, : slab.n_pre]
+        centred = cells.masked(values - (paths if self.traits is None else known.T @ paths))
+        gram = self._gram(slab, cells)
+        (scores,) = self._regress(slab, gram, [centred])
+        first = int(self.fixed_effects)
+        loadings = slab.xp.concat([known[:first, :], scores[first:, :], known[1:, :]])
+        return _Rows(cells, gram, scores, loadings, centred)
 
-    def fitted(self, slab: Slab, rows: _Rows) -> Array:
-        fitted = rows.scores.T @ slab.shared(self.basis)[:, : slab.n_pre]
-        fitted += slab.shared(self.origin)[: slab.n_pre]
-        return fitted
+    def residuals(self, slab: Slab, rows: _Rows) -> Array:
+        """n x periods, 0 in holes. They take the place of ``rows.centred``."""
+        residuals = rows.centred
+        residuals -= rows.scores.T @ slab.shared(self.basis)[:, : slab.n_pre]
+        return rows.cells.masked(residuals)
+
+    def offset(self, slab: Slab, start: int, stop: int) -> Array | float:
+        """The part of the outcome that the covariates and the traits explain."""
+        pairs = zip(self.names[1:], self.slopes.tolist(), strict=True)
+        parts = [slope * slab.read(name, start, stop) for name, slope in pairs]
+        if self.traits is not None:
+            paths = slab.shared(self.tables)[0, len(self.prior) :, start:stop]
+            parts.append(self.traits.terms(slab).T @ paths)
+        return sum(parts[1:], parts[0]) if parts else 0.0
+
+    def clean(self, slab: Slab) -> tuple[Array, Array | None]:
+        """The outcome less `offset`, with the model's fit in the holes, and where it was seen."""
+        values = slab.read(self.names[0], 0, slab.n_pre)
+        if self.slopes.size or self.traits is not None:
+            values = values - self.offset(slab, 0, slab.n_pre)
+        if not self.has_holes or (mask := self.cells(slab).mask) is None:
+            return values, None
+        scores = slab.xp.concat([slab.zeros(1, slab.size) + 1.0, self.rows(slab).scores])
+        fitted = scores.T @ slab.put(np.vstack([self.origin, self.basis])[:, : slab.n_pre])
+        return slab.xp.where(mask, values, fitted), mask
 
     def _leftovers(self, slab: Slab, rows: _Rows, start: int, stop: int) -> list[Array]:
         """What the factors and the loadings cannot mimic of each covariate, in some periods."""
-        if not self.slopes.size:
-            return []
-        xp, tables, basis = slab.xp, slab.shared(self.tables), slab.shared(self.basis)
-        covariates = zeroed(slab, self.names)[1][1:]
+        tables, basis = slab.shared(self.tables), slab.shared(self.basis)
         rests = [
-            (x - rows.loadings.T @ tables[j, :, : slab.n_pre]) * rows.seen
-            for j, x in enumerate(covariates, 1)
+            rows.cells.masked(x - rows.loadings.T @ tables[j, :, : slab.n_pre])
+            for j, x in enumerate(rows.cells.layers[1:], 1)
         ]
-        right = xp.stack([basis[:, : slab.n_pre] @ rest.T for rest in rests], axis=1)
-        scores = solve(xp, rows.gram, right)
+        scores = self._regress(slab, rows.gram, rests) if rests else []
         if start:
             rests = [
                 slab.read(name, start, stop) - rows.loadings.T @ tables[j, :, start:stop]
                 for j, name in enumerate(self.names[1:], 1)
             ]
-        return [rest - scores[:, j, :].T @ basis[:, start:stop] for j, rest in enumerate(rests)]
+        for rest, score in zip(rests, scores, strict=True):
+            rest -= score.T @ basis[:, start:stop]
+        return rests
+
+    def errors(self, slab: Slab, rows: _Rows) -> list[Array]:
+        """The residuals, and then each covariate's leftovers, in the observed untreated cells."""
+        leftovers = self._leftovers(slab, rows, 0, slab.n_pre)
+        return [self.residuals(slab, rows), *map(rows.cells.masked, leftovers)]
 
     def exposure(self, slab: Slab) -> Array:
         """m x n x treated periods: how much each counterfactual moves with each slope."""
-        return slab.xp.stack(self._leftovers(slab, self.rows(slab), slab.n_pre, slab.n_periods))
+
+        def make() -> Array:
+            own = slab.forgetful()
+            return slab.xp.stack(self._leftovers(own, self.rows(own), slab.n_pre, slab.n_periods))
+
+        return slab.once("exposure", make)
 
     def add_step(self, slab: Slab, totals: Totals) -> None:
         """Add this slab's share of the normal equations of a step."""
-        xp, rows, n_pre = slab.xp, self.rows(slab), slab.n_pre
-        errors = [rows.values - self.fitted(slab, rows), *self._leftovers(slab, rows, 0, n_pre)]
+        xp, rows, n_pre, size = slab.xp, self.rows(slab), slab.n_pre, len(self.prior)
+        cells, loadings = rows.cells, rows.loadings
+        errors = self.errors(slab, rows)
         for j, error in enumerate(errors):
-            error *= rows.seen
-            totals["gradient"][j, :, :n_pre] += slab.wide(rows.loadings @ error)
-        squares = outer_rows(xp, rows.loadings)
-        totals["curvature"][:, :n_pre] += slab.wide(squares @ rows.seen)
-        totals["loadings"] += slab.wide(rows.loadings @ rows.loadings.T)
-        totals["parameters"][0] += slab.wide(
-            xp.sum(xp.minimum(xp.sum(rows.seen, axis=1), slab.zeros() + len(self.prior)))
-        )
-        if not self.slopes.size:
-            totals["products"][0, 0] += xp.sum(slab.wide(slab.backend.sum_squares(errors[0], -1)))
-            return
-        stack = xp.stack(errors)
-        flat = xp.reshape(stack, (len(errors), -1))
-        totals["products"] += slab.wide(flat @ flat.T)
-        by_unit = xp.sum(stack[1:, ...] * errors[0], axis=2)
-        totals["clusters"] += slab.wide(by_unit @ by_unit.T)
+            totals["gradient"][j, :, :n_pre] += slab.wide(loadings @ error)
+        squares = slab.wide(loadings @ loadings.T)
+        totals["loadings"] += squares
+        if cells.seen is None:
+            totals["curvature"][:, :n_pre] += xp.reshape(squares, (-1, 1))
+            totals["parameters"] += float(slab.size * min(size, n_pre))
+        else:
+            totals["curvature"][:, :n_pre] += slab.wide(outer_rows(xp, loadings) @ cells.seen)
+            totals["parameters"] += slab.wide(xp.sum(xp.minimum(cells.counts, slab.zeros() + size)))
+        # Each unit's products of the outcome's residuals and the covariates' leftovers.
+        pairs = {
+            (a, b): slab.dot(x, y)
+            for a, x in enumerate(errors)
+            for b, y in enumerate(errors[: a + 1])
+        }
+        order = np.ndindex(len(errors), len(errors))
+        by_unit = slab.wide(xp.stack([pairs[max(pair), min(pair)] for pair in order], axis=1))
+        totals["products"] += xp.reshape(xp.sum(by_unit, axis=0), (len(errors), len(errors)))
+        if self.slopes.size:
+            totals["meat"] += by_unit[:, 1 : len(errors)].T @ by_unit[:, 1 : len(errors)]
+            if CLUSTERS in slab.arrays:
+                slab.add_by(CLUSTERS, totals["clusters"], by_unit[:, len(errors) :])

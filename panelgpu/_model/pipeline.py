@@ -1,6 +1,9 @@
 """From slabs to a model: fill and adjust if need be, factor, choose the rank, solve the blocks."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -15,19 +18,16 @@ from .._data.source import level_of, sample_controls
 from .._data.strata import Samples
 from .._errors import Labels, PanelError
 from .._options import Options
-from .alternation import fit_joint
+from .alternation import Observed, fit_joint, refine_joint
 from .blocks import Blocks, Model, blocks_of, build_model
-from .holes import count_observed
+from .census import small_panel, take_census
 from .joint import Joint
 from .limits import block_limits, check_corners, check_design, may_cap, singular_block
 from .moments import measure_moments
-from .plan import Plan, make_plan
+from .plan import Plan, Spacing, joint_spacing, make_plan
 from .rank import FIRST_CANDIDATES, Choice, choose_rank, largest_candidate
 from .sampling import draw_samples
 from .traits import check_unit_covariates
-
-# The fill at the largest candidate only feeds the choice of rank; its surplus factors never settle.
-_SURVEY_STEPS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,20 +64,19 @@ def solve_panel(slabs: Slabs, design: Design, options: Options, labels: Labels) 
     sample = sample_controls(slabs, design)
     slabs = slabs.with_reading(level=level_of(sample, slabs.reading.dtype))
     has_covariates = len(slabs.data_names) > 1 or TRAITS in slabs.arrays
-    if not has_covariates:
-        try:
-            return _Solver(design, options, labels, observed, sample, False).solve(slabs)
-        except NotFinite:
-            pass
-    slabs = slabs.keeping()
-    observed = count_observed(slabs, design, options.missing == "fill", labels)
-    check_design(design, observed, options, labels)
-    check_unit_covariates(slabs, design, labels)
-    try:
-        if has_covariates or observed.sum() < design.sizes @ design.n_pre:
-            return _Solver(design, options, labels, observed, sample[:0], True).solve(slabs)
-    except NotFinite:
-        pass
+    if not has_covariates and np.isfinite(sample).all():
+        with suppress(NotFinite):
+            return _Solver(design, options, labels, observed, sample).solve(slabs)
+    slabs, spacing = slabs.in_cache(), joint_spacing(slabs, design, options.limit)
+    slabs = slabs.keeping(spacing is None)
+    census = take_census(slabs, design, spacing, options.missing == "fill", labels)
+    check_design(design, census.observed, options, labels)
+    with suppress(NotFinite):
+        if has_covariates or census.observed.sum() < observed.sum():
+            solver = _Solver(design, options, labels, census.observed, sample[:0])
+            small = Observed(*small_panel(slabs, design, census), labels) if spacing else None
+            del census
+            return solver.solve_jointly(slabs, small, spacing)
     raise PanelError("Y is too large to be squared in floating point. Rescale it.")
 
 
@@ -86,14 +85,14 @@ def solve_earlier(solution: Solution, design: Design) -> Solution:
     options, labels = replace(solution.options, rank=solution.rank, cap_rank=True), solution.labels
     slabs = solution.slabs.with_design(design.cohort_of, design.n_pre)
     if solution.joint is not None:
-        return replace(solve_panel(slabs, design, options, labels), choice=solution.choice)
-    observed = design.sizes[:, None] * ~design.treated
-    check_design(design, observed, options, labels)
-    solver = _Solver(design, options, labels, observed, sample_controls(slabs, design), False)
-    earlier = solver.solve(slabs, cut_grams(solution.blocks.corners.grams, design))
-    samples = solution.samples.moved(solution.design, design)
-    earlier.drawn.append(samples.with_arrays_of(earlier.slabs))
-    return replace(earlier, choice=solution.choice)
+        earlier = solve_panel(slabs, design, options, labels)
+    else:
+        observed = design.sizes[:, None] * ~design.treated
+        check_design(design, observed, options, labels)
+        solver = _Solver(design, options, labels, observed, sample_controls(slabs, design))
+        earlier = solver.solve(slabs, cut_grams(solution.blocks.corners.grams, design))
+    samples = solution.samples.moved(solution.design, design).with_arrays_of(earlier.slabs)
+    return replace(earlier, choice=solution.choice, drawn=[samples])
 
 
 def _first_rank(design: Design, observed: Host, options: Options) -> int:
@@ -104,59 +103,139 @@ def _first_rank(design: Design, observed: Host, options: Options) -> int:
 
 
 @dataclass(frozen=True, eq=False)
+class _Factored:
+    """The corners at some rank, and any choice of rank that they have served."""
+
+    slabs: Slabs
+    corners: Corners
+    plan: Plan
+    choice: Choice | None = None
+    samples: Samples | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class _Solver:
     design: Design
     options: Options
     labels: Labels
     observed: Host
     first_rows: Host
-    is_joint: bool
+    joint_sample: Spacing | None = None
 
     def solve(self, slabs: Slabs, grams: Grams | None = None) -> Solution:
+        """For a complete panel without covariates."""
+        return self._finish(self._survey(slabs, grams))
+
+    def solve_jointly(
+        self, slabs: Slabs, small: Observed | None, spacing: Spacing | None
+    ) -> Solution:
+        """Fill the holes and take out the covariates, at the rank that the forecasts will have.
+
+        The ``small`` panel, if there is one, proposes that rank. All units then choose as they
+        would in a complete panel, and only if they choose otherwise is the fill made again.
+        """
+        panel, fixed = Observed(slabs, self.design, self.observed, self.labels), self._fixed
+        rank = _first_rank(self.design, self.observed, self.options)
+        try:
+            start = None if small is None else self._fit_sample(small, rank)
+        except (PanelError, NotFinite):  # all units may show what the sample does not
+            start = None
+        if small is None or start is None:
+            check_unit_covariates(slabs, self.design, self.labels)
+            panel = replace(panel, slabs=slabs.keeping())
+            if self.options.rank != "auto":
+                return self.solve(_adjusted(panel, fit_joint(panel, rank, fixed)))
+            found = self._survey_roughly(panel)
+            assert found.choice is not None
+            return self._finish(found, _adjusted(panel, fit_joint(panel, found.choice.rank, fixed)))
+        solver = replace(self, joint_sample=spacing)
+        found = solver._survey(_adjusted(panel, refine_joint(panel, small, start)))
+        if found.choice is None or found.choice.rank == len(start.prior) - fixed:
+            return solver._finish(found)
+        start = fit_joint(small, found.choice.rank, fixed)
+        return solver._finish(found, _adjusted(panel, refine_joint(panel, small, start)))
+
+    @property
+    def _fixed(self) -> bool:
+        return bool(self.options.fixed_effects)
+
+    def _fit_sample(self, small: Observed, rank: int) -> Joint | None:
+        """At the rank that it chooses, if that is left to the data."""
+        if small.design.k == 1:
+            return None
+        options = replace(self.options, svd="auto", memory_limit=None)
+        check_design(small.design, small.counts, options, self.labels)
+        check_unit_covariates(small.slabs, small.design, self.labels)
+        solver = _Solver(small.design, options, self.labels, small.counts, self.first_rows)
+        choice = solver._survey_roughly(small).choice if options.rank == "auto" else None
+        return fit_joint(small, rank if choice is None else choice.rank, self._fixed)
+
+    def _survey_roughly(self, panel: Observed) -> _Factored:
+        """A fill at the largest candidate only feeds the choice; its last factors never settle."""
+
+        def fill(rank: int) -> Slabs:
+            return _adjusted(panel, fit_joint(panel, rank, self._fixed, roughly=True))
+
+        return self._survey(panel.slabs, fill=fill)
+
+    def _survey(
+        self, slabs: Slabs, grams: Grams | None = None, fill: Callable[[int], Slabs] | None = None
+    ) -> _Factored:
+        """Factor at the rank asked for, or at more and more candidates until one is chosen."""
         design, options, observed = self.design, self.options, self.observed
         limits = block_limits(design, observed, options)
         rank, is_auto = _first_rank(design, observed, options), options.rank == "auto"
-        choice = survey = plan = None
-        drawn: list[Samples] = []
+        plan = samples = None
         while True:
-            slabs, joint, corners = self._factor(slabs, rank, grams, survey=is_auto)
-            grams = corners.grams
-            plan = plan or make_plan(slabs, design, corners, observed, options.limit)
+            slabs, grams = (slabs, grams) if fill is None else (fill(rank), None)
+            corners, slabs = self._factor(slabs, rank, grams, survey=is_auto)
+            plan = plan or make_plan(
+                slabs, design, corners, observed, options.limit, self.joint_sample
+            )
             if not is_auto:
-                break
-            drawn = drawn or [draw_samples(slabs, design, corners, plan, options.limit)]
-            drawn = [drawn[0].with_arrays_of(slabs)]
-            choice = choose_rank(slabs, design, corners, limits, observed, plan, drawn[0])
-            wider = min(2 * rank, largest_candidate(design, limits, options.fixed_effects))
+                return _Factored(slabs, corners, plan)
+            if samples is None:
+                samples = draw_samples(slabs, design, corners, plan, options.limit)
+            else:
+                samples = samples.with_arrays_of(slabs)
+            choice = choose_rank(slabs, design, corners, limits, observed, plan, samples)
+            wider = min(2 * rank, largest_candidate(design, limits, self._fixed))
             if choice.rank < rank or wider == rank:
-                break
-            rank = wider
-        if choice is not None:
-            rank, survey = choice.rank, None if self.is_joint else corners
-            corners = corners.truncated(rank)
-            if self.is_joint or rank > corners.settled:
-                slabs, joint, corners = self._factor(slabs, rank, grams, guess=corners.vectors)
+                return _Factored(slabs, corners, plan, choice, samples)
+            rank, grams = wider, corners.grams
 
-        drawn = [samples.with_arrays_of(slabs) for samples in drawn]
+    def _finish(self, found: _Factored, refilled: Slabs | None = None) -> Solution:
+        """Solve the blocks at the chosen rank. ``refilled`` slabs must be factored again."""
+        design, options, observed = self.design, self.options, self.observed
+        slabs, corners, survey = found.slabs, found.corners, None
+        rank = _first_rank(design, observed, options)
+        if found.choice is not None:
+            rank = found.choice.rank
+            if refilled is not None:
+                corners, slabs = self._factor(refilled, rank, None)
+            else:
+                survey, corners = corners, corners.truncated(rank)
+                if rank > corners.settled:
+                    corners, slabs = self._factor(slabs, rank, corners.grams, guess=corners.vectors)
+        drawn = [] if found.samples is None else [found.samples]
+        if slabs.reading is not found.slabs.reading:
+            drawn = [samples.with_arrays_of(slabs) for samples in drawn]
+
         moments = measure_moments(slabs, design, corners, np.arange(design.k))
-        size = sum(gram.nbytes for gram in corners.grams.values())
-        if self.is_joint or size > spare_bytes(design, options.limit):
+        if sum(gram.nbytes for gram in corners.grams.values()) > spare_bytes(design, options.limit):
             corners = replace(corners, grams={})
         blocks = blocks_of(design, corners, moments)
+        limits = block_limits(design, observed, options)
         ranks = np.minimum(limits[blocks.cohort, blocks.corner], blocks.regular)
-        failing = np.flatnonzero(
-            ranks < (int(not options.fixed_effects) if may_cap(options) else rank)
-        )
+        failing = np.flatnonzero(ranks < (int(not self._fixed) if may_cap(options) else rank))
         if failing.size:
             first = failing[0]
             raise singular_block(
                 design, blocks.cohort[first], blocks.corner[first], rank, self.labels
             )
-        model = build_model(blocks, ranks, observed)
-        rank, labels = int(ranks.max()), self.labels
-        return Solution(
-            slabs, design, options, labels, plan, rank, model, blocks, joint, choice, survey, drawn
-        )
+        model, joint = build_model(blocks, ranks, observed), _joint_of(slabs)
+        fit = (found.plan, int(ranks.max()), model, blocks, joint, found.choice, survey, drawn)
+        return Solution(slabs, design, options, self.labels, *fit)
 
     def _factor(
         self,
@@ -165,15 +244,20 @@ class _Solver:
         grams: Grams | None,
         survey: bool = False,
         guess: Host | None = None,
-    ) -> tuple[Slabs, Joint | None, Corners]:
-        design, options, joint = self.design, self.options, None
-        if self.is_joint:
-            steps, fixed = _SURVEY_STEPS if survey else None, bool(options.fixed_effects)
-            joint = fit_joint(slabs, design, self.observed, rank, fixed, self.labels, steps)
-            slabs = slabs.with_reading(adjustment=joint)
-            guess, grams = joint.basis[int(fixed) :], None  # the values have changed
+    ) -> tuple[Corners, Slabs]:
+        design, options = self.design, self.options
+        if guess is None and (joint := _joint_of(slabs)) is not None:
+            guess = joint.basis[int(self._fixed) :][:rank]
         corners, slabs = factor_corners(
             slabs, design, rank, options, self.first_rows, survey=survey, guess=guess, grams=grams
         )
         check_corners(design, corners, options, self.labels)
-        return slabs, joint, corners
+        return corners, slabs
+
+
+def _adjusted(panel: Observed, joint: Joint) -> Slabs:
+    return panel.slabs.keeping().with_reading(adjustment=joint)
+
+
+def _joint_of(slabs: Slabs) -> Joint | None:
+    return cast(Joint | None, slabs.reading.adjustment)

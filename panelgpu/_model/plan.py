@@ -20,6 +20,7 @@ _NEVER_TREATED = 20_000  # in the main sample; a standard error is then good to 
 _OTHERS_SPACING = 2
 _PILOT_UNITS, _PILOT_CELLS = 2000, 2**17  # at least, of the never treated and of the others
 _LEAST_SPACING = 3  # with less, drawing a sample costs what it saves
+_JOINT_COPIES = 3  # the room that the joint fit's sample takes, next to a pilot
 _SHARE_OF_LIMIT = 0.85  # while the samples are put together, when no slab is being read
 # Neighbouring cohorts ask nearly the same question, so a few adoption dates stand for all.
 _SMALL_PANEL, _DATES_SMALL, _DATES_LARGE = 2**18, 12, 4
@@ -42,6 +43,7 @@ class Plan:
 
     pilot_sample: Spacing | None
     main_sample: Spacing | None
+    joint_sample: Spacing | None
     band_rows: int
     scored_cohorts: tuple[int, ...]
     scored_shares: tuple[float, ...]
@@ -63,9 +65,17 @@ class Plan:
 
 
 def make_plan(
-    slabs: Slabs, design: Design, corners: Corners, observed: Host, limit: int | None
+    slabs: Slabs,
+    design: Design,
+    corners: Corners,
+    observed: Host,
+    limit: int | None,
+    joint: Spacing | None,
 ) -> Plan:
-    """Decide every switch. ``observed`` holds the k x T counts of observed untreated cells."""
+    """Decide every switch. ``observed`` holds the k x T counts of observed untreated cells.
+
+    The ``joint`` fit comes before the corners, so it has used its `joint_spacing` already.
+    """
     n_units, controls = design.shape[0], observed.sum(axis=0)[design.treated[-1]]
     fewest, most = int(controls.min()), int(controls.max())
     pilot, main = sample_spacings(design, sample_room(slabs, corners, limit))
@@ -85,6 +95,11 @@ def make_plan(
             "Sums over the controls may come from one in so many of the never treated and of the "
             f"others, from {_LEAST_SPACING * _NEVER_TREATED:,} never-treated units on (there are "
             f"{design.sizes[0]:,}), if the sample has room and matches the known sums of squares.",
+        ),
+        "joint_sample": (
+            joint,
+            "With holes or covariates, their model is first fitted to one in so many of the never "
+            "treated and of the others, if a pilot sample would pay and that one can carry it.",
         ),
         "band_rows": (
             band_rows(slabs.backend),
@@ -176,6 +191,11 @@ def sample_spacings(design: Design, room: float) -> tuple[Spacing | None, Spacin
         (float(pilot[0]), float(pilot[1])) if has_pilot else None,
         (float(main[0]), float(main[1])) if has_main else None,
     )
+
+
+def joint_spacing(slabs: Slabs, design: Design, limit: int | None) -> Spacing | None:
+    """The pilot's, for a sample that is held in float64 with its mask and residuals."""
+    return sample_spacings(design, sample_room(slabs, None, limit) / _JOINT_COPIES)[0]
 
 
 def _suits_float32(slabs: Slabs, design: Design, corners: Corners) -> bool:

@@ -63,7 +63,8 @@ class _Losses:
             inputs, seen = xp.broadcast_to(own, (count, *own.shape)), None
             if len(slab.ends) > 1:
                 seen = slab.by_unit(np.arange(periods.start, periods.stop)[:, None] < slab.ends)
-            if self.fits is not None and slab.observed is not None:
+            if self.fits is not None and not slab.is_complete:
+                assert slab.observed is not None
                 nested = list(solve_nested(xp, *self.fits.normal_equations(slab, one)))
                 scores = [nested[columns - 1][:, :, 0, :] for columns in self.columns.tolist()]
                 inputs = xp.concat([self.fits.as_features(slab, one, x) for x in scores])

@@ -17,7 +17,7 @@ from .._data.design import Design
 from .._data.sizing import slab_cells
 from .._data.slab import Slab
 from .._data.slabs import Slabs
-from .._data.strata import Sample, Samples
+from .._data.strata import Sample, Samples, lottery
 from .plan import Plan, Spacing, sample_room
 from .traits import UnitCovariates, unit_covariates_of
 
@@ -27,11 +27,6 @@ _GPU_ROOM = 50  # times a stratum's size; unlike kept slabs, it does not give wa
 _STRIPES = 64  # in a standard deviation of the projection whose fraction decides the draw
 _DISTINCT = 0.99  # the share of a slab's rows that must differ for their values to decide it
 _TOLERANCE = 0.04  # in a sum of squares, which is 2% of a standard error
-
-
-def lottery(rows: Host) -> Host:
-    """A number between 0 and 1 for each row. Multiples of the golden ratio spread most evenly."""
-    return (rows + 1) * ((np.sqrt(5) - 1) / 2) % 1
 
 
 @dataclass(eq=False)

@@ -10,8 +10,8 @@ from .._data.design import Design
 from .._data.slab import TRAITS, Slab
 from .._data.slabs import Slabs, Totals
 from .._errors import Labels, PanelError
+from .census import present
 from .elimination import pivots
-from .holes import present
 
 _COLLINEAR = 1e-6  # share of a standardized trait's sum of squares; float32 must be able to see it
 
