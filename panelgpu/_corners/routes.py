@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._data.backend import Host
-from .._data.cluster import DaskSlabs
+from .._data.dask_slabs import DaskSlabs
 from .._data.design import Design
 from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
