@@ -39,12 +39,11 @@ def test_results_keep_the_library_the_device_and_the_float(move, given, result):
         np.testing.assert_array_equal(np.isfinite(to_host(x)), TREATED)
 
 
-@pytest.mark.parametrize(
-    ("se", "svd", "awkward"),
+@pytest.mark.parametrize("se", KINDS)
+@pytest.mark.parametrize("awkward", [True, False])
+def test_every_option_gives_numpys_numbers(move, se, awkward):
     # A route ends where a kind of error begins, so each needs only some of the other.
-    [(se, ROUTES[j - awkward], bool(awkward)) for j, se in enumerate(KINDS) for awkward in (0, 1)],
-)
-def test_every_option_gives_numpys_numbers(move, se, svd, awkward):
+    svd = ROUTES[KINDS.index(se) - awkward]
     rng = np.random.default_rng(0)
     X, weights = rng.standard_normal(Y.shape), rng.random(Y.shape)
     values = with_holes(Y + X) if awkward else Y
@@ -198,3 +197,37 @@ def test_adoption_survives_at_the_limits_of_small_integers(n_periods):
     for given in (adoption, np.arange(n_periods) >= adoption[:, None]):
         fit = pg.staggered(Y, given, 0, fixed_effects=True)
         assert fit.adoption.tolist() == [*[n_periods] * 3, n_periods - 1, 1]
+
+
+def test_scalars_of_any_library_work_as_numpys_do(move):
+    def scalar(x):
+        return move(np.array([x]))[0, ...]
+
+    def answers(of):
+        fit = pg.four_block(move(Y), of(90), of(30), of(2), seed=of(1), fixed_effects=of(True))
+        average = fit.att("event", alpha=of(0.1), events=(of(1), of(4)), versus=of(2))
+        return [
+            average.lower,
+            fit.att([of(i % 2) for i in range(120)], [of(1.0 + i) for i in range(120)]).estimate,
+            fit.control_weights(unit=of(100)),
+            fit.conf_int(of(0.2), rows=[of(119), of(95)], cols=slice(of(32), None))[0],
+            fit.effect(rows=of(-1)),
+            fit.significant(of(0.5)).threshold,
+            fit.pretrend(of(2)).p_value,
+        ]
+
+    for found, expected in zip(answers(scalar), answers(lambda x: x), strict=True):
+        np.testing.assert_allclose(to_host(found), to_host(expected), rtol=1e-10)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_an_array_that_a_cluster_holds():
+    da, distributed = pytest.importorskip("dask.array"), pytest.importorskip("distributed")
+    addresses = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
+    with distributed.Client(
+        processes=False, n_workers=1, protocol="tcp://", host="127.0.0.1", **addresses
+    ):
+        fit = pg.staggered(da.from_array(Y, (60, 40)).persist(), ADOPTION, 2)
+        np.testing.assert_allclose(fit.effect(out=np.ones(Y.shape)), EXPECTED.effect())

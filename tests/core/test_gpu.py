@@ -154,6 +154,17 @@ def test_launches_grow_linearly_and_waits_not_at_all_with_cohorts(gpu, cupy, svd
     assert counts[1][1] <= counts[0][1] + 2  # a pass more, at most
 
 
+def test_the_waits_of_drawing_a_sample_do_not_grow_with_cohorts(gpu, cupy):
+    waits = []
+    for cohorts in (10, 40):
+        Y, adoption = shuffled(30_000, 100, cohorts=cohorts, dtype=np.float32)
+        gpu.recount()
+        fit = pg.staggered(cupy.asarray(Y), adoption, "auto", se="placebo")
+        assert "Sampling controls" in fit._solution.slabs.passes
+        waits.append(gpu.seen["sync"])
+    assert waits[1] <= waits[0] + 2
+
+
 def test_an_event_study_takes_few_launches_for_each_cohort(gpu):
     Y, adoption = shuffled(16_000, 60, cohorts=30)
     fit = pg.staggered(Y, adoption, "auto", fixed_effects=True, se="placebo", device="cuda")
