@@ -1,6 +1,7 @@
 """Fixtures for every array library, and quick, repeatable property tests."""
 
 import sys
+from collections import defaultdict
 from functools import cache
 from importlib.util import find_spec
 
@@ -19,13 +20,30 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+# Slow tests of a grid of options. The default run takes half of each grid.
+_GRIDS = {
+    "test_allocations_stay_within_the_limit",
+    "test_every_option_streams",
+    "test_every_option_works",
+    "test_every_result",
+    "test_lanes_give_the_same_numbers_every_time",
+    "test_population_weights_find_no_effect_among_aca_controls",
+    "test_rows_are_direct_fits",
+    "test_the_blend",
+}
+
+
 def pytest_configure(config):
-    config.addinivalue_line("markers", "monte_carlo: a long study, run only if -m names it")
+    config.addinivalue_line(
+        "markers", "monte_carlo: a long study or half a grid, run only if -m names it"
+    )
     config.addinivalue_line("markers", "cupy: needs a GPU or the emulator; see ci/cupy.sh")
 
 
 @pytest.hookimpl(tryfirst=True)  # so that -m sees the marks
 def pytest_collection_modifyitems(config, items):
+    for item in _other_halves(items):
+        item.add_marker("monte_carlo")
     for item in items:
         if {"cupy", "gpu"} & set(item.fixturenames):
             item.add_marker("cupy")
@@ -37,6 +55,26 @@ def pytest_collection_modifyitems(config, items):
         long = {item for item in items if item.get_closest_marker("monte_carlo")}
         config.hook.pytest_deselected(items=list(long))
         items[:] = [item for item in items if item not in long]
+
+
+def _other_halves(items):
+    """The black squares of each grid, so that the white ones still have every option.
+
+    In any grid, array-api-strict and PyTorch take turns in this way too.
+    """
+    grids = defaultdict(list)
+    for item in items:
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        if given.get("move") in ("strict", "torch") and len(given) > 1:
+            grids[item.function, "libraries"].append(item)
+        elif given and item.originalname in _GRIDS:
+            grids[item.function, "options"].append(item)
+    for cases in grids.values():
+        positions = defaultdict(dict)  # of each parameter's values
+        for item in cases:
+            given = item.callspec.params.items()
+            if sum(positions[x].setdefault(id(v), len(positions[x])) for x, v in given) % 2:
+                yield item
 
 
 @pytest.fixture(params=[5, pytest.param(1, marks=pytest.mark.monte_carlo)], ids=["quick", "full"])
