@@ -20,7 +20,7 @@ from .backend import (
     unmasked,
 )
 from .budget import Budget, make_room
-from .cluster import DaskSlabs
+from .dask_slabs import DaskSlabs
 from .design import Design
 from .devices import choose_backend
 from .gaps import with_checked_reads, zarr_behind
