@@ -36,7 +36,8 @@ def _is_default(index: Any) -> bool:
 
 
 def _along(x: Any, axis: int, wanted: Any, name: str) -> Any:
-    given, noun = x.axes[axis], ("index", "columns")[axis]
+    given, wanted = x.axes[axis].to_flat_index(), wanted.to_flat_index()
+    noun = ("index", "columns")[axis]
     if _is_default(given) or given.equals(wanted):
         return x
     found = wanted.isin(given)

@@ -22,7 +22,9 @@ _SAMPLE_CELLS, _BLOCK_CELLS = 2**14, 2**17
 _BIRTHDAY = 8
 _FEW = 0.2  # of the cells, on either side of the median
 _FAR = 4.0  # times as far from the median as any other cell on that side
+_FEWEST_VALUES = 20  # to give a scale, where most cells hold one value such as 0
 _COPIES = 0.05  # of the controls; fewer change a standard error by under 5%
+_FEWEST_COPIES = 3  # in a small panel of counts, one or two come by chance
 
 
 def screen(
@@ -86,7 +88,8 @@ class _Reader:
 def _last_ordinary(tail: Host, median: float, spread: float) -> float:
     """The greatest of the rising values ``tail`` that lies before a jump to far ones."""
     distance = np.maximum(tail[:-1] - median, spread)
-    jumps = np.flatnonzero((tail[1:] - median > _FAR * distance) & (distance > 0))
+    has_scale = (spread > 0) | (np.arange(len(distance)) >= _FEWEST_VALUES)
+    jumps = np.flatnonzero((tail[1:] - median > _FAR * distance) & has_scale)
     return float(tail[jumps[0] if jumps.size else -1])
 
 
@@ -229,7 +232,7 @@ def _copied_controls(
         return None
     hashes = np.hstack([_fingerprints(values[never[part]]) for part, values in reader.blocks()])
     copies = _copies(hashes, np.flatnonzero(never), clusters)
-    if len(copies) < _COPIES * never.sum():
+    if len(copies) < max(_COPIES * never.sum(), _FEWEST_COPIES):
         return None
     return (
         f"{len(copies):,} of the {never.sum():,} never-treated units are identical copies of "

@@ -46,7 +46,7 @@ def unpacked(x: Native) -> Native:
     """``x`` as it is, unless its attributes say how to decode it."""
     stored = zarr_behind(x) if is_lazy(x) else x
     # xarray's own arrays are decoded already, or were asked not to be.
-    if not is_stored(stored) or not hasattr(stored, "attrs") or hasattr(stored, "dims"):
+    if not is_stored(stored) or not hasattr(stored, "attrs") or hasattr(stored, "coords"):
         return x
     if hasattr(stored, "nchunks_initialized") and not is_zarr(stored):
         _check_zarr_2(stored)
@@ -54,9 +54,7 @@ def unpacked(x: Native) -> Native:
     codes = [attrs[name] for name in ("_FillValue", "missing_value") if name in attrs]
     if "_ARRAY_DIMENSIONS" in attrs and stored.fill_value is not None:
         codes.append(stored.fill_value)  # where xarray keeps it in Zarr's format 2
-    # In format 3, xarray writes a float as the base64 of its bytes.
-    codes = [np.frombuffer(base64.b64decode(c), "<f8") if isinstance(c, str) else c for c in codes]
-    missing = np.array([c for each in codes for c in np.ravel(each) if c == c]).astype(stored.dtype)
+    missing = np.array([c for code in codes for c in _numbers(code) if c == c]).astype(stored.dtype)
     scale, offset = (
         float(np.ravel(attrs.get(name, default))[0])
         for name, default in (("scale_factor", 1), ("add_offset", 0))
@@ -65,6 +63,13 @@ def unpacked(x: Native) -> Native:
         return x
     result = Unpacked(stored, missing, scale, offset)
     return x.map_blocks(result.decode, dtype=result.dtype) if is_lazy(x) else result
+
+
+def _numbers(code: Any) -> Host:
+    """The numbers in an attribute. In Zarr's format 3, xarray writes a float's bytes in base64."""
+    if isinstance(code, str) and len(code) == 12 and code.endswith("="):
+        return np.frombuffer(base64.b64decode(code), "<f8")
+    return np.ravel(code) if np.ravel(code).dtype.kind in "iuf" else np.empty(0)
 
 
 def _check_zarr_2(stored: Any) -> None:

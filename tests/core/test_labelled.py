@@ -63,3 +63,12 @@ def test_what_xarray_packed_is_unpacked(tmp_path, encoding, zarr_format):
     right = fit(holed, missing="fill").att().estimate
     for stored in (array := zarr.open_array(path / "y", mode="r"), da.from_zarr(array)):
         assert fit(stored, missing="fill").att().estimate == pytest.approx(right, abs=1e-3)
+
+
+def test_what_netcdf_packed_is_unpacked(tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "y.h5", "w") as file:
+        stored = file.create_dataset("y", data=np.where(X > 2, -1, Y * 1000).astype("i2"))
+        stored.attrs.update(scale_factor=[0.001], _FillValue=np.int16(-1), missing_value="none")
+        found = fit(stored, missing="fill").att().estimate
+    right = fit(np.where(X > 2, np.nan, Y), missing="fill").att().estimate
+    assert found == pytest.approx(right, abs=1e-3)
