@@ -27,11 +27,11 @@ from ._screening import screen
 
 
 class _DefaultRank(int):
-    """The paper's choice, told apart from the same value given on purpose."""
+    """Marks the default rank, to tell it from the same number passed by the caller."""
 
 
 class _DefaultError(str):
-    """Likewise."""
+    """Marks the default kind of standard error in the same way."""
 
 
 _RANK, _SE = _DefaultRank(3), cast(StandardError, _DefaultError("homoskedastic"))
@@ -274,7 +274,7 @@ def fit_panel(
 
 
 def _read_clusters(cluster: Any, design: Design, options: Options, labels: Labels) -> Host:
-    """N x 1 codes."""
+    """Check the clusters, and return each unit's number, counted from 0, as an N x 1 array."""
     if options.se != "placebo":
         raise PanelError(
             f'se={options.se!r} takes all noise to be independent. With cluster, use se="placebo".'
@@ -294,7 +294,7 @@ def _read_clusters(cluster: Any, design: Design, options: Options, labels: Label
 
 
 def apply_weight_trend(fit: Fit, weights: Any, weight_trend: bool | Literal["auto"]) -> Fit:
-    """Do what `estimate`'s keyword of that name asks for."""
+    """The fit with a trend by weight: always if True, and under "auto" if it removes a bias."""
     if weights is None or not weight_trend:
         return fit
     return fit.with_weight_trend(weights, if_needed=weight_trend == "auto")

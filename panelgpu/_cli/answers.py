@@ -32,7 +32,7 @@ class Answers:
             write_csv(frame, staging.path(f"{name}.csv"), not args.no_progress)
 
     def texts(self) -> tuple[str, str]:
-        """For a person, and as JSON."""
+        """Return the summary and the tables as text for the terminal, and as JSON."""
         alpha, blocks = self.facts["alpha"], [str(render(self.facts))]
         if self.carryover is not None:
             blocks.append(_block("Carry-over by time since treatment ended", self.carryover, alpha))

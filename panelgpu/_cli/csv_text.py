@@ -23,12 +23,12 @@ _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 def write_csv(
     frame: pd.DataFrame, path: Path, progress: bool = False, stop: Event | None = None
 ) -> None:
-    """The file is left unfinished once ``stop`` is set."""
+    """Write a table as CSV. If ``stop`` is set meanwhile, the file is left unfinished."""
     frame = frame.copy(deep=False)
     for name in frame.columns:
         if frame[name].dtype.kind == "O":
-            frame[name] = recode(frame[name], _inert)
-    frame.columns = [_inert(name) for name in frame.columns]
+            frame[name] = recode(frame[name], _defuse_formula)
+    frame.columns = [_defuse_formula(name) for name in frame.columns]
     lines = _arrow_lines(frame) if len(frame) >= _ROWS_FOR_ARROW else None
     with (
         path.open("wb") as stream,
@@ -43,7 +43,7 @@ def write_csv(
             advance(rows.stop - rows.start)
 
 
-def _inert(value: Any) -> Any:
+def _defuse_formula(value: Any) -> Any:
     risky = isinstance(value, str) and _FORMULA.match(value) and not _NEGATIVE.fullmatch(value)
     return f"'{value}" if risky else value
 

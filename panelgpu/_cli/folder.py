@@ -108,7 +108,7 @@ def _refuse_clashes(
 
 
 def _seal(staging: Staging) -> None:
-    """Bring the files to disk before their names say that they are complete."""
+    """Write the manifest, and flush all files to disk before they get their final names."""
     sizes = {name: path.stat().st_size for name, path in staging.paths.items()}
     checksums = {name: _checksum(path) for name, path in staging.paths.items()}
     staging.path(MANIFEST).write_text(json.dumps(sizes | {_CHECKSUMS: checksums}))

@@ -37,7 +37,7 @@ def add_questions(fit: argparse.ArgumentParser) -> None:
 
 
 def find_conflict(args: argparse.Namespace) -> str | None:
-    """What is wrong with these options, told before a large file is read."""
+    """Describe a conflict among these options, if there is one, before any file is read."""
     if args.versus is not None and not args.by:
         return "--versus names one of the groups of --by, so give --by as well."
     if args.versus is not None and args.relative:
@@ -48,7 +48,7 @@ def find_conflict(args: argparse.Namespace) -> str | None:
 
 
 def asked(args: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of ``att`` that were given. Rows are event times where they must be times."""
+    """The keywords of ``att`` that were given, with "event" added to ``by`` where it is needed."""
     given = {name: getattr(args, name) for name in KEYWORDS}
     by = given["by"] = list(args.by or ())
     has_time = {"event", "period", args.time} & set(by)

@@ -1,4 +1,4 @@
-"""A file of adoption dates: a unit and a date a row."""
+"""Read a file of adoption dates, in which each row has a unit and its date."""
 
 import csv
 import io
@@ -48,7 +48,7 @@ def _key(name: str) -> str:
 
 
 def _text_rows(source: Source, units: Collection[str], encoding: str | None) -> list[list[str]]:
-    """Split by the separator that shows the most units beside something else."""
+    """Split the lines by the separator that gives the most rows with a unit and another field."""
     content = source.read()
     refuse_suspected(source.path, content[:HEAD])
     try:

@@ -43,7 +43,7 @@ def read_units(cells: pd.Series) -> pd.Series:
 
 
 def as_groups(names: pd.Series, missing: Collection[str], keep_order: bool = False) -> pd.Series:
-    """What `read_units` gave, sorted: as numbers if they all are, and otherwise as text.
+    """Sort the categories from `read_units`: as numbers if they all are, and otherwise as text.
 
     Among numbers, NA is missing. Among words it may be North America, and stays unless it is in
     ``missing``.

@@ -50,5 +50,5 @@ def read_spss_or_sas(source: Source, select: Select, columns: Columns) -> RawTab
 
 
 def _is(pattern: str, format_name: str) -> bool:
-    """Whatever width follows the name."""
+    """Whether a display format has this name, followed by any width, as MONYY7 does."""
     return bool(re.fullmatch(rf"(?:{pattern})[\d.]*", format_name, re.IGNORECASE))

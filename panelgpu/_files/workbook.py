@@ -84,7 +84,7 @@ def _read_rows(page: Any, first: int, selection: Selection) -> tuple[pd.DataFram
 
 
 def _refuse_formulas(page: Any, blanks: set[str]) -> None:
-    """A program that writes formulas does not compute them, and they would read as missing."""
+    """Refuse formulas among the blank cells: a script that writes them stores no value."""
     page.reset_dimensions()
     for cell in (cell for row in page.iter_rows() for cell in row):
         if cell.data_type == "f" and cell.coordinate in blanks:
@@ -100,7 +100,7 @@ def _number(cell: Any) -> Any:
 
 
 def _label(cell: Any) -> str:
-    """Excel keeps the code 007 as the number 7 with the format 000."""
+    """The cell as text. Excel keeps the code 007 as the number 7 with the format 000."""
     text = as_text(cell.value)
     if text.isdigit() and _PADDED.fullmatch(cell.number_format or ""):
         return text.zfill(len(cell.number_format))

@@ -51,7 +51,7 @@ def collect(averages: Averages, alpha: float, held_out: int | None) -> dict[str,
 
 
 def fit_facts(
-    queries: Queries | Averages,
+    queries: Queries,
     average: Callable[..., Average],
     total_weight: float | None,
     covariates: Sequence[Any],
@@ -155,7 +155,7 @@ def _row(average: Average, fields: tuple[str, ...] = FIELDS) -> dict[str, Any]:
     return {name: getattr(average, name) for name in fields}
 
 
-def _pretrend(queries: Queries | Averages, held_out: int | None, alpha: float) -> dict[str, Any]:
+def _pretrend(queries: Queries, held_out: int | None, alpha: float) -> dict[str, Any]:
     try:
         check = queries.pretrend(held_out, alpha)
     except PanelError as error:

@@ -19,8 +19,8 @@ _ERRORS = {
 _LOG_NAME = re.compile(r"(?<![A-Za-z])(?i:log|ln)(?![a-z])|^l_|^ln[a-z]")
 _LARGEST_LOG = 40  # e^40 is 2e17, so an outcome with a larger mean is no logarithm
 
-# Why units adopt: fixed effects are right under the first story, and wrong under the second.
-_STORIES = (
+# Why units adopt: fixed effects are right under the first reason, and wrong under the second.
+_SELECTION = (
     "they were chosen for lasting traits",
     "they were chosen for unusually high or low outcomes, which fade by themselves",
 )
@@ -120,7 +120,7 @@ def _lift(facts: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def describe_assumptions(facts: dict[str, Any]) -> list[str]:
-    """What a reader must know of the other estimators, from the facts of `assumption_facts`."""
+    """Sentences on estimators that disagree or forecast better, from `assumption_facts`."""
     if (found := facts.get("assumptions")) is None:
         return []
     if not found["available"]:
@@ -128,10 +128,10 @@ def describe_assumptions(facts: dict[str, Any]) -> list[str]:
     sentences = []
     if facts["depends_on_assumptions"]:
         other = _rounded(facts["att"]["std_error"], found["other_estimate"])[0]
-        story, other_story = _STORIES if facts["fixed_effects"] else _STORIES[::-1]
+        reason, other_reason = _SELECTION if facts["fixed_effects"] else _SELECTION[::-1]
         sentences.append(
-            f"The ATT depends on why units were treated. The estimate above assumes that {story}. "
-            f"If instead {other_story}, it is about {other}, from the blend "
+            f"The ATT depends on why units were treated. The estimate above assumes that {reason}. "
+            f"If instead {other_reason}, it is about {other}, from the blend "
             f"{'without' if facts['fixed_effects'] else 'with'} fixed effects. The data cannot say "
             "which holds."
         )

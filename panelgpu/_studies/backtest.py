@@ -180,7 +180,7 @@ def _check_size(history: History) -> None:
 
 
 def _score(history: History, adoption: Host, options: Options, alpha: float) -> list[float]:
-    """One draw's part in each of `_MEANS`."""
+    """Fit one draw, and return its value of each statistic in `_MEANS`."""
     with held_warnings():  # nobody could act on the warnings of a made-up treatment
         fit, weights = history.fit(adoption, options)
         att, p_values = fit.att(weights=weights, alpha=alpha), fit.p_value()

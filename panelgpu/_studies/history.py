@@ -40,7 +40,7 @@ class History:
 
     @property
     def groups(self) -> Host:
-        """What is treated as a whole: a cluster, or else a unit."""
+        """Each unit's level of assignment: its cluster, or else its own number."""
         return np.arange(len(self.units)) if self.clusters is None else self.clusters
 
     def take(self, rows: Host | slice, columns: Host | slice) -> "History":
@@ -65,7 +65,7 @@ class History:
     def fit(
         self, adoption: Host, options: Options, weight_trend: bool | Literal["auto"] = "auto"
     ) -> tuple[Fit, Host | None]:
-        """As `estimate` would fit it, with the weights for the fit's averages."""
+        """Fit as `estimate` would. Also return the weights of the kept rows and columns."""
         rows, columns = self.usable(adoption)
         kept, adoption = self.take(rows, columns), np.searchsorted(columns, adoption[rows])
         if not (adoption < len(columns)).any():
@@ -119,7 +119,7 @@ class Untreated:
         return np.searchsorted(panel.rows, wanted)
 
     def history(self, treatable: Host | None = None) -> History:
-        """Only the ``treatable`` rows, by default all, must have weights."""
+        """The panel with its weights, which only the ``treatable`` rows (by default all) need."""
         panel = self.panel
         position = np.full(len(panel.grid.units), len(panel.grid.periods))
         position[panel.rows if treatable is None else panel.rows[treatable]] = 0

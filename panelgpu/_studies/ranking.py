@@ -65,7 +65,7 @@ def _describe(controls: Controls, noise: NoiseRatio, slab: Slab) -> Host:
 
 
 def _shared_fit(history: History, start: int, analysis: Analysis) -> tuple[Host, Host, float]:
-    """`_describe` for every unit, with NaN for those left out; the bread; the spare controls."""
+    """`_describe` for each unit (NaN if left out), the bread, and the degrees of freedom."""
     n_units, n_periods = history.outcome.shape
     # A fit needs a treated unit. The mean path is one that moves no factor.
     outcome = np.vstack([history.outcome, observed_mean(history.outcome, 0)])
@@ -153,8 +153,8 @@ def rough_mde(
     # Where a window misses a whole set, it is taken to be like the set's other windows.
     std_errors = np.where(np.isnan(std_errors), observed_mean(std_errors, 0), std_errors)
     errors = np.where(np.isnan(errors), std_errors, errors)
-    shares, worth = weigh_windows(list(found), length)
-    kappa, dof = error_ratio(errors, std_errors, shares, worth), dofs.min()
+    shares, n_eff = weigh_windows(list(found), length)
+    kappa, dof = error_ratio(errors, std_errors, shares, n_eff), dofs.min()
     multiple = critical_value(analysis.alpha, dof) + kappa * special.stdtrit(dof, analysis.power)
     return multiple * np.sqrt(shares @ std_errors**2)
 

@@ -14,7 +14,7 @@ from .._options import Options
 from .history import History
 from .lottery import observed_mean
 
-# What the reported standard errors are worth, in independent windows, against the held-out errors.
+# The weight of the reported standard errors against the held-out errors, in independent windows.
 # A few errors say little: at 4, chance alone moves the mde by about 5%.
 _PRIOR_WINDOWS = 4.0
 _DECAY = 0.5  # a window's share, over that of the next later one
@@ -24,7 +24,7 @@ _HALVINGS = 50
 
 @dataclass(frozen=True)
 class Analysis:
-    """What the user will run, and ask of it."""
+    """The options of the planned fit, and the level and power of its test."""
 
     options: Options
     weight_trend: bool | Literal["auto"]
@@ -44,7 +44,7 @@ def window_starts(n_periods: int, length: int, earliest: int, most: int) -> list
 
 
 def weigh_windows(starts: list[int], length: int) -> tuple[Host, float]:
-    """Each window's share, and how many independent windows they are worth together.
+    """Each window's weight, and the effective number of independent windows.
 
     A later window counts for more: its pre-periods are more nearly the test's, and noisy spells
     last. Windows that overlap by a share c have squared errors that correlate by c^2.
@@ -55,18 +55,18 @@ def weigh_windows(starts: list[int], length: int) -> tuple[Host, float]:
     return shares, float(1 / (shares @ overlap**2 @ shares))
 
 
-def error_ratio(errors: Host, std_errors: Host, shares: Host, worth: float) -> Host:
+def error_ratio(errors: Host, std_errors: Host, shares: Host, n_eff: float) -> Host:
     """How large held-out errors are next to their standard errors, shrunk towards 1::
 
         kappa^2 = (4 + m sum_k share_k error_k^2 / se_k^2) / (4 + m)
 
-    Windows are rows, and m is their ``worth``.
+    Windows are rows, and m is their effective number.
     """
     squares = shares @ (errors / np.where(std_errors > 0, std_errors, np.inf)) ** 2
-    return np.sqrt((_PRIOR_WINDOWS + worth * squares) / (_PRIOR_WINDOWS + worth))
+    return np.sqrt((_PRIOR_WINDOWS + n_eff * squares) / (_PRIOR_WINDOWS + n_eff))
 
 
-def future_std_errors(std_errors: Host, shares: Host, worth: float) -> Host:
+def future_std_errors(std_errors: Host, shares: Host, n_eff: float) -> Host:
     """The windows' standard errors, spread out as that of one more window would be.
 
     In logs, m values vary about their own mean by ``(m - 1) / m`` of their variance, and a new one
@@ -75,7 +75,7 @@ def future_std_errors(std_errors: Host, shares: Host, worth: float) -> Host:
     if len(shares) == 1 or not std_errors.all():
         return std_errors
     logs = np.log(std_errors)
-    return np.exp(shares @ logs + (logs - shares @ logs) * np.sqrt((worth + 1) / (worth - 1)))
+    return np.exp(shares @ logs + (logs - shares @ logs) * np.sqrt((n_eff + 1) / (n_eff - 1)))
 
 
 def detectable(
@@ -135,9 +135,9 @@ def rehearse(
     if not found:
         raise PanelError(f"The test cannot be tried on any window of history. {refusals[0]}")
     errors, std_errors, dof = np.array(list(found.values())).T
-    shares, worth = weigh_windows(list(found), length)
-    kappa = float(error_ratio(errors, std_errors, shares, worth))
-    future = future_std_errors(std_errors, shares, worth)
+    shares, n_eff = weigh_windows(list(found), length)
+    kappa = float(error_ratio(errors, std_errors, shares, n_eff))
+    future = future_std_errors(std_errors, shares, n_eff)
     mde = detectable(future, dof, shares, kappa, analysis.alpha, analysis.power)
     typical, level = float(np.sqrt(shares @ std_errors**2)), baseline(history, rows, length)
     figures = {

@@ -64,7 +64,7 @@ _FORMS = {True: _CLEAR + _forms("D-M-YC"), False: _CLEAR + _forms("M-D-YC")}
 
 @dataclass(frozen=True)
 class Style:
-    """The choices that one label cannot settle alone."""
+    """How to read labels that are ambiguous by themselves, decided from the whole column."""
 
     day_first: bool = False
     time_format: str | None = None
