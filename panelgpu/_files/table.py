@@ -50,7 +50,7 @@ def read_table(source: Source, columns: Columns, dialect: Dialect) -> pd.DataFra
     """
     wide = WideLayout(columns) if columns.wide else None
     eurostat = EurostatColumns(wide.select if wide else partial(select_long, columns=columns))
-    names = required_names(columns)
+    names = wide.names if wide else required_names(columns)
     streamed = read_streamed(source, names, eurostat.select, columns, dialect)
     if streamed is None:
         raw = _read_whole(source, names, eurostat.select, columns, dialect)
@@ -61,6 +61,7 @@ def read_table(source: Source, columns: Columns, dialect: Dialect) -> pd.DataFra
     else:
         raw = _in_memory(source, streamed)
     raw = eurostat.split(raw)
+    raw = wide.upright(raw) if wide else raw
     keys = [columns.unit] if wide else [columns.unit, columns.time]
     frame = drop_stray_rows(_with_clean_labels(raw, columns, dialect), keys)
     if frame.empty:

@@ -6,7 +6,7 @@ import numpy as np
 
 from panelgpu._errors import DroppedDataWarning, PanelError, warn
 from panelgpu._tables.grid import Grid
-from panelgpu._tables.labels import count, show
+from panelgpu._tables.labels import count
 from panelgpu._tables.scratch import blocks, by_rows, first_cell
 
 
@@ -18,12 +18,6 @@ def describe_absent(grid: Grid, outcome: np.ndarray, name: Hashable, absent: str
     if absent == "zero":
         if n_absent:
             notes.append(f"Read {rows} as an outcome of 0.")
-        if (gaps := grid.timeline.gaps).size:
-            before, after = (show(grid.periods[gaps[0] + step]) for step in (0, 1))
-            notes.append(
-                f"No unit has a row between {before} and {after} ({count(gaps.size, 'such gap')} "
-                "in all). No period is added there: to count one, give it a row with a 0."
-            )
     elif n_absent and np.nanmin(outcome) > 0:
         notes.append(
             f"The table has {rows}, and {name!r} is never 0. An absent row counts as unknown. "

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterator, Sequence
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -49,8 +50,8 @@ def _scales(labels: pd.Index, periods: Instants) -> Iterator[tuple[np.ndarray, S
     times = periods.instant
     if periods.scale[0] != DATE:
         yield times, [cycle for cycle, last in _CYCLES.items() if 0 <= times[0] < times[-1] <= last]
-    codes = [_YEAR_AND_PART.fullmatch(show(label)) for label in labels.tolist()]
-    if all(codes):  # 20194 and 20201 are neighbours, and so are 201952 and 202001
+    codes = list(takewhile(bool, (_YEAR_AND_PART.fullmatch(show(label)) for label in labels)))
+    if len(codes) == len(labels):  # 20194 and 20201 are neighbours, and so are 201952 and 202001
         year, part = np.array([code.groups() for code in codes if code], float).T
         a_year = min(part.max(), 52 if part.max() < 54 else 365)
         spare = np.r_[0, np.cumsum(part > a_year)[:-1]]  # 53rd weeks and 366th days so far

@@ -28,7 +28,7 @@ from panelgpu._tables.instants import (
     read_moments,
 )
 from panelgpu._tables.labels import show, show_some, token
-from panelgpu._tables.placement import Placement, place_dates, rounding_of, usual_step
+from panelgpu._tables.placement import Placement, place_dates, rounding_of
 from panelgpu._tables.spacing import check_spacing
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -56,16 +56,6 @@ class Timeline:
         if periods.scale[0] == DATE:  # "00" is a year under the format %y
             return 0.0 in map(token, self.labels.tolist())
         return bool(periods.start[0] <= 0 <= periods.start[-1])
-
-    @property
-    def gaps(self) -> np.ndarray:
-        """The positions of the periods after which, at the usual spacing, some are skipped."""
-        periods = self.readings[0][1]
-        if periods.scale[0] == NUMBER and (dates := as_dates(periods)).scale.all():
-            periods = dates
-        steps = np.diff(periods.instant)
-        # Months differ in length, but not by half.
-        return np.flatnonzero(steps > 1.5 * usual_step(steps)) if steps.size else np.arange(0)
 
     def place(self, dates: pd.Index, source: str, horizon: int = 0) -> Placement:
         """Place the dates from ``source``, counting ``horizon`` periods past the last."""

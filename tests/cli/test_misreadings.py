@@ -56,6 +56,15 @@ def test_a_formula_with_no_stored_value_is_refused(run, table, right):
     assert run(f"fit formula.xlsx {FLAGS} --adoption g").failed("cell E5 holds a formula")
 
 
+@pytest.mark.parametrize("form", [{}, {"sep": ";", "decimal": ","}])
+def test_a_column_for_each_unit(run, table, right, form):
+    table.pivot(index="t", columns="u", values="y").to_csv("wide.csv", **form)
+    table[table.g > 0][["u", "g"]].drop_duplicates().to_csv("dates.csv", index=False)
+    command = "fit wide.csv --wide --time t --rank 1 --json"
+    assert att(run(f"{command} --adoption-file dates.csv")) == right
+    assert run(f"{command} --treatment d").failed("--adoption-file")
+
+
 def test_a_carriage_return_in_a_name_is_quoted(run, table):
     pytest.importorskip("pyarrow")
     name = table[table.d == 1].u.iloc[0]
