@@ -6,11 +6,19 @@ import numpy as np
 
 from .._data.backend import Host
 from .._data.lanes import open_lanes, run_in_lanes
-from .._model.moments import to_scores
-from .._model.rank import representatives
-from .candidates import Cells, Ridge, Slopes, cells_of, level_of, papers_regression, ridges
-from .dictionary import Dictionary, centred_products
-from .factor import FactorForecast, centre, factor_forecast
+from .attenuation import clear_share, unattenuated
+from .candidates import (
+    PLAIN_DID,
+    Cells,
+    Ridge,
+    Slopes,
+    cells_of,
+    level_of,
+    papers_regression,
+    ridges,
+)
+from .dictionary import Dictionary, bread_on_features
+from .factor import factor_forecast
 from .forecast import Forecast
 from .scoring import weigh
 
@@ -23,8 +31,8 @@ class RidgeForecast(Forecast):
     """``mean_j y_jt + slopes . (a_i - mean_j a_j)``, on the dictionary's features a."""
 
     squared_leverage: Host  # k x T: the trace of the squared hat matrix
-    factor: FactorForecast | None  # the measure of its bias, if it is meant to follow the factors
-    score_gram: Host  # k x k x r x r: centred products of the model's factor scores
+    # The two tables of `shrinkage`, if it is meant to follow the factors.
+    factor: tuple[Host, Host] | None
 
     @property
     def smoothing(self) -> Host:
@@ -41,22 +49,12 @@ class RidgeForecast(Forecast):
         return self.inverses[:, corner] * scale[:, :, None, None], count > 0
 
     def shrinkage(self, centred: bool) -> tuple[Host, Host]:
-        """How far its slopes on the factors fall short of the paper's, freed of attenuation."""
-        model, corner = self.model, self.model.corner_of
-        if self.factor is None:
-            return np.zeros_like(self.slopes), np.zeros_like(self.leverage)
-        lost, factors = self.factor.attenuation.copy(), slice(1, model.basis.shape[1] - 1)
-        lost[:, :, factors] += self.factor.slopes[:, :, factors] - self.slopes[:, :, factors]
-        slopes = lost[:, :, factors]
-        squares = np.vecdot(np.vecdot(self.score_gram[:, corner], slopes[:, :, None]), slopes)
-        lost = centre(lost, self.factor.mean_scores[:, corner]) @ to_scores(
-            model.basis, model.origin
-        )
-        return self.embed(lost), np.sqrt(np.abs(squares) / np.cumsum(model.sizes)[corner])
+        """How far its slopes on the factor scores fall short of the unattenuated ones."""
+        return self.factor or (np.zeros_like(self.slopes), np.zeros_like(self.leverage))
 
 
 def _assemble(
-    cells: Cells, found: Slopes, fixed_effects: bool, optimism: float, factor: FactorForecast | None
+    cells: Cells, found: Slopes, fixed_effects: bool, optimism: float, lost: Host | None
 ) -> RidgeForecast:
     """From slopes on centred features to tables on the features and the constant."""
     dictionary, slopes, inverse = cells.dictionary, found.slopes[0], found.inverse[0]
@@ -68,12 +66,13 @@ def _assemble(
         return table
 
     intercepts = cells.outcome_means - np.vecdot(slopes, cells.means[cells.block])
-    identity = np.broadcast_to(np.eye(size - 1), inverse.shape)
-    centring = np.concatenate([identity, -cells.means[:, :, None]], axis=2)
     inverses = np.zeros((k, k, size, size))
-    inverses[cells.cohort, cells.corner] = centring.mT @ inverse @ centring
-    inverses[cells.cohort, cells.corner, -1, -1] += 1 / cells.count
-    hat, factors = inverse @ cells.gram, slice(1, model.basis.shape[1] - 1)
+    inverses[cells.cohort, cells.corner] = bread_on_features(inverse, cells.means, cells.count)
+    hat, shrinkage = inverse @ cells.gram, None
+    if lost is not None:
+        variance = np.vecdot(cells.times(cells.gram, lost), lost) / cells.count[cells.block]
+        centred = np.column_stack([lost, -np.vecdot(lost, cells.means[cells.block])])
+        shrinkage = by_cell(centred), by_cell(np.sqrt(np.abs(variance)))
     return RidgeForecast(
         model,
         fixed_effects,
@@ -83,8 +82,7 @@ def _assemble(
         by_cell(1 + np.einsum("baa->b", hat)[cells.block]),
         optimism,
         by_cell(1 + np.sum(hat * hat.mT, axis=(1, 2))[cells.block]),
-        factor,
-        centred_products(dictionary.products, factors),
+        shrinkage,
     )
 
 
@@ -115,15 +113,13 @@ def _solve_all(
 def blend_forecast(dictionary: Dictionary, fixed_effects: bool) -> RidgeForecast:
     """Score the candidates on a few cohorts, then average their coefficients for all."""
     design, factor = dictionary.solution.design, factor_forecast(dictionary.solution)
-    families, scored = (
-        ridges(dictionary, fixed_effects),
-        cells_of(dictionary, representatives(design)[0]),
-    )
+    families = ridges(dictionary, fixed_effects)
+    scored = cells_of(dictionary, np.array(dictionary.solution.plan.scored_cohorts))
     solved = [papers_regression(scored), *(ridge.solve(scored) for ridge in families)]
     candidates = Slopes(
         *(np.concatenate([getattr(x, name) for x in solved]) for name in vars(solved[0]))
     )
-    mix = weigh(scored, candidates)
+    mix = weigh(scored, candidates, PLAIN_DID)
     (of_paper,), *of_ridges = np.split(mix.weights, np.cumsum([len(x.slopes) for x in solved[:-1]]))
 
     cells = cells_of(dictionary, np.arange(1, design.k))
@@ -133,8 +129,14 @@ def blend_forecast(dictionary: Dictionary, fixed_effects: bool) -> RidgeForecast
         slopes, inverse = _solve_all(
             dictionary, of_paper, list(zip(families, of_ridges, strict=True))
         )
-    optimism = mix.optimism * (1 + of_paper * (factor.optimism - 1))
-    return _assemble(cells, Slopes(slopes, inverse), fixed_effects, float(optimism), factor)
+    found = Slopes(slopes, inverse)
+    corrected = unattenuated(cells, found)
+    lost = (corrected.slopes - slopes)[0]
+    # Without fixed effects, units are taken to adopt on their outcomes, noise and all.
+    share = clear_share(cells, lost) if fixed_effects else 0.0
+    found = Slopes(slopes + share * lost, inverse + share * (corrected.inverse - inverse))
+    optimism = float(mix.optimism * (1 + of_paper * (factor.optimism - 1)))
+    return _assemble(cells, found, fixed_effects, optimism, (1 - share) * lost)
 
 
 def difference_in_differences(dictionary: Dictionary, rate: float) -> RidgeForecast:

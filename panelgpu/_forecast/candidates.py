@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from .._data.backend import Host
-from .dictionary import Dictionary, centred_products, decay, window
+from .dictionary import Dictionary, centred_products, decay, rounding_of, window
 
 LEVELS = (0.0, 0.7, 1.0)  # rates of the windows that a forecast may start from
 DECAYS = (0.7, 1.0)  # of the weight that the ridge gives a period, for each period of age
 PENALTIES = np.append(np.geomspace(1e-4, 10, 7), np.inf)  # times trace(F'F)
+# Among the paper's regression and the ridges: the mean level, with an infinite penalty.
+PLAIN_DID = len(LEVELS) * len(DECAYS) * len(PENALTIES)
 _LEAST_SQUARES = np.array([1e-9])
-_ROUNDING = 1e-13  # of the uncentred sum of squares
 _LEVEL_SHARE = 0.3  # of F's variance, for a level that may shrink
 
 
@@ -41,10 +42,15 @@ class Cells:
         return centred_products(self._products, slice(-1))
 
     @cached_property
+    def spikes(self) -> Host:
+        """blocks x q x q: what the treated's spikes would add to the controls' `gram`."""
+        return self.dictionary.spikes[self.cohort] * self.count[:, None, None]
+
+    @cached_property
     def rounding(self) -> Host:
         """A centred sum of squares in each block that cannot be told from 0."""
-        raw = np.einsum("baa->b", self._products[:, :-1, :-1])
-        return _ROUNDING * raw + self.dictionary.solution.blocks.corners.floor[self.cohort] ** 2
+        floor = self.dictionary.solution.blocks.corners.floor
+        return rounding_of(self._products, floor[self.cohort])
 
     @cached_property
     def means(self) -> Host:
@@ -96,17 +102,17 @@ class Ridge:
         One eigendecomposition of F'F serves all penalties.
         """
         level, root = self.level[cells.cohort], self.root[cells.cohort]
-        with_level = np.vecdot(cells.gram, level[:, None])
         if self.shrinks_level:
-            variance = np.vecdot(with_level, level)
+            variance = np.vecdot(np.vecdot(cells.gram, level[:, None]), level)
             variance[variance <= cells.rounding] = np.inf
             total = np.sum((cells.gram @ root) * root, axis=(1, 2))
             # With one pre-period F is 0, and the level's scale does not matter.
             scale = np.sqrt(np.where(total > cells.rounding, _LEVEL_SHARE * total / variance, 1.0))
             root = np.concatenate([root, (level * scale[:, None])[:, :, None]], axis=2)
-        values, vectors = np.linalg.eigh(root.mT @ cells.gram @ root)
+        gram = cells.gram + cells.spikes
+        values, vectors = np.linalg.eigh(root.mT @ gram @ root)
         values, axes = np.maximum(values, 0), root @ vectors
-        trace = values.sum(axis=1, keepdims=True)
+        trace = np.sum((cells.gram @ root) * root, axis=(1, 2))[:, None]
         trace[trace <= cells.rounding[:, None]] = np.inf
         filters = 1 / (values + self.penalties[:, None, None] * trace)
         # As with the automatic rank, half of the controls, and at least one, measure the error.
@@ -115,7 +121,7 @@ class Ridge:
         share = 1.0
         if mix is not None:
             filters, share = np.tensordot(mix, filters, 1)[None], mix.sum()
-        rotated = cells.times(axes, cells.cross - with_level[cells.block])
+        rotated = cells.times(axes, cells.cross - np.vecdot(gram, level[:, None])[cells.block])
         slopes = share * level[cells.block] + cells.times(
             axes.mT, filters[:, cells.block] * rotated
         )

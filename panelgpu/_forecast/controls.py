@@ -15,8 +15,6 @@ from .forecast import Forecast
 from .regressions import Regressions
 from .windows import Window, windows
 
-_POOLED = 100  # with this many controls for each regressor, every control gets the mean leverage
-
 
 @dataclass(eq=False)
 class Errors:
@@ -46,33 +44,17 @@ class Controls:
     regressions: Regressions
     fits: RowFits | None
     wanted: Host
+    pools_leverage: bool  # whether every control may take the mean leverage
 
     @cached_property
     def _negated(self) -> Host:
         return -self.forecast.coefficients
 
     @cached_property
-    def _pooled_scale(self) -> Host | None:
-        """k x T x 1: one over ``sqrt(1 - h)``, if no control's leverage can matter."""
-        mean = self.regressions.leverage / np.maximum(self.regressions.count, 1) * self.wanted
-        # Heavy units, and rare categories, have leverage in a trend however large the panel.
-        if self.regressions.has_trend or mean.max() > 1 / _POOLED:
-            return None
-        return (self.wanted / np.sqrt(1 - mean))[:, :, None]
-
-    @cached_property
-    def _period_scale(self) -> Host | None:
-        """T x 1: the same, if all cohorts share it. The outcomes can then take it, once for all."""
-        if self._pooled_scale is None or self.fits is not None:
-            return None
-        scale = self._pooled_scale.max(axis=0)
-        return (
-            scale if np.array_equal(self._pooled_scale, self.wanted[:, :, None] * scale) else None
-        )
-
-    @cached_property
-    def _scaled_negated(self) -> Host:
-        return self._negated * self._period_scale
+    def _pooled_scale(self) -> Host:
+        """k x T x 1: one over ``sqrt(1 - h)`` at the mean leverage."""
+        mean = self.regressions.leverage / np.maximum(self.regressions.count, 1)
+        return (self.wanted / np.sqrt(np.maximum(1 - mean, LEAST_SPARE)))[:, :, None]
 
     @cached_property
     def _flat_bread(self) -> Host:
@@ -100,24 +82,11 @@ class Controls:
 
     def errors(self, slab: Slab, pairs: bool = True) -> Iterator[Errors]:
         """Window by window; with room for products of features if the caller needs ``pairs``."""
-        pairs = pairs or self._pooled_scale is None or self.fits is not None
-        for window in windows(
-            slab, self.forecast, self.wanted, self.fits, pairs, self._period_scale
-        ):
+        pairs = pairs or not self.pools_leverage or self.fits is not None
+        for window in windows(slab, self.forecast, self.wanted, self.fits, pairs):
             features, instruments = self.regressors(slab, window)
-            if self._period_scale is None:
-                hc2, hc3 = self._corrected(slab, window, features, instruments)
-            else:
-                hc2 = hc3 = self._prescaled(slab, window, features)
+            hc2, hc3 = self._corrected(slab, window, features, instruments)
             yield Errors(window, features, instruments, hc2, hc3)
-
-    def _prescaled(self, slab: Slab, window: Window, features: Array) -> Array:
-        errors = slab.shared(self._scaled_negated)[window.cells] @ features
-        errors += self.forecast.target(window.outcomes)
-        if (ragged := np.flatnonzero(~window.valid.all(axis=0))).size:
-            periods = slice(int(ragged[0]), int(ragged[-1]) + 1)
-            errors[:, periods, :] *= slab.shared(self.wanted)[window.cells][:, periods, None]
-        return _untreated_only(slab, window, errors)
 
     def _corrected(
         self, slab: Slab, window: Window, features: Array, instruments: Array
@@ -127,7 +96,7 @@ class Controls:
         errors = _untreated_only(slab, window, self.residuals(slab, window, features))
         if root is not None:
             errors *= root
-        if self._pooled_scale is not None:
+        if self.pools_leverage:
             errors *= slab.shared(self._pooled_scale)[window.cells]
             return errors, errors
         pairs = outer_rows(xp, features, instruments)

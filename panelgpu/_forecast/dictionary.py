@@ -1,7 +1,7 @@
 """The blend's features: about a dozen summaries of a unit's past, however long that is."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,7 +18,9 @@ from .._model.rank import FIRST_CANDIDATES
 
 _VECTORS = 6  # more did no better on real panels; the model's own rank is never cut to it
 _WINDOWS = (0.0, 0.5, 0.8, 0.95)  # the model's basis holds the mean, which is the window 1
+_SPIKE_ERRORS = 4.0  # standard errors of a deviation, which Gaussian noise hardly ever passes
 _INDEPENDENT = 1e-3  # the length that must be left of a row after the others
+_ROUNDING = 1e-13  # of the uncentred sum of squares
 
 
 def decay(design: Design, rate: float) -> Host:
@@ -43,11 +45,48 @@ class Dictionary:
     with_outcomes: Host  # k x T x p: of them with a period's outcomes, over its controls
     squares: Host  # T: of those outcomes
 
+    @cached_property
+    def spikes(self) -> Host:
+        """k x q x q: the variance that spikes put in each cohort's features, and not its controls'.
+
+        ``v_s`` is the variance over the cohort's units of period s less the unit's mean, as the
+        basis shows it. Its usual value is the largest of the controls' ``v_s``, the cohort's in
+        the two adjacent periods, and the cohort's median. What passes that beyond chance is noise
+        that no control shows, and a forecast with the weight ``w_s`` errs by ``w_s^2`` times it.
+        """
+        design, basis = self.solution.design, self.basis[:, :-1]
+        cohorts, paths = np.arange(design.k), basis[:, 1:]
+        controls = self.products[cohorts, np.maximum(cohorts - 1, 0)]
+        own, usual = (
+            np.sum(centred_products(x, slice(1, -1)) @ paths * paths, axis=1)
+            / np.maximum(x[:, -1, -1:] - 1, 1)
+            for x in (self.products[cohorts, cohorts] - controls, controls)
+        )
+        padded = np.pad(own, ((0, 0), (1, 1)))
+        median = np.nanmedian(np.where(design.treated, np.nan, own), axis=1, keepdims=True)
+        usual = np.maximum(np.maximum(usual, median), np.maximum(padded[:, :-2], padded[:, 2:]))
+        chance = (1 + _SPIKE_ERRORS / np.sqrt(design.sizes)[:, None]) ** 2
+        return basis * np.maximum(own - chance * usual, 0)[:, None] @ basis.mT
+
 
 def centred_products(products: Host, which: slice) -> Host:
     """Of some features, from ... x p x p products in which the last feature is the constant."""
     sums, count = products[..., -1:, which], np.maximum(products[..., -1:, -1:], 1)
     return products[..., which, which] - sums.mT / count * sums
+
+
+def rounding_of(products: Host, floor: Host) -> Host:
+    """The centred sum of squares that cannot be told from 0, given the corners' ``floor``."""
+    return _ROUNDING * np.einsum("...aa->...", products[..., :-1, :-1]) + floor**2
+
+
+def bread_on_features(inverse: Host, means: Host, count: Host) -> Host:
+    """... x p x p: ``1 / n + a' inverse a`` for centred a, as a form in the features and 1."""
+    identity = np.broadcast_to(np.eye(inverse.shape[-1]), inverse.shape)
+    centring = np.concatenate([identity, -means[..., None]], axis=-1)
+    bread = centring.mT @ inverse @ centring
+    bread[..., -1, -1] += 1 / count
+    return bread
 
 
 def _further_vectors(solution: Solution, survey: Corners) -> Host:
@@ -94,7 +133,7 @@ def _from_slabs(slabs: Slabs, basis: Host, anchors: Grams) -> tuple[Host, Host, 
     shapes = {"own": (k, k, size, size), "with_outcomes": basis.shape, "squares": (n_periods,)}
     visit, cohorts = (
         partial(_add_products, basis, int(slabs.n_pre[-1])),
-        range(int(0 in anchors), k - 1),
+        range(int(0 in anchors), k),
     )
     own, with_outcomes, squares = slabs.accumulate(
         "Projecting", visit, shapes, cohorts, banded=True
@@ -110,10 +149,10 @@ def _from_grams(design: Design, grams: Grams, basis: Host) -> tuple[Host, Host, 
     (k, size, n_periods), maps = basis.shape, gram_maps(basis)
     products, with_outcomes = np.zeros((k, k, size, size)), np.zeros((k, n_periods, size))
     squares = np.zeros(n_periods)
-    for c in range(k - 1):
+    for c in range(k):
         periods = np.flatnonzero(design.corner_of == c)
-        half, products[c + 1 :, c] = apply_gram(maps[c + 1 :], grams[c])
-        with_outcomes[c + 1 :, periods] = half[:, :, periods + 1].mT
+        half, products[c:, c] = apply_gram(maps[c:], grams[c])
+        with_outcomes[c:, periods] = half[:, :, periods + 1].mT
         squares[periods] = grams[c][periods + 1, periods + 1]
     return products, with_outcomes, squares
 

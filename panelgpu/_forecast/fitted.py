@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._data.backend import Host
-from .._data.slab import OUTCOME, SUBGROUPS, WEIGHTS
+from .._data.slab import SUBGROUPS, TRAITS, WEIGHTS
 from .._data.slabs import Slabs
 from .._data.strata import Sample
 from .._errors import RankWarning, warn
@@ -15,6 +15,7 @@ from .._model.joint import Joint
 from .._model.pipeline import Solution
 from .controls import Controls
 from .forecast import Forecast, Trend
+from .leverage import Leverage
 from .regressions import Regressions, measure_regressions
 
 
@@ -62,17 +63,29 @@ class Fitted:
     def stand_in(self, slabs: Slabs, pilot: bool = False) -> Slabs | Sample:
         """A sample of the controls if there is one and it serves, and otherwise ``slabs``.
 
-        It serves sums of squares in which no trait, size or cluster singles out a few controls.
+        It serves sums of squares in which no size or cluster singles out a few controls.
         """
-        if set(slabs.arrays) - {OUTCOME, WEIGHTS, SUBGROUPS}:
+        if set(slabs.arrays) - {*slabs.data_names, TRAITS, WEIGHTS, SUBGROUPS}:
             return slabs
         samples = self.solution.samples
         return (samples.pilot if pilot else None) or samples.main or slabs
 
+    @cached_property
+    def pools_leverage(self) -> bool:
+        """Whether no control of the scored cohorts has high leverage, so that the mean serves."""
+        plan, last_periods = self.solution.plan, self.solution.design.n_pre - 1
+        # Heavy units and rare categories have leverage in a trend, and a sample may miss them.
+        if self.forecast.trends or not plan.pooled_leverage:
+            return False
+        cohorts = np.array(plan.scored_cohorts)
+        bread = self.regressions.bread[cohorts[:, None], last_periods]
+        leverage = Leverage(self.forecast.basis[cohorts], bread)
+        return leverage.is_low(self.stand_in(self.slabs, pilot=True), range(cohorts[-1]))
+
     def controls(self, wanted: Host | None = None) -> Controls:
         """For a pass over the controls of the ``wanted`` k x T cells; by default of all."""
         wanted = self.solution.design.treated if wanted is None else wanted
-        return Controls(self.forecast, self.regressions, self.fits, wanted)
+        return Controls(self.forecast, self.regressions, self.fits, wanted, self.pools_leverage)
 
     def with_trend(self, trend: Trend, slabs: Slabs) -> "Fitted":
         forecast = replace(self.forecast, trends=(*self.forecast.trends, trend))

@@ -24,7 +24,6 @@ class Regressions:
     precision: Host  # the sum of their weights, which holes lower
     regular: Host | bool = True  # whether they show every regressor
     score_variance: Host | None = None  # k x q x q: the mean over controls with holes
-    has_trend: bool = False
 
     @property
     def dof(self) -> Host:
@@ -33,9 +32,7 @@ class Regressions:
 
     def with_trend(self, trend: Trend) -> "Regressions":
         leverage = self.leverage + trend.slopes.shape[2]
-        return replace(
-            self, bread=trend.add_to_bread(self.bread), leverage=leverage, has_trend=True
-        )
+        return replace(self, bread=trend.add_to_bread(self.bread), leverage=leverage)
 
 
 def _add_products(forecast: Forecast, fits: RowFits | None, slab: Slab, totals: Totals) -> None:

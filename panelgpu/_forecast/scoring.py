@@ -1,18 +1,20 @@
 """Weight the blend's candidates by how well they forecast controls that are left out."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from .._data.backend import Array, Host
+from .._data.backend import Host, to_host
 from .._data.slab import Slab
 from .._model.elimination import outer_rows
-from .._model.rank import representatives
 from .candidates import Cells, Slopes
+from .dictionary import bread_on_features, centred_products, rounding_of
+from .leverage import HIGH, Leverage
 
-_FEW_CONTROLS = 256  # with more, the mean leverage serves, and no one control sways the weights
 _SOFTNESS = 4.0  # twice what independent Gaussian errors would call for, as real ones are not
-_LEAST_SPARE = 1e-9
+_MOST_LEVERAGE = 5.0  # times the mean; Gaussian features of the usual dozen stay below it
+_LEAST_GAP = 1e-9  # between a leverage and 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,73 +23,133 @@ class Mix:
     optimism: float  # the factor by which choosing them on the controls understates their error
 
 
-def _weights(scores: Host, n_controls: float, floor: float) -> Host:
-    """In proportion to ``(S / min S)^(-n / 4)``, along the last axis."""
+@dataclass(frozen=True, eq=False)
+class _Influential:
+    """The n controls of high leverage, as the b scored cohorts see them."""
+
+    features: Host  # b x q x n
+    outcomes: Host  # T x n
+    untreated: Host  # T x n: 1 where the unit is a control
+
+
+def _select(leverage: Leverage, last: int, slab: Slab) -> tuple[Host, Host, Host] | None:
+    """The fields of `_Influential` for one slab; None if it has no such control."""
+    if slab.cohort >= last or not (rows := np.flatnonzero(to_host(leverage(slab) > HIGH))).size:
+        return None
+    outcomes, untreated = np.zeros((2, slab.n_periods, len(rows)))
+    outcomes[: slab.n_pre] = to_host(slab.xp.take(slab.pre, slab.backend.put(rows), axis=0)).T
+    untreated[: slab.n_pre] = 1.0
+    return leverage.basis[:, :-1] @ outcomes, outcomes, untreated
+
+
+def _find_influential(cells: Cells) -> _Influential | None:
+    """By least squares on the whole dictionary, whose leverage no candidate's exceeds.
+
+    A sample of the controls holds every unit that lies so far out, so it serves if there is one.
+    """
+    dictionary, cohorts = cells.dictionary, np.unique(cells.cohort)
+    solution, products = dictionary.solution, dictionary.products[cohorts]
+    is_control = np.arange(solution.design.k) < cohorts[:, None]
+    gram, count = centred_products(products, slice(-1)), np.maximum(products[..., -1, -1], 1)
+    ridge = rounding_of(products, solution.blocks.corners.floor[cohorts, None]) + ~is_control
+    values, axes = np.linalg.eigh(gram)
+    inverse = axes / np.maximum(values, np.maximum(ridge, 1e-30)[..., None])[..., None, :] @ axes.mT
+    bread = bread_on_features(inverse, products[..., -1, :-1] / count[..., None], count)
+    leverage = Leverage(dictionary.basis[cohorts], bread * is_control[:, :, None, None])
+
+    select, sample = partial(_select, leverage, int(cohorts[-1])), solution.samples.main
+    panels = [solution.slabs] if sample is None else [stratum for _, stratum in sample.strata]
+    parts = [part for slabs in panels for part in slabs.gather("Scoring", select) if part]
+    if not parts:
+        return None
+    return _Influential(*(np.concatenate(x, axis=-1) for x in zip(*parts, strict=True)))
+
+
+def _sums_over_controls(cells: Cells, candidates: Slopes) -> tuple[Host, Host]:
+    """m x cells each, from the Gram matrices: the sums over all controls of d^2, and of h."""
+    count, slopes = cells.count[cells.block], candidates.slopes
+    squares = cells.dictionary.squares[cells.period] - count * cells.outcome_means**2
+    residual = squares + np.vecdot(cells.times(cells.gram, slopes) - 2 * cells.cross, slopes)
+    return residual, 1 + np.sum(candidates.inverse * cells.gram, axis=(2, 3))[:, cells.block]
+
+
+def _left_out(
+    cells: Cells, candidates: Slopes, rows: _Influential, share: Host, most: Host
+) -> tuple[Host, Host, Host]:
+    """What the n influential controls give the m candidates, with each cell's ``share``.
+
+    Returns each control's sums of products of left-out errors, n x m x m, with leverages capped at
+    the m x cells ``most``; its sums of their squares without the cap, n x m; and each cell's sums
+    over these controls of d^2, of h and of 1, 3 x m x cells.
+    """
+    m, n = len(candidates.slopes), rows.outcomes.shape[1]
+    products, squares, sums = np.zeros((n, m, m)), np.zeros((m, n)), np.zeros((3, *most.shape))
+    for cohort, scores in zip(np.unique(cells.cohort).tolist(), rows.features, strict=True):
+        blocks, own = np.flatnonzero(cells.cohort == cohort), cells.cohort[cells.block] == cohort
+        block, slopes = cells.block[own] - blocks[0], candidates.slopes[:, own]
+        inverse = candidates.inverse[:, blocks].reshape(m, len(blocks), -1).swapaxes(0, 1)
+        pairs = outer_rows(np, scores - cells.means[blocks, :, None])
+        weight = rows.untreated[cells.period[own], None]
+        leverage = (1 / cells.count[blocks, None, None] + inverse @ pairs)[block] * weight
+        intercepts = cells.outcome_means[own] - np.vecdot(slopes, cells.means[blocks][block])
+        errors = slopes.swapaxes(0, 1) @ scores
+        errors += intercepts.T[:, :, None] - rows.outcomes[cells.period[own], None]
+        errors *= np.sqrt(weight)
+        sums[:2, :, own] = np.vecdot(errors, errors).T, leverage.sum(axis=2).T
+        sums[2][:, own] = weight.sum(axis=2).T
+        errors *= np.sqrt(share[own, None, None])
+        gap = np.maximum(1 - leverage, _LEAST_GAP)
+        squares += np.sum((errors / gap) ** 2, axis=0)
+        errors /= np.maximum(gap, 1 - most.T[own, :, None])
+        errors = np.ascontiguousarray(errors.T)
+        products += errors @ errors.mT
+    return products, squares.T, sums
+
+
+def _weights(capped: Host, strict: Host, plain: int, n_controls: float, floor: float) -> Host:
+    """In proportion to ``S^(-n / 4)``, along the last axis."""
+    scores = np.where(strict <= strict[..., plain, None], capped, strict)
     logs = -n_controls / _SOFTNESS * np.log(np.maximum(scores, 0) + floor)
     weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def _pooled_scores(cells: Cells, candidates: Slopes, share: Host) -> Host:
-    """Residual sums of squares over ``(1 - mean leverage)^2``, from the Gram matrices alone."""
-    count, slopes = cells.count[cells.block], candidates.slopes
-    squares = cells.dictionary.squares[cells.period] - count * cells.outcome_means**2
-    residual = squares + np.vecdot(cells.times(cells.gram, slopes) - 2 * cells.cross, slopes)
-    leverage = (1 + np.sum(candidates.inverse * cells.gram, axis=(2, 3))) / cells.count
-    return residual / np.maximum(1 - leverage[:, cells.block], _LEAST_SPARE) ** 2 @ share
+def weigh(cells: Cells, candidates: Slopes, plain: int) -> Mix:
+    """Score each candidate by ``S = sum (d_jt / (1 - h_j))^2`` over the scored cohorts.
 
+    Each cell counts by its treated units over its controls, and adds what the treated's spikes
+    cost. Controls of high leverage have their own h, and the others share their mean.
 
-def _untreated(slab: Slab) -> Array:
-    return slab.xp.concat([slab.pre, slab.zeros(slab.size, slab.n_periods - slab.n_pre)], axis=1)
+    A leverage near 1 magnifies one control's error so much that it can show a candidate to be
+    unsafe, but cannot rank the safe ones. So a candidate that does as well as the ``plain`` one,
+    difference-in-differences, is scored again with h at most 5 times its mean.
 
-
-def _left_out_products(cells: Cells, candidates: Slopes, share: Host) -> Host:
-    """n x m x m: for each control, the sums of products of the candidates' left-out errors."""
-    solution, m = cells.dictionary.solution, len(candidates.slopes)
-    design, controls = solution.design, range(cells.corner.max() + 1)
-    units = design.units_of(controls)
-    values = solution.slabs.collect(
-        "Scoring", _untreated, design.shape[1], "float64", rows=units, on_host=True
-    )
-    products = np.zeros((len(units), m, m))
-    for cohort in np.unique(cells.cohort).tolist():
-        blocks, own = np.flatnonzero(cells.cohort == cohort), cells.cohort[cells.block] == cohort
-        block = cells.block[own] - blocks[0]
-        scores, slopes = cells.dictionary.basis[cohort, :-1] @ values.T, candidates.slopes[:, own]
-        inverse = candidates.inverse[:, blocks].reshape(m, len(blocks), -1).swapaxes(0, 1)
-        pairs = outer_rows(np, scores - cells.means[blocks, :, None])
-        spare = np.maximum(1 - 1 / cells.count[blocks, None, None] - inverse @ pairs, _LEAST_SPARE)
-        is_control = design.cohort_of[units] <= cells.corner[blocks, None, None]
-        intercepts = cells.outcome_means[own] - np.vecdot(slopes, cells.means[blocks][block])
-        errors = slopes.swapaxes(0, 1) @ scores
-        errors += intercepts.T[:, :, None] - values.T[cells.period[own], None]
-        errors *= (is_control / spare)[block] * np.sqrt(share[own, None, None])
-        errors = np.ascontiguousarray(errors.T)
-        products += errors @ errors.mT
-    return products
-
-
-def weigh(cells: Cells, candidates: Slopes) -> Mix:
-    """Score each candidate by ``S = sum (d_jt / (1 - h_j))^2`` over the representative cohorts.
-
-    Each cell counts by its treated units over its controls. For the optimism, each control is
-    scored again under the weights that the others give.
+    For the optimism, each control of high leverage is scored under the weights that the others
+    give.
     """
-    solution = cells.dictionary.solution
-    design, corners = solution.design, solution.blocks.corners
-    cohorts, of_cohort = representatives(design)
+    solution, m = cells.dictionary.solution, len(candidates.slopes)
+    design, plan = solution.design, solution.plan
     cohort, count = cells.cohort[cells.block], cells.count[cells.block]
-    share = of_cohort[np.searchsorted(cohorts, cohort)] / np.bincount(cohort)[cohort]
-    n_controls = float(share @ count)
-    floor = float(corners.floor[0] ** 2 / (design.heights[0] * design.n_pre[0])) + 1e-300
-    if count.max() > _FEW_CONTROLS:
-        return Mix(
-            _weights(_pooled_scores(cells, candidates, share / count), n_controls, floor), 1.0
-        )
-    products = _left_out_products(cells, candidates, share / count)
-    by_control = np.einsum("jaa->ja", products)
-    weights = _weights(scores := by_control.sum(axis=0), n_controls, floor)
-    without = _weights(scores - by_control, n_controls - 1, floor)
+    share = np.take(plan.scored_shares, np.searchsorted(plan.scored_cohorts, cohort))
+    share /= np.bincount(cohort)[cohort] * count
+    n_controls = float(share @ count**2)
+    floor = solution.blocks.corners.floor[0] ** 2 / (design.heights[0] * design.n_pre[0]) + 1e-300
+
+    residual, leverage = _sums_over_controls(cells, candidates)
+    products, strict, sums = np.zeros((0, m, m)), np.zeros((0, m)), np.zeros((3, 1, 1))
+    if (rows := _find_influential(cells)) is not None:
+        most = _MOST_LEVERAGE * leverage / count
+        products, strict, sums = _left_out(cells, candidates, rows, share, most)
+    others = np.where(count - sums[2] > _LEAST_GAP * count, count - sums[2], np.inf)
+    gap = np.maximum(1 - (leverage - sums[1]) / others, _LEAST_GAP)
+    pooled = np.maximum(residual - sums[0], 0) * np.isfinite(others) / gap**2 @ share
+    spikes = np.vecdot(cells.times(cells.spikes, candidates.slopes), candidates.slopes) @ share
+
+    parts = np.stack([np.einsum("jaa->ja", products), strict])
+    scores = pooled + spikes + parts.sum(axis=1)
+    weights = _weights(scores[0], scores[1], plain, n_controls, floor)
+    scores = scores[:, None] - parts
+    without = _weights(scores[0], scores[1], plain, n_controls - 1, floor)
     honest = np.sum(np.vecdot(np.vecdot(products, without[:, None]), without))
-    claimed = weights @ products.sum(axis=0) @ weights
-    return Mix(weights, max(1.0, float((honest + floor) / (claimed + floor))))
+    claimed, rest = weights @ products.sum(axis=0) @ weights, weights @ pooled + floor
+    return Mix(weights, max(1.0, float((honest + rest) / (claimed + rest))))

@@ -56,21 +56,17 @@ def windows(
     wanted: Host,
     fits: RowFits | None,
     pairs: bool = True,
-    scale: Host | None = None,
 ) -> Iterator[Window]:
     """Cover the ``wanted`` k x T cells, with as many cohorts at a time as fit in a slab's space.
 
     With holes, an unobserved cell has no weight, and ``fits``, if given, weights the others. With
-    ``pairs`` there is room for the p x p products of each cohort's features. A T x 1 ``scale``
-    multiplies the outcomes.
+    ``pairs`` there is room for the p x p products of each cohort's features.
     """
     valid, basis, n_pre = wanted[:, : slab.n_pre], forecast.basis, forecast.model.n_pre
     if not valid.any():
         return
     first, size = int(np.argmax(valid.any(axis=0))), basis.shape[1]
     outcomes = slab.by_period(slab.pre, slice(first, slab.n_pre))
-    if scale is not None:
-        outcomes = outcomes * slab.shared(scale)[first : slab.n_pre, :]
     seen = None
     if slab.observed is not None:
         seen = slab.by_period(slab.observed, slice(first, slab.n_pre))

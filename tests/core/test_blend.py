@@ -95,7 +95,7 @@ def test_float32_in_billions():
 
 @cache
 def large():
-    """More controls than are scored one by one, and more cohorts than are scored at all."""
+    """Controls of high and of low leverage, and more cohorts than are scored."""
     values, _ = scenarios.wandering(1, 400, 36)
     adoption = np.where(np.arange(400) < 70, 22 + np.arange(400) % 14, 36)
     return values, adoption, blend(values, adoption, svd="exact")
@@ -215,3 +215,52 @@ def test_it_beats_the_factor_method_on_wandering_panels():
 def test_the_att_is_covered_when_adopters_have_higher_loadings():
     draws = [designs.shifted("blend", seed, n_periods=12, loadings=1.0) for seed in range(60)]
     assert np.mean(draws) >= 0.9
+
+
+def over_did(values, adoption):
+    """The blend's RMSE in cells over that of difference-in-differences."""
+    plain = pg.staggered(values, adoption, 0, fixed_effects=True).effect()
+    blended = blend(values, adoption, fixed_effects=True).effect()
+    return np.sqrt(np.nanmean(blended**2) / np.nanmean(plain**2))
+
+
+@pytest.mark.parametrize("period", [10, 59], ids=["early", "last"])
+def test_a_treated_units_spike_is_not_carried_into_its_forecast(period):
+    values, _ = scenarios.wandering(3, 500, 80)
+    adoption = scenarios.first_adopt(500, 80, 100, 60)
+    clean = blend(values, adoption, fixed_effects=True, rank=1).effect()
+    values[0, period] += 5000
+    spiked = blend(values, adoption, fixed_effects=True).effect()
+    # Difference-in-differences moves the unit's forecasts by 5000 / 60.
+    assert np.nanmax(np.abs(spiked[0])) < 20
+    assert np.nanmean(spiked[1:] ** 2) < 1.2 * np.nanmean(clean[1:] ** 2)
+
+
+def whales(seed, n_units):
+    """Nothing but each unit's mean can be forecast, and 20 units make nearly all of the noise."""
+    values = np.random.default_rng(seed).lognormal(size=(n_units, 24))
+    values[::5][:20] *= 1000
+    return values, np.where(np.arange(n_units) % 4 == 0, 18, 24)
+
+
+@pytest.mark.parametrize("n_units", [2000, 90_000])
+def test_a_few_huge_controls_are_not_fitted_however_many_others_there_are(n_units):
+    assert np.mean([over_did(*whales(seed, n_units)) for seed in range(3)]) < 1.05
+
+
+def test_leverage_is_pooled_only_if_no_control_has_much():
+    values, adoption = whales(0, 5000)
+    assert not pg.staggered(values, adoption, 1)._fitted.pools_leverage
+    assert pg.staggered(np.minimum(values, 5), adoption, 1)._fitted.pools_leverage
+
+
+@pytest.mark.parametrize("strength", [0.5, 1.0])
+def test_attenuation_is_subtracted_when_adopters_have_higher_loadings(strength):
+    rng, periods = np.random.default_rng(0), np.arange(24)
+    loadings = rng.standard_normal(40_000)
+    values = np.outer(loadings, strength * np.sin(periods / 2) + (periods >= 16))
+    values += rng.standard_normal(values.shape)
+    adoption = np.where(loadings + rng.standard_normal(40_000) > 1, 16, 24)
+    att = blend(values, adoption, fixed_effects=True, rank=1).att()
+    assert pg.staggered(values, adoption, 1, fixed_effects=True).att().estimate > 0.08
+    assert abs(att.estimate) < 3 * att.std_error < 0.06

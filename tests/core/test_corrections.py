@@ -53,10 +53,6 @@ def no_trend_leverage(panel, date, t):
     return forecasts.plain_forecast(panel, date, t).leverage
 
 
-def pooled_with_trend(panel, horizon=None, pools=forecasts.pools_leverage):
-    return pools(replace(panel, trend_weights=None), horizon)
-
-
 def no_trend_error(*args, trend=by_size.trend):
     return replace(trend(*args), wu=0.0)
 
@@ -228,12 +224,13 @@ CORRECTIONS = {
     "blend_smoothing": (BLEND, ["cells", "unit"], forecasts, "smoothing", constant(1.0)),
     "blend_shrinkage": (BLEND | {"shift": 4.0}, [None], biases, "shrinkage", constant(0.0)),
     "blend_shrinkage_by_chance": (
-        BLEND | {"shift": 4.0},
+        {"method": "blend", "shift": 4.0},
         [None],
         biases,
         "chance_variance",
         constant(0.0),
     ),
+    "blend_attenuation": (BLEND | {"shift": 4.0}, ["cells"], blend, "restored", constant(0.0)),
     "blend_further_vectors": (
         BLEND | {"rank": 0},
         ["cells"],
@@ -255,13 +252,6 @@ CORRECTIONS = {
     "weight_bias": (PLACEBO | WEIGHTS, [None, "event"], biases, "weight_bias", constant(0.0)),
     "trend_error": (PLACEBO | TREND, ["cells", None], by_size, "trend", no_trend_error),
     "trend_leverage": (PLACEBO | TREND, ["cells", None], forecasts, "leverage", no_trend_leverage),
-    "trend_is_not_pooled": (
-        PLACEBO | TREND | {"cohorts": ((14, 310), (10, 3))},
-        ["cells"],
-        forecasts,
-        "pools_leverage",
-        pooled_with_trend,
-    ),
     "own_holes": (HOLES, ["cells", "unit"], own, "squared_wv", as_if_complete),
     "own_holes_prior": (ROBUST | HOLES, ["cells"], own, "prior_variance", constant(0.0)),
     "own_holes_in_placebos": (PLACEBO | HOLES, ["cells", "unit"], own, "hole_factor", constant(1)),

@@ -84,7 +84,7 @@ def test_capped_ranks(se):
 @pytest.mark.parametrize("se", KINDS[1:])
 @pytest.mark.parametrize("trend", [False, True])
 def test_many_controls_share_the_mean_leverage_except_in_a_trend(se, trend):
-    assert_all_match(draw(((14, 210), (12, 3), (10, 3)), se=se, weights="unit", trend=trend))
+    assert_all_match(draw(((14, 700), (12, 3), (10, 3)), se=se, weights="unit", trend=trend))
 
 
 @pytest.mark.parametrize("se", KINDS[1:])

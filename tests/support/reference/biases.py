@@ -3,8 +3,9 @@
 import numpy as np
 
 from . import sizes as by_size
+from .blend import shortfall
 from .corners import corner, corner_noise, upper_date
-from .forecasts import forecast, papers_forecast, plain_forecast, weighted_cohorts
+from .forecasts import forecast, papers_forecast, weighted_cohorts
 
 
 def lost_slopes(panel, date, t):
@@ -31,13 +32,6 @@ def attenuation(panel, W):
         centre = f.U[f.controls].mean(axis=0) if fixed or panel.se == "placebo" else 0.0
         bias += w @ (f.U - centre)[:, fixed:] @ lost_slopes(panel, date, t)
     return bias
-
-
-def shortfall(panel, date, t):
-    """N: what the blend misses of the paper's forecast on the factors, freed of attenuation."""
-    paper, blended = papers_forecast(panel, date, t), plain_forecast(panel, date, t)
-    slopes = lost_slopes(panel, date, t) + (paper.coefficients - blended.coefficients)[1:]
-    return (paper.U - paper.U[paper.controls].mean(axis=0))[:, 1:] @ slopes
 
 
 def chance_variance(panel, W):

@@ -9,10 +9,10 @@ from functools import cache
 import numpy as np
 
 from . import blend, sizes
-from .corners import cell_rank, corner, observed_scores, upper_date
+from .corners import cell_rank, corner, observed_scores, representatives, upper_date
 
 LEAST_SPARE = 0.01  # the floor of one minus a leverage
-CONTROLS_TO_POOL = 100  # for each regressor; from there on the mean leverage serves
+CONTROLS_TO_POOL = 100  # in each period; from there on the mean leverage may serve
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,15 +138,17 @@ def wv(panel, date, t):
 
 @cache
 def pools_leverage(panel, horizon=None):
-    """Whether all forecasts, or those up to ``horizon`` periods ahead, have many controls.
+    """Whether there are many controls, and none has high leverage in its last untreated period.
 
     In a trend the heavy units have leverage however many controls there are.
     """
-    return panel.trend_weights is None and all(
-        forecast(panel, date, t).n_controls
-        >= CONTROLS_TO_POOL * forecast(panel, date, t).n_regressors
-        for date in panel.dates
-        for t in range(date, panel.T)[:horizon]
+    counts = panel.observed[:, min(panel.dates) :].sum(axis=0)
+    if panel.trend_weights is not None or counts.min() < CONTROLS_TO_POOL:
+        return False
+    return all(
+        forecast(panel, date, own - 1).leverage[panel.adoption == own].max() <= blend.HIGH_LEVERAGE
+        for date in representatives(panel)
+        for own in np.unique(panel.adoption[panel.adoption > date])
     )
 
 
