@@ -51,14 +51,15 @@ def read_typed(source: Source, select: Select, scan: Scan) -> Streamed:
 
 def dataset_stream(dataset: Any, names: list[str]) -> Stream:
     """A pyarrow dataset, which would otherwise read all its files in the types of the first."""
+    parts = []
     if isinstance(dataset, ds.FileSystemDataset):
-        keys = dataset.partitioning.schema.names if dataset.partitioning else ()
-        # A filter hides the files.
-        parts = dataset.get_fragments() if not getattr(dataset, "_scan_options", None) else ()
-        if schemas := {part.path: part.physical_schema for part in parts}:
-            types = _common_types(schemas, [name for name in names if name not in keys])
-            fields = [x.with_type(types.get(x.name, x.type)) for x in dataset.schema]
-            dataset = dataset.replace_schema(pa.schema(fields))
+        with suppress(ValueError):  # a filter hides the files
+            parts = list(dataset.get_fragments())
+    if schemas := {part.path: part.physical_schema for part in parts}:
+        keys = {key for part in parts for key in ds.get_partition_keys(part.partition_expression)}
+        types = _common_types(schemas, [name for name in names if name not in keys])
+        schema = pa.schema(x.with_type(types.get(x.name, x.type)) for x in dataset.schema)
+        dataset = ds.FileSystemDataset(parts, schema, dataset.format, dataset.filesystem)
     batches = dataset.to_batches(columns=names, batch_readahead=2, fragment_readahead=1)
     return Stream(batches, {name: dataset.schema.field(name).type for name in names})
 

@@ -18,6 +18,10 @@ from panelgpu._files.typed import selected, use_value_labels
 
 # R counts from 1970, and Stata from 1960.
 _DAYS_TO_1970 = 3653
+# How a string and a NULL begin. Each becomes some Python objects, which take about these bytes.
+_OBJECTS = (b"\0\4\0\t", b"\0\0\x80\t", b"\0\0\0\t\xff\xff\xff\xff", b"\0\0\0\xfe")
+_BYTES_AN_OBJECT = 200
+_COPIES = 3  # of the content, while it is parsed
 
 
 def read_r(
@@ -29,7 +33,7 @@ def read_r(
     with damage_reported(source.path, "R data"), warnings.catch_warnings():
         # rdata warns of each class that it reads as its parent, such as a tibble.
         warnings.simplefilter("ignore")
-        content = rdata.conversion.convert(rdata.parser.parse_data(source.read()), classes)
+        content = rdata.conversion.convert(_parse(rdata.parser, source), classes)
     objects = content if type(content) is dict else {wanted: content}
     table = _choose({k: v for k, v in objects.items() if isinstance(v, _Frame)}, names, wanted)
     header = list(table)
@@ -45,6 +49,38 @@ def read_r(
     frame = selected(pd.DataFrame(vectors), header, selection)
     use_value_labels(frame, labels, columns)
     return RawTable(frame, selection)
+
+
+def _parse(parser: Any, source: Source) -> Any:
+    """Parse the file, but refuse it before anything in it expands past the limit."""
+    content = source.read()
+    size = _COPIES * len(content) + _BYTES_AN_OBJECT * sum(map(content.count, _OBJECTS))
+    source.limit.check(size)
+
+    def expand(kind: bytes, state: Any) -> Any:
+        nonlocal size
+        # R stores 1:n as its ends, and as.character(x) as x.
+        if kind.startswith(b"compact"):
+            size += 8 * _COPIES * int(state.value[0])
+        elif kind == b"deferred_string":
+            size += _BYTES_AN_OBJECT * len(state.value[0].value)
+        source.limit.check(size)
+        return parser.DEFAULT_ALTREP_MAP[kind](state)
+
+    expanders = {kind: partial(expand, kind) for kind in parser.DEFAULT_ALTREP_MAP}
+    parsed = parser.parse_data(content, altrep_constructor_dict=expanders)
+    waiting = [parsed.object]
+    while waiting:
+        if not hasattr(node := waiting.pop(), "info"):
+            continue
+        if node.info.type == parser.RObjectType.STR:
+            # NumPy gives each string the room of the longest.
+            lengths = [len(string.value or "") for string in node.value]
+            source.limit.check(4 * len(lengths) * max(lengths, default=0))
+        elif isinstance(node.value, list | tuple):
+            waiting += node.value
+        waiting.append(node.attributes)
+    return parsed
 
 
 class _Frame(dict[str, Any]):
