@@ -80,9 +80,8 @@ def repair(
     def in_each_period(cells: np.ndarray, since: np.ndarray) -> np.ndarray:
         """Count the kept units' marked cells, from each unit's period in ``since`` on."""
         since = np.where(kept_units, since, len(periods))
-        return np.sum(
-            [(x & (periods >= y[:, None])).sum(axis=0) for x, y in blocks(cells, since)], 0
-        )
+        counts = ((x & (periods >= y[:, None])).sum(axis=0) for x, y in blocks(cells, since))
+        return sum(counts, np.zeros_like(periods))
 
     observed_treated = in_each_period(usable, start)
     n_effects = int(observed_treated[columns].sum())
