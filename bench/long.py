@@ -65,7 +65,7 @@ def duckdb_script(path: str) -> None:
     for key, code in (("customer", "i"), ("day", "j")):
         numbered = f"select {key}, (row_number() over (order by {key}) - 1)::int as {code}"
         db.execute(f"create table {key}s as {numbered} from (select distinct {key} from long)")
-    shape = [db.table(name).count("*").fetchone()[0] for name in ("customers", "days")]
+    shape = [db.table(name).count("*").fetchall()[0][0] for name in ("customers", "days")]
     Y, treated = np.full(shape, np.nan), np.zeros(shape, bool)
     cells = db.sql(
         "select i, j, y, d from long join customers using (customer) join days using (day)"

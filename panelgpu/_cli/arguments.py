@@ -16,7 +16,7 @@ _TABLE_ONLY = (
     *("outcome", "unit", "time", "wide", "time_format", "reversals"),
     *("encoding", "separator", "decimal", "na", "sheet"),
     *("adoption_file", "absent", "exclude", "where", "cells", "pre_fit", "all_plots"),
-    *("aggregate", "freq"),
+    *("aggregate", "freq", "tables"),
 )
 _ARRAY_ONLY = ("scheduler", "missing", "dense")
 _EXAMPLES = """examples:
@@ -91,7 +91,7 @@ def check_for_table(args: argparse.Namespace) -> None:
     if absent := [_flag(name) for name in needed if getattr(args, name) is None]:
         wide = "" if args.wide or args.time else " If it has a column for each period, pass --wide."
         raise UsageError(f"a table needs {', '.join(absent)}.{wide}")
-    _check_together(args, ("cells", "pre_fit", "all_plots"))
+    _check_together(args, ("cells", "tables", "pre_fit", "all_plots"))
     if args.all_plots and args.no_plots:
         raise UsageError("give either --all-plots or --no-plots.")
     if str(args.file) == str(args.adoption_file) == "-":
@@ -268,6 +268,7 @@ def _add_output(fit: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON instead of the summary")
     add("--out", type=values.folder, metavar="DIR", help="write tables and plots to this folder")
     add("--cells", choices=("csv", "parquet"), help="format of the cells in DIR (default: csv)")
+    add("--tables", choices=("csv", "parquet"), help="the same for all tables by unit or by cell")
     switch: dict[str, Any] = {"action": "store_const", "const": True}
     add("--pre-fit", help="add each pre-period's observed and fitted value to DIR", **switch)
     add("--all-plots", help="add plots of the gap, raw paths and weights to DIR", **switch)

@@ -7,7 +7,7 @@ from pathlib import Path
 from panelgpu._cli.arguments import check_for_array, check_for_table
 from panelgpu._cli.fit_array import fit_array
 from panelgpu._cli.fit_table import fit_table
-from panelgpu._cli.folder import staged_folder, writing
+from panelgpu._cli.folder import LARGE_TABLES, staged_folder, writing
 from panelgpu._cli.messages import as_flags, printable
 from panelgpu._cli.questions import asked
 from panelgpu._cli.writers import write_summaries
@@ -29,7 +29,8 @@ def run_fit(args: Namespace) -> str:
         check_for_table(args)
         inputs += [args.adoption_file] if args.adoption_file else []
     optional = {
-        "cells.parquet": args.cells == "parquet",
+        **{f"{name}.parquet": args.tables == "parquet" for name in LARGE_TABLES},
+        "cells.parquet": "parquet" in (args.cells, args.tables),
         "averages.csv": asked(args),
         "compare.csv": args.compare,
         "carryover.csv": args.reversals == "while_on",

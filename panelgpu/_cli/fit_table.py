@@ -1,9 +1,10 @@
 """Fit a table through ``estimate``, and write its results."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from threading import Event
+from threading import Event, Lock
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,7 @@ import panelgpu
 from panelgpu._cli.answers import answer
 from panelgpu._cli.arguments import UsageError
 from panelgpu._cli.csv_text import write_csv
-from panelgpu._cli.folder import GROUPINGS, Staging, writing
+from panelgpu._cli.folder import GROUPINGS, LARGE_TABLES, Staging, writing
 from panelgpu._cli.writers import in_background, write_parquet, write_plots
 from panelgpu._errors import PanelError, warn
 from panelgpu._files.adoption import read_adoption
@@ -22,7 +23,7 @@ from panelgpu._files.source import Source, require
 from panelgpu._files.table import read_table
 from panelgpu._grouping import KEYS
 from panelgpu._options import Options
-from panelgpu._report.frames import free_name
+from panelgpu._report.frames import cell_frames, free_name
 from panelgpu._tables.layout import plan_scan
 
 
@@ -33,8 +34,9 @@ def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple
     columns = replace(columns, scan=plan_scan(columns.outcome, columns.time, *reading))
     _ = Options(memory_limit=args.memory_limit)  # a slip is refused before a large file is read
     dialect = Dialect(args.encoding, args.separator, args.decimal, tuple(args.na or ()), args.sheet)
-    if args.cells == "parquet":
-        require("pyarrow.parquet", "parquet", "--cells parquet")
+    for flag in ("cells", "tables"):
+        if getattr(args, flag) == "parquet":
+            require("pyarrow.parquet", "parquet", f"--{flag} parquet")
     table: Any = read_table(source, columns, dialect)
     adoption: Any = columns.adoption
     if args.adoption_file is not None:
@@ -152,24 +154,36 @@ def _weights_frame(weights: pd.Series) -> pd.DataFrame:
 
 
 def _write(result: Any, args: Namespace, staging: Staging) -> None:
-    progress = not args.no_progress
-    write_csv(result.att(alpha=args.alpha), staging.path("att.csv"))
-    for by in GROUPINGS:
-        write_csv(result.att(by=by, alpha=args.alpha), staging.path(f"att_by_{by}.csv"), progress)
-    for name in ("control_weights", "period_weights"):
-        write_csv(_weights_frame(getattr(result, name)()), staging.path(f"{name}.csv"), progress)
-    write_csv(result.pre_fit("unit"), staging.path("pre_fit_by_unit.csv"), progress)
-    if args.pre_fit:
-        write_csv(result.pre_fit(), staging.path("pre_fit.csv"), progress)
-    cells, path = result.cells(args.alpha), staging.path(f"cells.{args.cells or 'csv'}")
+    """The cells are written beside the rest, as their formatting needs neither fit nor GIL."""
+    turn = Lock()  # at the fit, which serves one caller at a time
 
-    def write_cells(stop: Event) -> None:
-        if args.cells == "parquet":
-            write_parquet(cells, path)
+    def write(name: str, frames: Iterator[pd.DataFrame]) -> None:
+        kind = (args.cells if name == "cells" else None) or args.tables
+        if kind == "parquet" and name in LARGE_TABLES:
+            write_parquet(frames, staging.path(f"{name}.parquet"))
         else:
-            write_csv(cells, path, progress, stop)
+            write_csv(frames, staging.path(f"{name}.csv"), name == "cells" and not args.no_progress)
 
-    # Arrow needs no GIL, and the plots need little else.
-    with in_background(write_cells):
+    def cells(stop: Event) -> Iterator[pd.DataFrame]:
+        frames = cell_frames(result.fit, result._panel, args.alpha)
+        while not stop.is_set():
+            with turn:
+                if (frame := next(frames, None)) is None:
+                    return
+            yield frame
+
+    tables = {
+        "att": partial(result.att, alpha=args.alpha),
+        **{f"att_by_{by}": partial(result.att, by, alpha=args.alpha) for by in GROUPINGS},
+        "control_weights": lambda: _weights_frame(result.control_weights()),
+        "period_weights": lambda: _weights_frame(result.period_weights()),
+        "pre_fit_by_unit": partial(result.pre_fit, "unit"),
+        **({"pre_fit": result.pre_fit} if args.pre_fit else {}),
+    }
+    with in_background(lambda stop: write("cells", cells(stop))):
+        for name, make in tables.items():
+            with turn:
+                frame = make()
+            write(name, iter([frame]))
         if not args.no_plots:
-            write_plots(result, args, staging)
+            write_plots(result, args, staging, turn)

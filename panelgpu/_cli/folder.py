@@ -26,6 +26,8 @@ _TABLES = (
     *("averages", "compare", "carryover", "control_weights", "period_weights"),
     *("pre_fit", "pre_fit_by_unit"),
 )
+# Those with a row for each unit or cell.
+LARGE_TABLES = ("cells", "att_by_unit", "control_weights", "pre_fit", "pre_fit_by_unit")
 PLOTS = (
     *("adoption", "event_study", "counterfactual", "effects", "rank"),
     *("gap", "paths", "weights", "cumulative", "compare"),
@@ -34,7 +36,8 @@ PLOTS = (
 OUTPUTS = (
     "att.csv",
     *(f"att_by_{by}.csv" for by in GROUPINGS),
-    *("cells.csv", "cells.parquet", "summary.txt", "summary.json"),
+    *(f"{name}.parquet" for name in LARGE_TABLES),
+    *("cells.csv", "summary.txt", "summary.json"),
     *(f"{name}.csv" for name in _TABLES),
     *(f"{name}.png" for name in PLOTS),
     *(f"{name}.npy" for name in DENSE),

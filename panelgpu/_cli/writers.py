@@ -3,9 +3,9 @@
 import gc
 import json
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -40,11 +40,20 @@ def in_background(write: Callable[[Event], None]) -> Iterator[None]:
             stop.set()
 
 
-def write_parquet(frame: pd.DataFrame, path: Path) -> None:
+def write_parquet(frames: Iterable[pd.DataFrame], path: Path) -> None:
     """Names stay as they are: no spreadsheet runs a Parquet file's text."""
-    # A dictionary gains nothing on measurements, and costs most of the time.
-    labels = [name for name in frame.columns if frame[name].dtype.kind != "f"]
-    frame.to_parquet(path, engine="pyarrow", index=False, use_dictionary=labels)
+    import pyarrow as pa
+    from pyarrow.parquet import ParquetWriter
+
+    with ExitStack() as stack:
+        writer = None
+        for frame in frames:
+            table = pa.Table.from_pandas(frame, writer and writer.schema, preserve_index=False)
+            # A dictionary or compression gains nothing on measurements, and costs most of the time.
+            labels = [name for name in frame.columns if frame[name].dtype.kind != "f"]
+            packing = {"use_dictionary": labels, "compression": dict.fromkeys(labels, "snappy")}
+            writer = writer or stack.enter_context(ParquetWriter(path, table.schema, **packing))
+            writer.write_table(table)
 
 
 def to_json(content: Any) -> str:
@@ -56,7 +65,10 @@ def write_summaries(summary: str, as_json: str, staging: Staging) -> None:
         staging.path(name).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
-def write_plots(result: Any, args: Namespace, staging: Staging) -> None:
+def write_plots(
+    result: Any, args: Namespace, staging: Staging, turn: AbstractContextManager
+) -> None:
+    """``turn`` is held while the result is in use."""
     # matplotlib makes so many objects that the collector would search all the others many times.
     gc.freeze()
     try:
@@ -73,7 +85,9 @@ def write_plots(result: Any, args: Namespace, staging: Staging) -> None:
         files = []
         for name, options in _plots(result, args).items():
             figure = figures.Figure(figsize=(8, 5), dpi=_DPI, layout="constrained")
-            getattr(result, f"plot_{name}")(ax=figure.subplots(), **options)
+            ax = figure.subplots()
+            with turn:
+                getattr(result, f"plot_{name}")(ax=ax, **options)
             (canvas := FigureCanvasAgg(figure)).draw()  # savefig would draw it twice
             path = staging.path(f"{name}.png")
             files.append(pool.submit(imsave, path, canvas.buffer_rgba(), **_PNG))

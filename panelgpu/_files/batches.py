@@ -15,8 +15,9 @@ from panelgpu._errors import PanelError
 from panelgpu._files.coded import BATCH_ROWS, Column, Rows, Spool
 from panelgpu._files.request import Scan
 
-# Arrow hashes the known labels anew in each call, so a call takes this many rows for each of them.
-_ROWS_A_LABEL = 4
+# Arrow hashes the known labels anew in each call, so a call takes this many times their bytes.
+_NEW_OVER_KNOWN = 6
+_LEAST_A_CALL = 2**25  # bytes
 _BYTES_A_LABEL = 100  # as a Python object, beside its text
 
 
@@ -111,7 +112,7 @@ class _Labels:
             )
         plain = pa.types.is_null(kind) or pa.types.is_string_view(kind)
         self._labels = pa.array([], pa.large_string() if plain else kind)
-        self._codes, self._n_waiting = Spool(), 0
+        self._codes, self._bytes_waiting = Spool(), 0
         self._waiting: list[tuple[Any, np.ndarray | None]] = []
         self._work: Future[None] | None = None
         self._has_unused = False
@@ -122,8 +123,8 @@ class _Labels:
             cells, indices = self._split(cells)
         cells = getattr(cells, "storage", cells).cast(self._labels.type)
         self._waiting.append((cells, indices))
-        self._n_waiting += len(cells if indices is None else indices)
-        if self._n_waiting >= max(BATCH_ROWS, _ROWS_A_LABEL * len(self._labels)):
+        self._bytes_waiting += cells.nbytes + 4 * len(cells if indices is None else indices)
+        if self._bytes_waiting >= max(_LEAST_A_CALL, _NEW_OVER_KNOWN * self._labels.nbytes):
             self._start()
 
     def _split(self, cells: Any) -> tuple[Any, np.ndarray]:
@@ -143,7 +144,7 @@ class _Labels:
         if self._work is not None:
             self._work.result()
         self._work = self._pool.submit(self._encode, self._waiting)
-        self._waiting, self._n_waiting = [], 0
+        self._waiting, self._bytes_waiting = [], 0
 
     def _encode(self, waiting: list[tuple[Any, np.ndarray | None]]) -> None:
         if not waiting:

@@ -36,18 +36,17 @@ def average_frame(average: Any, by: str | None = None, labels: Any = None) -> pd
     return pd.DataFrame(columns | {f: np.atleast_1d(getattr(average, f)) for f in FIELDS})
 
 
-def cells_frame(fit: Fit, panel: Panel, alpha: float) -> pd.DataFrame:
+def cell_frames(fit: Fit, panel: Panel, alpha: float) -> Iterator[pd.DataFrame]:
+    """The table of `Result.cells`, a few units at a time."""
     check_alpha(alpha)
     on = panel.on
-    n_cells = int(np.count_nonzero(on))
-    row, column = np.empty(n_cells, np.intp), np.empty(n_cells, np.intp)
-    values = {name: np.empty(n_cells) for name in _CELL_FIELDS}
-    done = 0
+    if panel.since_exit is None:
+        threshold = fit.significant(alpha).threshold
+    else:
+        parts = [fit.p_value(rows=rows)[on[rows]] for rows in treated_chunks(panel)]
+        threshold = _step_up(np.concatenate(parts), alpha)
     for rows in treated_chunks(panel):
         treated = on[rows]
-        local, columns = np.nonzero(treated)
-        part = slice(done, done + len(local))
-        row[part], column[part], done = rows[local], columns, part.stop
         grids = (
             panel.outcome[rows],
             fit.counterfactual(rows=rows),
@@ -56,14 +55,14 @@ def cells_frame(fit: Fit, panel: Panel, alpha: float) -> pd.DataFrame:
             *fit.conf_int(alpha, of="effect", rows=rows),
             fit.p_value(rows=rows),
         )
-        for name, grid in zip(_CELL_FIELDS, grids, strict=True):
-            values[name][part] = grid[treated]
+        values = {name: grid[treated] for name, grid in zip(_CELL_FIELDS, grids, strict=True)}
+        values["significant"] = values["p_value"] <= threshold
+        local, columns = np.nonzero(treated)
+        yield keyed_frame(panel, rows[local], columns, values)
 
-    p_values = values["p_value"]
-    threshold = (
-        fit.significant(alpha).threshold if panel.since_exit is None else _step_up(p_values, alpha)
-    )
-    return keyed_frame(panel, row, column, {**values, "significant": p_values <= threshold})
+
+def cells_frame(fit: Fit, panel: Panel, alpha: float) -> pd.DataFrame:
+    return pd.concat(cell_frames(fit, panel, alpha), ignore_index=True)
 
 
 def _step_up(p_values: np.ndarray, alpha: float) -> float:

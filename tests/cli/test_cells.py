@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from panelgpu._cli import csv_text
+from panelgpu._report import frames
 
 pytest.importorskip("pyarrow")
 
@@ -25,7 +26,11 @@ FIT = "fit panel.csv --outcome y --unit u --time t --treatment d --rank 1 --no-p
         pd.period_range("2020Q1", periods=7, freq="Q"),
     ],
 )
-def test_arrow_writes_what_pandas_does(tmp_path, monkeypatch, times):
+@pytest.mark.parametrize("orjson", [False, True])
+def test_arrow_writes_what_pandas_does(tmp_path, monkeypatch, times, orjson):
+    if orjson:
+        pytest.importorskip("orjson")
+    monkeypatch.setattr(csv_text, "find_spec", lambda name: orjson)
     rng = np.random.default_rng(0)
     names = ["=1+1", 'a "b", c', "two\nlines", "-5", "é", None, "@x"]
     frame = pd.DataFrame(
@@ -35,11 +40,12 @@ def test_arrow_writes_what_pandas_does(tmp_path, monkeypatch, times):
             "observed": [1.0, -0.0, -3.0, np.nan, 0.5, np.inf, 123456789.0],
             "significant": rng.random(7) < 0.5,
             "p": [*rng.normal(size=6) * 10.0 ** np.array([-300, -7, -5, 0, 12, 30]), np.nan],
+            "w": [1.0, -0.0, -3.0, np.nan, 0.5, np.nan, 123456789.0],
         }
     )
     monkeypatch.setattr(csv_text, "_ROWS_A_WRITE", 4)
     monkeypatch.setattr(csv_text, "_ROWS_FOR_ARROW", 0)
-    csv_text.write_csv(frame, tmp_path / "arrow")
+    csv_text.write_csv([frame[:5], frame[5:]], tmp_path / "arrow")
     monkeypatch.setattr(csv_text, "_arrow_lines", lambda frame: None)
     csv_text.write_csv(frame, tmp_path / "pandas")
     fast, plain = (pd.read_csv(tmp_path / name, dtype=str) for name in ("arrow", "pandas"))
@@ -73,3 +79,16 @@ def test_an_input_called_cells_parquet_is_never_replaced(run, table):
     assert run(fit).code == 0
     assert run(f"{fit} --cells parquet").failed("has the name of an output")
     assert len(pd.read_parquet("out/cells.parquet")) == len(table)
+
+
+def test_large_tables_may_be_parquet_and_are_written_in_pieces(run, table, monkeypatch):
+    names = ["att_by_unit", "cells", "control_weights", "pre_fit", "pre_fit_by_unit"]
+    assert run(f"{FIT} --pre-fit").code == 0
+    whole = {name: pd.read_csv(f"out/{name}.csv").iloc[:, 1:] for name in names}
+    monkeypatch.setattr(frames, "_CHUNK_CELLS", 50)
+    assert run(f"{FIT} --pre-fit --tables parquet").code == 0
+    assert sorted(path.stem for path in Path("out").glob("*.parquet")) == names
+    for name in names:
+        assert not Path(f"out/{name}.csv").exists()
+        found = pd.read_parquet(f"out/{name}.parquet").iloc[:, 1:]
+        pd.testing.assert_frame_equal(found.astype(float), whole[name].astype(float))

@@ -138,3 +138,14 @@ def test_each_category_of_a_covariate_has_its_own_slope(run, table, kind):
         table.to_stata("panel.csv", value_labels={"x": labels})
     slopes = json.loads(run(f"{FIT} --json --rank 1 --covariates x").out)["coefficients"]
     assert [slope["estimate"] for slope in slopes] == pytest.approx([5, 1], abs=0.05)
+
+
+def test_orders_are_summed_by_week_within_a_memory_limit(run, table):
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta(7 * (table.t - 2000), "D")
+    halves = [table.assign(y=table.y / 2, t=days + pd.Timedelta(hours=h)) for h in (9, 100)]
+    pd.concat(halves).to_csv("orders.csv", index=False)
+    flags = "--outcome y --unit u --time t --treatment d --json"
+    assert run(f"fit orders.csv {flags} --freq W").failed("--aggregate sum")
+    summed = run(f"fit orders.csv {flags} --freq W --aggregate sum --memory-limit 5MB")
+    found, expected = (json.loads(x.out)["att"] for x in (summed, run(f"fit panel.csv {flags}")))
+    assert found == pytest.approx(expected)

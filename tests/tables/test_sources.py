@@ -40,6 +40,7 @@ def small_batches():
     with pytest.MonkeyPatch.context() as patch:
         for module in (batches, file_table):
             patch.setattr(module, "BATCH_ROWS", 37)
+        patch.setattr(batches, "_LEAST_A_CALL", 500)
         patch.setattr(large_text, "_BLOCK", 500)
         patch.setattr(coded, "_KEPT_IN_MEMORY", 100)
         patch.setattr(scratch, "_BLOCK_CELLS", 50)
