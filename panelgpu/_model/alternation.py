@@ -1,4 +1,4 @@
-"""Fit the joint model by alternating least squares, with Anderson acceleration."""
+"""Fit the joint model by alternating least squares, with quasi-Newton extrapolation."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,7 @@ _ERROR_LEFT = 0.01  # in estimates, over their standard errors, after the passes
 _THROUGH_SLOPES = 0.02  # the share of an error in the tables that is taken to reach the slopes
 _STALE = 0.04  # share of the slopes' variance that the error of a sample's fit may add
 _WHOLE = 0.99  # the leverage from which a slope rests on one cluster
-_MEMORY = 6  # earlier steps that the acceleration combines
+_ANDERSON, _MEMORY = 6, 12  # earlier steps that Anderson's extrapolation combines, and L-BFGS
 _DEPENDENT_STEPS = 1e-8  # share of the largest step's size below which an earlier one adds nothing
 _OVERSHOOT = 1.001  # growth of the residual that rounding and the moving prior cannot explain
 _TINY = 1e-300  # keeps a panel of zeros, or a period without units, from dividing by 0
@@ -41,16 +41,33 @@ class _Step:
 
 
 @dataclass
-class _Anderson:
-    """Extrapolates a fixed-point iteration from its last few steps."""
+class _QuasiNewton:
+    """The next point, from the alternating step d and the moves so far.
 
-    history: list[tuple[Host, Host]] = field(default_factory=list)
+    Anderson's (1965) extrapolation is the quicker on an easy problem, but is drawn to saddle points
+    too. So after its few steps L-BFGS (Nocedal, 1980) takes over, with the gradient ``weights^2 d``
+    and only those moves along which it fell.
+    """
+
+    history: list[tuple[Host, Host]] = field(default_factory=list)  # moves, and the falls in d
+    last: tuple[Host, Host] | None = None
 
     def __call__(self, point: Host, change: Host, weights: Host) -> Host:
-        self.history = [*self.history[-_MEMORY:], (point + change, change)]
-        targets, changes = (np.diff(np.array(x), axis=0) for x in zip(*self.history, strict=True))
-        mix = np.linalg.lstsq((changes * weights).T, change * weights, rcond=_DEPENDENT_STEPS)[0]
-        return point + change - mix @ targets
+        if self.last is not None:
+            self.history = [*self.history[-_MEMORY:], (point - self.last[0], self.last[1] - change)]
+        self.last, shares = (point, change), []
+        if 0 < len(self.history) <= _ANDERSON:
+            moves, falls = map(np.array, zip(*self.history, strict=True))
+            mix = np.linalg.lstsq((falls * weights).T, change * weights, rcond=_DEPENDENT_STEPS)[0]
+            return point + change + mix @ (moves - falls)
+        pairs = [(s, y, (s * weights) @ (y * weights)) for s, y in self.history]
+        pairs = [pair for pair in pairs if pair[2] > 0]
+        for move, fall, curvature in reversed(pairs):
+            shares.append((move * weights) @ (change * weights) / curvature)
+            change = change - shares[-1] * fall
+        for (move, fall, curvature), share in zip(pairs, reversed(shares), strict=True):
+            change = change + (share - (fall * weights) @ (change * weights) / curvature) * move
+        return point + change
 
 
 def _flat(joint: Joint) -> Host:
@@ -183,15 +200,11 @@ def _measure_step(panel: Observed, joint: Joint) -> _Step:
 
 def _iterate(panel: Observed, joint: Joint) -> Iterator[tuple[_Step, Joint]]:
     """Each step, and the model after it. It ends once a step is far below the standard errors."""
-    accelerate, previous = _Anderson(), None
+    accelerate, previous = _QuasiNewton(), None
     for iteration in range(1, MOST_STEPS + 1):
         step = _step(panel, joint)
-        if (
-            previous
-            and len(accelerate.history) > 1
-            and step.residual > _OVERSHOOT * previous.residual
-        ):
-            step, accelerate = previous, _Anderson()  # the extrapolation overshot
+        if previous and accelerate.history and step.residual > _OVERSHOOT * previous.residual:
+            step, accelerate = previous, _QuasiNewton()  # the extrapolation overshot
         point, converged = _flat(step.joint), iteration > 1 and step.size <= 1
         joint = replace(step.joint, iterations=joint.iterations + 1, converged=converged)
         if converged:

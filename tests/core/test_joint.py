@@ -1,12 +1,15 @@
 """Missing cells and covariates."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import optimize
 
 import panelgpu as pg
+from bench.cases import Analysis, untidy
 from panelgpu._data.backend import to_host
-from panelgpu._model import alternation
+from panelgpu._model import alternation, plan
 from tests.support.compare import KINDS, shuffled, treated_cells, with_holes
 
 Y, ADOPTION = shuffled(fixed_effects=True)
@@ -157,3 +160,103 @@ def test_stopping_short_is_reported(monkeypatch):
     monkeypatch.setattr(alternation, "MOST_STEPS", 2)
     with pytest.warns(pg.ConvergenceWarning, match="2 iterations"):
         assert not pg.staggered(with_holes(Y), ADOPTION, **OPTIONS).diagnostics.converged
+
+
+@pytest.mark.parametrize("rank", [2, "auto"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_covariate_that_shares_the_outcomes_factors_keeps_its_slope(rank, seed):
+    rng = np.random.default_rng(seed)
+    common = rng.standard_normal((400, 2)) @ rng.standard_normal((2, 30))
+    x = common + 0.4 * rng.standard_normal((400, 30))
+    values = -2 * x + 0.7 * common + rng.standard_normal((400, 30))
+    adoption = np.resize([30, 30, 22], 400)
+    fit = pg.staggered(values, adoption, rank, fixed_effects=True, covariates=[x])
+    assert fit.coefficients[0] == pytest.approx(-2, abs=4 * fit.coefficient_errors[0])
+    assert fit.rank == 2
+
+
+def test_the_iteration_leaves_a_saddle_point():
+    # Anderson's extrapolation alone would converge to the saddle of x^2 / 2 + (y^2 - 1)^2 / 40.
+    accelerate, point = alternation._QuasiNewton(), np.array([1.0, 0.05])
+    for _ in range(60):
+        x, y = point
+        point = accelerate(point, -0.5 * np.array([x, y * (y * y - 1) / 10]) + 1e-9, np.ones(2))
+    np.testing.assert_allclose(abs(point), [0, 1], atol=1e-3)
+
+
+def test_the_cluster_jackknife_is_that_of_refitting_without_each_cluster():
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((8, 5, 2)), rng.standard_normal((8, 5))
+    slopes = np.linalg.lstsq(x.reshape(-1, 2), y.ravel())[0]
+    without = [
+        np.linalg.lstsq(np.delete(x, g, 0).reshape(-1, 2), np.delete(y, g, 0).ravel())[0] - slopes
+        for g in range(8)
+    ]
+    scores, curvatures = np.einsum("gna,gn->ga", x, y - x @ slopes), x.mT @ x
+    covariance, dof = alternation.cluster_jackknife(scores, curvatures, curvatures.sum(axis=0))
+    np.testing.assert_allclose(covariance, 7 / 8 * np.transpose(without) @ without)
+    assert 1 <= dof <= 7
+
+
+def clustered_slope(seed, size=20, only=None):
+    rng, cluster = np.random.default_rng(seed), np.arange(20 * size) // size
+    x, shocks = rng.standard_normal((2, 20, 12))[:, cluster]
+    x = x if only is None else x * (cluster == only)[:, None]
+    values = x + 0.4 * shocks + rng.standard_normal(x.shape)
+    adoption = np.where(cluster < 6, 8, 12)
+    return pg.staggered(values, adoption, 0, fixed_effects=True, covariates=[x], cluster=cluster)
+
+
+def test_a_slope_set_by_cluster_covers_with_twenty_clusters():
+    fits = [clustered_slope(seed) for seed in range(150)]
+    z = [(fit.coefficients[0] - 1) / fit.coefficient_errors[0] for fit in fits]
+    assert 0.9 <= np.mean(np.abs(z) < 1.96) <= 0.98
+    assert 10 < fits[0]._solution.joint.dof < 19
+
+
+def test_a_slope_that_one_cluster_shows_is_reported():
+    x = np.random.default_rng(0).standard_normal(Y.shape) * (UNIT < 6)
+    with pytest.warns(pg.PanelWarning, match="one cluster alone"):
+        pg.staggered(Y + x, ADOPTION, 2, covariates=[x], cluster=UNIT[:, 0] // 6)
+
+
+@cache
+def large(kind):
+    panel = pg.simulate.staggered_panel(40_000, 40, cohorts=7, rank=2, fixed_effects=True)
+    return untidy(panel, kind)
+
+
+def estimates(fit):
+    effects = fit.effect()[:, fit.adoption.min() :]
+    errors = np.nanstd(effects, axis=0) / np.sqrt(np.isfinite(effects).sum(axis=0))
+    return np.r_[np.nanmean(effects, axis=0), fit.coefficients], np.r_[errors, fit.coefficient_errors]
+
+
+@pytest.mark.parametrize("kind", ["hole", "holes", "trait", "covariate", "everything"])
+def test_a_fit_begun_on_a_sample_is_the_converged_one_in_any_row_order(kind, monkeypatch):
+    case = large(kind)
+    options = {x: np.flip(y, -2 if np.ndim(y) > 1 else 0) for x, y in case.options.items() if x != "missing"}
+    options |= {"covariates": list(options["covariates"])} if "covariates" in options else {}
+    fits = [case.fit(), Analysis(case.Y[::-1], case.adoption[::-1], case.options | options).fit()]
+    monkeypatch.setattr(plan, "_LEAST_SPACING", np.inf)
+    expected, errors = estimates(whole := case.fit())
+    for fit in fits:
+        assert fit.diagnostics.plan["joint_sample"]["value"] is not None
+        assert (fit.rank, fit.diagnostics.converged) == (whole.rank, True)
+        assert np.max(abs(estimates(fit)[0] - expected) / errors) < 0.05
+        np.testing.assert_allclose(fit.coefficient_errors, whole.coefficient_errors, rtol=0.02)
+
+
+def test_all_units_fit_a_covariate_that_the_sample_does_not_show():
+    case, x = large("clean"), np.zeros((40_000, 40))
+    x[:2] = np.random.default_rng(0).standard_normal((2, 40))
+    fit = pg.staggered(case.Y + 50 * x, case.adoption, 2, fixed_effects=True, covariates=[x])
+    assert fit.diagnostics.plan["joint_sample"]["value"] is None
+    assert fit.coefficients[0] == pytest.approx(50, abs=1)
+
+
+def test_a_stored_panel_with_holes_and_a_covariate_takes_eight_passes_at_most():
+    case = large("everything")
+    fit = case.fit(cluster=None, unit_covariates=None, memory_limit="60MB")
+    fit.att("event")
+    assert len(fit._solution.slabs.passes) <= 8, fit._solution.slabs.passes
