@@ -136,8 +136,8 @@ def find_warnings(solution: Solution) -> Iterator[tuple[str, type[PanelWarning]]
         )
     if joint is not None and joint.dof == 0:
         yield (
-            "A covariate varies in one cluster alone, so the clusters cannot measure its slope's "
-            "error. The slopes' standard errors are clustered by unit, and may be too small.",
+            "A covariate varies in little but one cluster, so the clusters cannot measure its "
+            "slope's error. The slopes' standard errors are by unit, and may be too small.",
             PanelWarning,
         )
     if joint is not None and not joint.converged:

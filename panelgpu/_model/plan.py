@@ -25,7 +25,6 @@ _SHARE_OF_LIMIT = 0.85  # while the samples are put together, when no slab is be
 # Neighbouring cohorts ask nearly the same question, so a few adoption dates stand for all.
 _SMALL_PANEL, _DATES_SMALL, _DATES_LARGE = 2**18, 12, 4
 _FEW_UNITS = 4096  # with more, no single one sways the rank, and equal noise can be told
-_FEW_CONTROLS = 256  # with more, no single one sways the blend's weights
 _CONTROLS_TO_POOL = 100  # so that the mean leverage of a regressor is at most 1%
 _MANY_ERRORS = 2**27  # fewer take a fraction of a second in any float
 _ERRORS_A_CELL = 4  # with fewer, converting the panel to float32 costs what it saves
@@ -49,7 +48,6 @@ class Plan:
     scored_shares: tuple[float, ...]
     nested_cross_validation: bool
     pooled_leverage: bool
-    left_out_scoring: bool
     float32_errors: bool
     equal_noise: bool
     overlap_check: bool
@@ -80,7 +78,6 @@ def make_plan(
     fewest, most = int(controls.min()), int(controls.max())
     pilot, main = sample_spacings(design, sample_room(slabs, corners, limit))
     cohorts, shares = representatives(design)
-    scored = int(design.heights[cohorts[-1] - 1])
     n_errors = int(design.treated.sum(axis=0) @ design.heights[design.corner_of])
     many_errors = max(_MANY_ERRORS, _ERRORS_A_CELL * int(design.sizes @ design.n_pre))
     pairs = design.k**2 * len(controls)
@@ -120,11 +117,6 @@ def make_plan(
             fewest >= _CONTROLS_TO_POOL,
             "Controls whose leverage is small may share the mean leverage, if each treated period "
             f"has {_CONTROLS_TO_POOL} of them (the fewest is {fewest:,}).",
-        ),
-        "left_out_scoring": (
-            scored <= _FEW_CONTROLS,
-            "Each control is scored again under the blend that the others give, up to "
-            f"{_FEW_CONTROLS} controls (there are {scored:,}).",
         ),
         "float32_errors": (
             n_errors >= many_errors and _suits_float32(slabs, design, corners),

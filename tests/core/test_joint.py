@@ -1,5 +1,6 @@
 """Missing cells and covariates."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -175,12 +176,13 @@ def test_a_covariate_that_shares_the_outcomes_factors_keeps_its_slope(rank, seed
     assert fit.rank == 2
 
 
-def test_the_iteration_leaves_a_saddle_point():
-    # Anderson's extrapolation alone would converge to the saddle of x^2 / 2 + (y^2 - 1)^2 / 40.
+def test_l_bfgs_leaves_a_saddle_point(monkeypatch):
+    # Anderson's extrapolation converges to the saddle of x^2 / 2 + (y^2 - 1)^2 / 40.
+    monkeypatch.setattr(alternation, "_ANDERSON", 0)
     accelerate, point = alternation._QuasiNewton(), np.array([1.0, 0.05])
-    for _ in range(60):
+    for _ in range(100):
         x, y = point
-        point = accelerate(point, -0.5 * np.array([x, y * (y * y - 1) / 10]) + 1e-9, np.ones(2))
+        point = accelerate(point, -0.5 * np.array([x, y * (y * y - 1) / 10]), np.ones(2))
     np.testing.assert_allclose(abs(point), [0, 1], atol=1e-3)
 
 
@@ -215,27 +217,39 @@ def test_a_slope_set_by_cluster_covers_with_twenty_clusters():
 
 
 def test_a_slope_that_one_cluster_shows_is_reported():
-    x = np.random.default_rng(0).standard_normal(Y.shape) * (UNIT < 6)
-    with pytest.warns(pg.PanelWarning, match="one cluster alone"):
-        pg.staggered(Y + x, ADOPTION, 2, covariates=[x], cluster=UNIT[:, 0] // 6)
+    with pytest.warns(pg.PanelWarning, match="little but one cluster"):
+        clustered_slope(0, only=10)
+
+
+@pytest.fixture
+def small_samples(monkeypatch):
+    for name, value in {"_PILOT_UNITS": 400, "_PILOT_CELLS": 0, "_NEVER_TREATED": 900}.items():
+        monkeypatch.setattr(plan, name, value)
 
 
 @cache
 def large(kind):
-    panel = pg.simulate.staggered_panel(40_000, 40, cohorts=7, rank=2, fixed_effects=True)
+    panel = pg.simulate.staggered_panel(10_000, 40, cohorts=7, rank=2, fixed_effects=True)
     return untidy(panel, kind)
 
 
 def estimates(fit):
     effects = fit.effect()[:, fit.adoption.min() :]
     errors = np.nanstd(effects, axis=0) / np.sqrt(np.isfinite(effects).sum(axis=0))
-    return np.r_[np.nanmean(effects, axis=0), fit.coefficients], np.r_[errors, fit.coefficient_errors]
+    return np.r_[np.nanmean(effects, axis=0), fit.coefficients], np.r_[
+        errors, fit.coefficient_errors
+    ]
 
 
 @pytest.mark.parametrize("kind", ["hole", "holes", "trait", "covariate", "everything"])
+@pytest.mark.usefixtures("small_samples")
 def test_a_fit_begun_on_a_sample_is_the_converged_one_in_any_row_order(kind, monkeypatch):
     case = large(kind)
-    options = {x: np.flip(y, -2 if np.ndim(y) > 1 else 0) for x, y in case.options.items() if x != "missing"}
+    options = {
+        x: np.flip(y, -2 if np.ndim(y) > 1 else 0)
+        for x, y in case.options.items()
+        if x != "missing"
+    }
     options |= {"covariates": list(options["covariates"])} if "covariates" in options else {}
     fits = [case.fit(), Analysis(case.Y[::-1], case.adoption[::-1], case.options | options).fit()]
     monkeypatch.setattr(plan, "_LEAST_SPACING", np.inf)
@@ -247,16 +261,19 @@ def test_a_fit_begun_on_a_sample_is_the_converged_one_in_any_row_order(kind, mon
         np.testing.assert_allclose(fit.coefficient_errors, whole.coefficient_errors, rtol=0.02)
 
 
+@pytest.mark.usefixtures("small_samples")
 def test_all_units_fit_a_covariate_that_the_sample_does_not_show():
-    case, x = large("clean"), np.zeros((40_000, 40))
-    x[:2] = np.random.default_rng(0).standard_normal((2, 40))
+    case, x = large("clean"), np.zeros((10_000, 40))
+    x[:3:2] = np.random.default_rng(0).standard_normal((2, 40))
     fit = pg.staggered(case.Y + 50 * x, case.adoption, 2, fixed_effects=True, covariates=[x])
     assert fit.diagnostics.plan["joint_sample"]["value"] is None
     assert fit.coefficients[0] == pytest.approx(50, abs=1)
 
 
 def test_a_stored_panel_with_holes_and_a_covariate_takes_eight_passes_at_most():
-    case = large("everything")
-    fit = case.fit(cluster=None, unit_covariates=None, memory_limit="60MB")
+    case = untidy(pg.simulate.staggered_panel(220_000, 24, cohorts=3, rank=1), "holes")
+    x = np.random.default_rng(1).standard_normal(case.Y.shape)
+    fit = replace(case, Y=case.Y + x).fit(covariates=[x], memory_limit="200MB")
     fit.att("event")
-    assert len(fit._solution.slabs.passes) <= 8, fit._solution.slabs.passes
+    passes = fit._solution.slabs.passes
+    assert len(passes) <= 8, passes

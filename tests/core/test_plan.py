@@ -23,8 +23,8 @@ def test_diagnostics_show_every_switch_with_its_reason_as_json():
 
 def test_the_switches_follow_the_size():
     small, large = (fit(n)._solution.plan for n in (100, 80_000))
-    assert (small.pilot_sample, small.left_out_scoring, small.equal_noise) == (None, True, False)
-    assert (large.left_out_scoring, large.equal_noise) == (False, True)
+    assert (small.pilot_sample, small.equal_noise) == (None, False)
+    assert (large.nested_cross_validation, large.equal_noise) == (False, True)
     assert min(large.pilot_sample) > 1
 
 
