@@ -9,9 +9,9 @@ __version__ = "0.1.0"
 # Ctrl-C before NumPy and SciPy start. A new name goes here and among the imports below.
 _HOMES = {
     "AlwaysTreatedWarning": "_errors",
-    "Assumptions": "_inference.comparison",
-    "Average": "_inference.estimates",
-    "Comparison": "_inference.comparison",
+    "Assumptions": "_analysis.comparison",
+    "Average": "_analysis.estimates",
+    "Comparison": "_analysis.comparison",
     "ConvergenceWarning": "_errors",
     "DeviceError": "_errors",
     "Diagnostics": "_model.diagnostics",
@@ -19,14 +19,15 @@ _HOMES = {
     "DroppedDataWarning": "_errors",
     "ExtrapolationWarning": "_errors",
     "Fit": "_fit",
+    "InfluenceWarning": "_errors",
     "PanelError": "_errors",
     "PanelWarning": "_errors",
-    "Pretrend": "_inference.pretrend",
+    "Pretrend": "_analysis.pretrend",
     "PretrendTable": "_report.result",
     "RankError": "_errors",
     "RankWarning": "_errors",
     "Result": "_report.result",
-    "Significance": "_inference.significance",
+    "Significance": "_analysis.significance",
     "WeightWarning": "_errors",
     "backtest": "_studies.backtest",
     "estimate": "_estimate",
@@ -39,6 +40,11 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from . import simulate as simulate
+    from ._analysis.comparison import Assumptions as Assumptions
+    from ._analysis.comparison import Comparison as Comparison
+    from ._analysis.estimates import Average as Average
+    from ._analysis.pretrend import Pretrend as Pretrend
+    from ._analysis.significance import Significance as Significance
     from ._arrays import four_block as four_block
     from ._arrays import staggered as staggered
     from ._errors import AlwaysTreatedWarning as AlwaysTreatedWarning
@@ -46,6 +52,7 @@ if TYPE_CHECKING:
     from ._errors import DeviceError as DeviceError
     from ._errors import DroppedDataWarning as DroppedDataWarning
     from ._errors import ExtrapolationWarning as ExtrapolationWarning
+    from ._errors import InfluenceWarning as InfluenceWarning
     from ._errors import PanelError as PanelError
     from ._errors import PanelWarning as PanelWarning
     from ._errors import RankError as RankError
@@ -53,11 +60,6 @@ if TYPE_CHECKING:
     from ._errors import WeightWarning as WeightWarning
     from ._estimate import estimate as estimate
     from ._fit import Fit as Fit
-    from ._inference.comparison import Assumptions as Assumptions
-    from ._inference.comparison import Comparison as Comparison
-    from ._inference.estimates import Average as Average
-    from ._inference.pretrend import Pretrend as Pretrend
-    from ._inference.significance import Significance as Significance
     from ._model.diagnostics import Diagnostics as Diagnostics
     from ._report.result import PretrendTable as PretrendTable
     from ._report.result import Result as Result

@@ -7,6 +7,8 @@ from typing import Any, Literal, cast
 import numpy as np
 
 from ._alignment import aligned, labels_of
+from ._analysis.never_treated import check_clusters
+from ._analysis.overlap import find_extrapolation
 from ._data.array import ArrayLike
 from ._data.backend import Host
 from ._data.design import Design, read_design
@@ -19,8 +21,6 @@ from ._errors import ExtrapolationWarning, Labels, PanelError, PanelWarning, war
 from ._fit import Fit
 from ._forecast.pipeline import fit_forecast
 from ._grouping import factorize
-from ._inference.clusters import check_clusters
-from ._inference.overlap import find_extrapolation
 from ._model.diagnostics import find_warnings
 from ._options import Method, Missing, Options, Rank, Route, StandardError, is_integer
 from ._screening import screen

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from ._analysis.averages import StandardErrors
 from ._data.aliases import overlaps
 from ._data.backend import Array, Host, as_array, float_name, is_lazy
 from ._data.scalars import takes_device_scalars
@@ -14,9 +15,8 @@ from ._data.selection import Index, select
 from ._data.slab import OUTCOME, Slab
 from ._data.storage import destination
 from ._errors import PanelError
-from ._inference import cells
-from ._inference.standard_errors import StandardErrors
 from ._options import check_alpha, check_choice
+from ._passes import cells
 
 _WATCHED = 8  # rows and columns of Y that are checked for later changes
 
@@ -56,14 +56,17 @@ class DenseResults:
         return self._dense(partial(cells.effect, self._fitted.forecast), rows, cols, out)
 
     def std_error(self, rows: Index = None, cols: Index = None, *, out: Any = None) -> Array:
-        """The standard error of a counterfactual, and of its effect; see `counterfactual`."""
+        """The standard error of a counterfactual, and of its effect; see `counterfactual`.
+
+        A cell's error does not use any clusters: it holds its own cluster's shock, as the
+        controls' errors do, but takes those controls as independent.
+        """
         return self._dense(partial(cells.std_error, self._errors.cells), rows, cols, out)
 
     def p_value(self, rows: Index = None, cols: Index = None, *, out: Any = None) -> Array:
         """Two-sided p-values of the effects, not adjusted for their number; see `significant`."""
-        return self._dense(
-            partial(cells.p_value, self._errors.cells, self._errors.reference), rows, cols, out
-        )
+        compute = partial(self._errors.distribution.of_cells, self._errors.cells)
+        return self._dense(compute, rows, cols, out)
 
     def fitted(self, rows: Index = None, cols: Index = None, *, out: Any = None) -> Array:
         """The counterfactual, with the model's in-sample fit in the untreated cells."""
@@ -100,7 +103,7 @@ class DenseResults:
             raise PanelError("out must be a pair: one for the lower ends, one for the upper.")
         if out is not None and overlaps(*out):
             raise PanelError("The two arrays of out share cells. Pass separate ones.")
-        below, above = self._errors.reference.limits(alpha)
+        below, above = self._errors.distribution.limits(alpha)
         multiples = (-above, -below) if of == "effect" else (below, above)
         low, high = (
             self._dense(partial(cells.bound, self._errors.cells, x, of == "effect"), rows, cols, to)

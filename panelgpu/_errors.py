@@ -42,7 +42,11 @@ class ConvergenceWarning(PanelWarning):
 
 
 class WeightWarning(PanelWarning):
-    """Heavy units follow a path of their own, which a weighted average would take for an effect."""
+    """Heavy units, or a subgroup, follow a path of their own, which would pass for an effect."""
+
+
+class InfluenceWarning(PanelWarning):
+    """One treated unit makes up most of an average, or of its error."""
 
 
 class ExtrapolationWarning(PanelWarning):

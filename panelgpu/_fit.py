@@ -1,12 +1,20 @@
 """The result of a fit. It holds factors, and builds cells and averages when asked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ._alignment import aligned
+from ._analysis import reliance
+from ._analysis.averages import standard_errors, sum_overall
+from ._analysis.comparison import Assumptions, Comparison, Estimator, Estimators
+from ._analysis.estimates import Average, make_average
+from ._analysis.placebo import Placebo
+from ._analysis.pretrend import Pretrend, check_pretrend
+from ._analysis.significance import Significance, find_significant
+from ._analysis.weight_trend import find_weight_bias
 from ._data.array import ArrayLike
 from ._data.backend import Host
 from ._data.lanes import open_lanes
@@ -19,28 +27,12 @@ from ._errors import PanelError, WeightWarning, warn
 from ._forecast.fitted import Fitted
 from ._forecast.trends import FITTED_SIZES, with_weight_trend, without_weight_trend
 from ._grouping import Key, read_grouping
-from ._inference import reliance
-from ._inference.averages import sum_overall
-from ._inference.comparison import Assumptions, Comparison, Estimator, Rivals
-from ._inference.estimates import Average, make_average
-from ._inference.heteroskedastic import Heteroskedastic
-from ._inference.homoskedastic import Homoskedastic
-from ._inference.placebo import Placebo
-from ._inference.pretrend import Pretrend, check_pretrend
-from ._inference.significance import Significance, find_significant
-from ._inference.standard_errors import StandardErrors
-from ._inference.sums import Sums
-from ._inference.trend_rule import find_weight_bias
 from ._model.diagnostics import Diagnostics, diagnose
 from ._options import check_alpha, is_integer
+from ._sums.treated import TreatedSums
 
 Window = tuple[int | None, int | None]
 
-_KINDS: dict[str, Callable[[Fitted], StandardErrors]] = {
-    "homoskedastic": Homoskedastic,
-    "heteroskedastic": Heteroskedastic,
-    "placebo": Placebo,
-}
 _UNCHECKED = (
     "Too few never-treated units differ in weight to check whether heavy units follow a path of "
     "their own, which would bias a weighted average."
@@ -67,7 +59,7 @@ class Fit(DenseResults):
     shape : tuple of int
         Units and periods.
     coefficients, coefficient_errors : ndarray
-        Each covariate's slope, and its standard error clustered by unit.
+        Each covariate's slope, and its standard error clustered by unit, or by ``cluster``.
     """
 
     def __init__(
@@ -75,7 +67,7 @@ class Fit(DenseResults):
     ) -> None:
         solution = fitted.solution
         self._passes = len(solution.slabs.passes)
-        super().__init__(_KINDS[solution.options.se](fitted))
+        super().__init__(standard_errors(fitted))
         self.rank, self._notes, self._on_weights = solution.rank, notes, on_weights
         self.method, self.se = solution.options.method, solution.options.se
         self.fixed_effects = fitted.forecast.fixed_effects
@@ -118,6 +110,7 @@ class Fit(DenseResults):
         versus: Any = None,
         simultaneous: bool = False,
         covariance: bool = False,
+        balanced: bool = False,
     ) -> Average:
         """The average effect on the treated, overall or by group.
 
@@ -146,17 +139,23 @@ class Fit(DenseResults):
             Widen the intervals so that all of them hold at once.
         covariance : bool
             Also give the covariance of the estimates.
+        balanced : bool
+            Use only the units that have an outcome and a weight at all of these ``events``, so
+            that each row of an event study has the same units.
 
         Returns
         -------
         Average
-            Its standard errors allow for the noise that cells share.
+            Its standard errors allow for the noise that cells share. Those of ``by="unit"`` are
+            like a cell's: they have no term for biases, and do not use any clusters.
 
         Warns
         -----
         WeightWarning
-            If the never-treated units show that these weights bias the average. Placebo
-            intervals allow for such a bias, and `with_weight_trend` takes it out.
+            If the never-treated units show that these weights bias the average, or those with a
+            subgroup's label that its average is biased. Placebo intervals allow for such a bias.
+        InfluenceWarning
+            If one of ten or more treated units makes up most of a single average, or of its error.
         """
         check_alpha(alpha)
         by = aligned(by, self._solution.labels, "by")
@@ -168,7 +167,9 @@ class Fit(DenseResults):
         joint = bool(cumulative or simultaneous or covariance or reference)
         slabs = self._weighted(weights)
         with open_lanes(slabs.lanes):
-            found = grouping.estimate(self._errors, slabs, events, periods, total, joint)
+            found = grouping.estimate(self._errors, slabs, events, periods, total, joint, balanced)
+        for message, category in grouping.warnings(found, self.se == "placebo"):
+            warn(message, category)
         found = found if time is None else found.cumulative(time)
         found = found if reference is None else found.less(*reference)
         level = found.band_level(alpha) if simultaneous else alpha
@@ -277,7 +278,7 @@ class Fit(DenseResults):
         """
         check_alpha(alpha)
         with open_lanes(self._fitted.slabs.lanes):
-            return self._rivals.compare(self._weighted(weights).arrays.get(WEIGHTS), alpha)
+            return self._estimators.compare(self._weighted(weights).arrays.get(WEIGHTS), alpha)
 
     def assumptions(self, weights: ArrayLike | None = None) -> Assumptions:
         """Find out whether the overall average depends on why units were treated.
@@ -292,7 +293,7 @@ class Fit(DenseResults):
         Assumptions
         """
         with open_lanes(self._fitted.slabs.lanes):
-            return self._rivals.assumptions(self._weighted(weights).arrays.get(WEIGHTS))
+            return self._estimators.assumptions(self._weighted(weights).arrays.get(WEIGHTS))
 
     def control_weights(self, unit: int | None = None, weights: ArrayLike | None = None) -> Host:
         """How much each unit counts as a control in the mean counterfactual.
@@ -325,10 +326,14 @@ class Fit(DenseResults):
         return reliance.period_weights(self._fitted, self._sums_of(unit, weights))
 
     @cached_property
-    def _rivals(self) -> Rivals:
-        return Rivals(self._errors if isinstance(self._errors, Placebo) else Placebo(self._fitted))
+    def _placebo(self) -> Placebo:
+        return self._errors if isinstance(self._errors, Placebo) else Placebo(self._fitted)
 
-    def _sums_of(self, unit: int | None, weights: ArrayLike | None) -> Sums:
+    @cached_property
+    def _estimators(self) -> Estimators:
+        return Estimators(self._placebo)
+
+    def _sums_of(self, unit: int | None, weights: ArrayLike | None) -> TreatedSums:
         slabs, (n_units, n_periods) = self._weighted(weights), self.shape
         if unit is None:
             return sum_overall(self._fitted, slabs)

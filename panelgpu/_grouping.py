@@ -1,25 +1,40 @@
 """What `Fit.att` is asked for, checked once: which cells go together, and what is made of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from ._analysis.averages import (
+    SUBGROUP,
+    StandardErrors,
+    average,
+    average_units,
+    balance,
+    nothing_to_average,
+)
+from ._analysis.estimates import Estimates
+from ._analysis.findings import describe
 from ._data.backend import Host, to_host
 from ._data.design import Design
 from ._data.slab import SUBGROUPS
 from ._data.slabs import Slabs
-from ._errors import PanelError
-from ._inference.averages import SUBGROUP, average, average_units, nothing_to_average
-from ._inference.estimand import Span, make_estimand
-from ._inference.estimates import Estimates
-from ._inference.standard_errors import StandardErrors
+from ._errors import PanelError, PanelWarning
 from ._options import check_choice, is_integer
+from ._sums.estimand import OPEN_END, Span, make_estimand
 
 Key = Literal["period", "event", "cohort", "unit"]
 KEYS: tuple[Key, ...] = ("period", "event", "cohort", "unit")
 _TIMES = ("event", "period")
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """An array of codes for ``by``, with what messages call each of them."""
+
+    codes: Host
+    name: Callable[[Any], str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +46,7 @@ class Grouping:
     codes: Host | None  # N x 1 or N x T: the subgroup of all arrays together, or -1
     parts: Host  # subgroups x arrays: the positions of their labels in `values`
     is_list: bool
+    namers: tuple[Callable[[Any], str], ...] = ()  # of each array's labels
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -44,13 +60,22 @@ class Grouping:
         periods: Any,
         total: bool,
         joint: bool,
+        balanced: bool,
     ) -> Estimates:
         """The averages, sorted by the entries in their order."""
         design, by_unit = errors.fitted.solution.design, "unit" in self.names
         spans = _span("events", events), _span("periods", periods)
-        estimand = make_estimand(design, () if by_unit else self.keys, *spans)
+        estimand = make_estimand(design.starts, design.clock, () if by_unit else self.keys, *spans)
         if estimand is None:
             raise nothing_to_average()
+        codes = self.codes
+        if balanced:
+            codes = np.where(
+                balance(slabs, design, estimand, spans[0]), 0 if codes is None else codes, -1
+            )
+        if codes is not None:
+            slabs = slabs.with_arrays(**{SUBGROUPS: codes})
+            estimand = replace(estimand, subgroups=range(max(len(self.parts), 1)))
         if by_unit:
             if joint or len(self.names) > 1:
                 raise PanelError(
@@ -58,17 +83,23 @@ class Grouping:
                     "these, group by an array or a column that holds the units' names."
                 )
             return average_units(errors, slabs, estimand, total)
+        found = average(errors, slabs, estimand, total=total, joint=joint, reports=True)
         if self.codes is None:
-            return average(errors, slabs, estimand, total, joint)
-        slabs = slabs.with_arrays(**{SUBGROUPS: self.codes})
-        found = average(
-            errors, slabs, replace(estimand, subgroups=range(len(self.parts))), total, joint
-        )
+            return found
         labels = found.labels | dict(
             zip(self.values, self.parts[found.labels[SUBGROUP]].T, strict=True)
         )
         found = replace(found, labels={name: labels[name] for name in self.names})
         return found.take(np.lexsort([labels[name] for name in reversed(self.names)]))
+
+    def warnings(self, found: Estimates, is_placebo: bool) -> list[tuple[str, type[PanelWarning]]]:
+        """What the averages have to report, with subgroups under their labels."""
+
+        def name(subgroup: int) -> str:
+            labels = zip(self.namers, self.values.values(), self.parts[subgroup], strict=True)
+            return " / ".join(show(values[place]) for show, values, place in labels)
+
+        return describe(found.findings, name if self.values else None, len(self.parts), is_placebo)
 
     @property
     def time(self) -> str:
@@ -106,14 +137,16 @@ class Grouping:
 
 def read_grouping(by: Any, shape: tuple[int, int]) -> Grouping:
     is_list = isinstance(by, list | tuple) and (len(by) != shape[0] or all(map(_is_entry, by)))
-    names, values, codes = [], {}, []
+    names, values, codes, namers = [], {}, [], []
     for position, entry in enumerate(by if is_list else [] if by is None else [by]):
         if isinstance(entry, str) or np.isscalar(entry):
             check_choice("by", entry, (None, *KEYS))
             names.append(str(entry))
         else:
             names.append(str(position))
-            values[names[-1]], code = _factorize(entry, shape)
+            coded = entry if isinstance(entry, Coded) else Coded(entry, str)
+            values[names[-1]], code = _factorize(coded.codes, shape)
+            namers.append(coded.name)
             codes.append(code)
     if len(set(names)) < len(names):
         raise PanelError("by names the same key twice.")
@@ -126,9 +159,8 @@ def read_grouping(by: Any, shape: tuple[int, int]) -> Grouping:
     )
     combined = np.full(known.shape, -1, np.int32)
     combined[known] = inverse
-    return Grouping(
-        tuple(names), values, combined, np.column_stack(np.unravel_index(used, sizes)), is_list
-    )
+    parts = np.column_stack(np.unravel_index(used, sizes))
+    return Grouping(tuple(names), values, combined, parts, is_list, tuple(namers))
 
 
 def _is_entry(item: Any) -> bool:
@@ -136,7 +168,7 @@ def _is_entry(item: Any) -> bool:
     return (
         item in KEYS
         if isinstance(item, str)
-        else hasattr(item, "__len__") or getattr(item, "ndim", 0) > 0
+        else isinstance(item, Coded) or hasattr(item, "__len__") or getattr(item, "ndim", 0) > 0
     )
 
 
@@ -179,7 +211,7 @@ def _span(name: str, span: Any) -> Span | None:
     if len(ends) == 2 and all(end is None or is_integer(end) for end in ends):
         first, last = (
             default if end is None else int(end)
-            for end, default in zip(ends, (0, 2**62), strict=True)
+            for end, default in zip(ends, (0, OPEN_END), strict=True)
         )
         if 0 <= first <= last:
             return first, last

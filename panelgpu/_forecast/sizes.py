@@ -52,8 +52,13 @@ def _mean_weight(slab: Slab) -> Array:
     return (total / (count + slab.wide((count == 0) & xp.any(weights == 0, axis=1))))[:, None]
 
 
-def read_sizes(slabs: Slabs, name: str = "sizes of the average") -> tuple[Slabs, Sizes | None]:
-    """Add sizes to the slabs, if they carry weights that differ among the never treated."""
+def read_sizes(
+    slabs: Slabs, name: str = "sizes of the average", selections: bool = True
+) -> tuple[Slabs, Sizes | None]:
+    """Add sizes to the slabs, if they carry weights that differ among the never treated.
+
+    Weights that are 0 or one other value only select units. They count if ``selections`` do.
+    """
     if WEIGHTS not in slabs.arrays:
         return slabs, None
     values = slabs.arrays[WEIGHTS]
@@ -65,7 +70,8 @@ def read_sizes(slabs: Slabs, name: str = "sizes of the average") -> tuple[Slabs,
     known, ends = known.astype(np.float64, copy=False), [SHARED_BY - 1, len(known) - SHARED_BY]
     known.partition(ends)
     low, high = known[ends].tolist()
-    if high <= low * (1 + ROUNDING):
+    least = low if selections or low else known[known > 0].min(initial=high)
+    if high <= least * (1 + ROUNDING):
         return slabs, None
     mean = float(np.clip(known, low, high, out=known).mean())
     return slabs.with_arrays(**{name: values}), Sizes(name, low, high, mean)

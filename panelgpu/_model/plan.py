@@ -4,6 +4,7 @@ The plan is made once, when the corners are first factored, and no query changes
 says "may" only allows a shortcut: the code that takes it still checks that the values make it safe.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +33,7 @@ _FLOAT32_MARGIN = 1e3  # residuals over their rounding error, as a float32 fit m
 _NOISE_RANGE = (1e-12, 1e12)  # of a variance whose products stay far from float32's limits
 _MOST_COMPARED = 2**18  # the overlap check holds a number for each unit, and takes a pass
 _PAIR_CELLS = 2**21  # in the table over pairs of cohorts that the exact control term needs
+_MOST_BINS, _PAIRS_OF_BINS = 128, 2**21
 
 Spacing = tuple[float, float]  # units that one stands for: of the never treated, and of the others
 
@@ -52,6 +54,8 @@ class Plan:
     equal_noise: bool
     overlap_check: bool
     exact_control_term: bool
+    exact_covariances: int
+    serial_bin: int
     reasons: dict[str, str]
 
     def describe(self) -> dict[str, dict[str, Any]]:
@@ -137,6 +141,16 @@ def make_plan(
             pairs * (corners.rank + corners.fixed_effects + 1) <= _PAIR_CELLS,
             "Homoskedastic averages of a complete panel may use the exact control term, if its "
             f"table over pairs of the {design.k} cohorts has at most {_PAIR_CELLS:,} cells.",
+        ),
+        "exact_covariances": (
+            _PAIR_CELLS // (design.k * design.shape[1] * (corners.rank + 2)),
+            "Its covariances are exact too, between up to so many averages. Beyond that their "
+            "correlations come from the controls' errors.",
+        ),
+        "serial_bin": (
+            -(-len(controls) // min(_MOST_BINS, math.isqrt(_PAIRS_OF_BINS // design.k))),
+            "The placebo errors' correlation over time is kept for bins of so many periods: at "
+            f"most {_MOST_BINS} bins, and {_PAIRS_OF_BINS:,} pairs of them over all cohorts.",
         ),
     }
     values: dict[str, Any] = {name: value for name, (value, _) in switches.items()}

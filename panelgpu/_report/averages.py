@@ -24,8 +24,8 @@ from panelgpu._report.request import (
 from panelgpu._tables.labels import count
 
 if TYPE_CHECKING:
+    from panelgpu._analysis.estimates import Average
     from panelgpu._fit import Fit
-    from panelgpu._inference.estimates import Average
     from panelgpu._tables.panel import Panel
 
 _ROUNDING = 1e-10  # of the largest outcome
@@ -52,7 +52,7 @@ class Averages(Queries):
         """The averages, and their labels under each entry of ``by``. ``flags`` are `Fit.att`'s."""
         check_alpha(alpha)
         panel, flags = self.panel, {name: True for name, flag in flags.items() if flag}
-        joint = versus is not None or bool(flags.keys() - {"total", "relative"})
+        joint = versus is not None or bool(flags.keys() - {"total", "relative", "balanced"})
         entries = read_by(panel, by, joint)
         spans = read_events(panel, events), read_periods(panel, periods)
         if joint:
@@ -61,7 +61,7 @@ class Averages(Queries):
             versus = entries[-1].code(versus)
 
         def compute() -> Average:
-            groups = [entry.groups for entry in entries] or None
+            groups = [entry.for_fit for entry in entries] or None
             chosen: dict[str, Any] = {"events": spans[0], "periods": spans[1], "versus": versus}
             chosen.update(flags)
             return self.fit.att(groups, panel.while_on(weights), alpha, **chosen)

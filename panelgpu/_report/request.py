@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
-from panelgpu._grouping import KEYS
+from panelgpu._grouping import KEYS, Coded
 from panelgpu._options import is_integer
 from panelgpu._tables.labels import show, show_some
 from panelgpu._tables.units import find_labels
@@ -32,6 +32,13 @@ class Entry:
     groups: Any  # as `Fit.att` takes them: a key, or codes with NaN for none
     codes: np.ndarray  # what the fit calls each label, in rising order
     labels: pd.Index
+
+    @property
+    def for_fit(self) -> Any:
+        """The groups, with their labels for the fit's messages."""
+        if isinstance(self.groups, str):
+            return self.groups
+        return Coded(self.groups, lambda code: f"{self.name}={show(self.labels[int(code)])}")
 
     def label(self, codes: np.ndarray) -> pd.Index:
         return self.labels.take(np.searchsorted(self.codes, codes))
@@ -87,11 +94,12 @@ def _entry(panel: Panel, name: Any, alone: bool) -> Entry:
 
 
 def coded(panel: Panel, name: Hashable, codes: np.ndarray, labels: pd.Index) -> Entry:
-    """Subgroups of units or of cells. Only the treated make groups, as each has its cost."""
+    """Subgroups of units or of cells. Controls keep their labels, where the treated have them."""
     treated = panel.treated if codes.ndim == 2 else panel.adoption < len(panel.columns)
     known = treated & (codes >= 0)
     if not known.any():
         raise PanelError(f"Column {name!r} (by=) is missing in every treated cell.")
+    known = np.isin(codes, codes[known])
     return Entry(name, np.where(known, codes, np.nan), np.arange(len(labels)), labels)
 
 

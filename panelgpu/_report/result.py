@@ -129,6 +129,7 @@ class Result(Plots, ETableColumn):
         relative: bool = False,
         versus: Any = None,
         simultaneous: bool = False,
+        balanced: bool = False,
     ) -> pd.DataFrame:
         """Average the effect over the treated cells that have an outcome.
 
@@ -155,12 +156,15 @@ class Result(Plots, ETableColumn):
             Give each group's average less that of this group of ``by``, or of its last entry.
         simultaneous : bool
             Widen the intervals so that all of them hold at once.
+        balanced : bool
+            Use only the units that have an outcome and a weight at all of these ``events``, so
+            that each row of an event study has the same units.
 
         Returns
         -------
         DataFrame
             A column for each entry of ``by``, then estimate, std_error, lower, upper, p_value and
-            n_cells.
+            n_cells. The errors of ``by="unit"``, like those of cells, do not use any clusters.
         """
         return self._averages.frame(
             by,
@@ -173,6 +177,7 @@ class Result(Plots, ETableColumn):
             relative=relative,
             versus=versus,
             simultaneous=simultaneous,
+            balanced=balanced,
         )
 
     def covariance(

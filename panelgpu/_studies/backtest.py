@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._analysis.never_treated import FEWEST_CLUSTERS
 from .._data.backend import Host
 from .._data.progress import progress_bar
 from .._data.scalars import takes_device_scalars
 from .._errors import DroppedDataWarning, PanelError, held_warnings, warn
-from .._inference.clusters import FEWEST_CLUSTERS
 from .._options import Options, check_alpha, check_choice
 from .history import (
     History,

@@ -20,13 +20,14 @@ from math import comb
 import numpy as np
 from scipy import sparse, special
 
+from .._analysis.noise import measure_noise
 from .._data.backend import Host
 from .._data.slab import Slab
 from .._errors import PanelError
 from .._forecast.controls import Controls
-from .._inference.distribution import critical_value
-from .._inference.noise import NoiseRatio, measure_noise
 from .._model.rank import LEAST_SPARE
+from .._passes.noise import NoiseRatio
+from .._variance.distribution import critical_value
 from .history import History
 from .lottery import observed_mean
 from .rehearsal import Analysis, error_ratio, weigh_windows

@@ -6,11 +6,11 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
+from .._analysis.averages import all_cells, average
 from .._data.backend import Host
 from .._errors import PanelError
-from .._inference.averages import estimate_sums, sum_overall
-from .._inference.distribution import critical_value, ratio
 from .._options import Options
+from .._variance.distribution import critical_value, ratio
 from .history import History
 from .lottery import observed_mean
 
@@ -115,8 +115,8 @@ def _held_out(
     adoption[rows] = start
     window = history.during(0, start + length)
     fit, weights = window.fit(adoption, analysis.options, analysis.weight_trend)
-    sums = sum_overall(fit._fitted, fit._weighted(weights))
-    att = estimate_sums(fit._errors, sums, total=False, joint=False)[0]
+    slabs = fit._weighted(weights)
+    att = average(fit._errors, slabs, all_cells(fit._solution.design, slabs))
     if not np.isfinite(att.std_error[0]):
         raise PanelError("Too few controls are observed to measure the error. Add controls.")
     return att.effect[0], att.std_error[0], att.dof[0]

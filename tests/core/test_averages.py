@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import panelgpu as pg
-from panelgpu._inference import homoskedastic, serial, significance
+from panelgpu._analysis import significance
+from panelgpu._model import plan
 from tests.support import printed
 from tests.support.compare import GROUPINGS, KINDS, shuffled, treated_cells
 
@@ -57,9 +58,11 @@ def test_standard_errors_add_coefficients_before_squaring(by, weights, fixed_eff
 
 @pytest.mark.parametrize("by", GROUPINGS[:4])
 def test_the_controls_errors_can_stand_in_for_the_sum_over_pairs_of_cohorts(monkeypatch, by):
-    fit = pg.staggered(*shuffled(10_000, 30), 2, fixed_effects=True)
-    over_pairs = fit.att(by).std_error
-    monkeypatch.setattr(homoskedastic, "_PAIR_CELLS", 0)
+    panel = shuffled(10_000, 30)
+    over_pairs = pg.staggered(*panel, 2, fixed_effects=True).att(by).std_error
+    monkeypatch.setattr(plan, "_PAIR_CELLS", 0)
+    fit = pg.staggered(*panel, 2, fixed_effects=True)
+    assert not fit._solution.plan.exact_control_term
     np.testing.assert_allclose(fit.att(by).std_error, over_pairs, rtol=0.05)
 
 
@@ -88,10 +91,7 @@ def test_the_same_cells_give_the_same_answer_however_they_are_selected(se):
         every = fit.att(by)
         one = fit.att(weights=KEYS[by] == every.labels[1])
         assert one.estimate == pytest.approx(every.estimate[1])
-        # Placebo event times pool more controls than a sum over their periods can.
-        assert one.std_error == pytest.approx(
-            every.std_error[1], rel=0.15 if (se, by) == ("placebo", "event") else 1e-6
-        )
+        assert one.std_error == pytest.approx(every.std_error[1])
 
 
 def test_weights_that_vary_within_a_bin_of_periods(monkeypatch):
@@ -99,7 +99,9 @@ def test_weights_that_vary_within_a_bin_of_periods(monkeypatch):
     fit = pg.staggered(values, adoption, 2, se="placebo")
     weights = np.random.default_rng(0).random(values.shape) ** 3
     exact = fit.att("cohort", weights).std_error
-    monkeypatch.setattr(serial, "_MOST_BINS", 9)
+    monkeypatch.setattr(plan, "_MOST_BINS", 9)
+    fit = pg.staggered(values, adoption, 2, se="placebo")
+    assert fit._solution.plan.serial_bin > 1
     np.testing.assert_allclose(fit.att("cohort", weights).std_error, exact, rtol=0.05)
 
 

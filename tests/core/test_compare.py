@@ -37,6 +37,7 @@ def test_rows_are_direct_fits(start, options):
         assert_row(rows[name], fit(Y, ADOPTION, **DIRECT[name], **options))
 
 
+@pytest.mark.filterwarnings("ignore::panelgpu.InfluenceWarning")
 def test_rows_share_holes_covariates_and_a_trend_by_weight():
     def direct(name):
         options = {"covariates": [X], "missing": "fill", "rank": 1} | DIRECT[name]

@@ -13,7 +13,6 @@ from tests.support.pinned import draw, gaps
 from tests.support.reference import (
     biases,
     blend,
-    clusters,
     controls,
     dof,
     forecasts,
@@ -22,7 +21,6 @@ from tests.support.reference import (
     own,
     tails,
 )
-from tests.support.reference import pretrend as check
 from tests.support.reference import sizes as by_size
 from tests.support.reference.corners import corner
 
@@ -36,9 +34,7 @@ LONG = PLACEBO | {"cohorts": ((300, 12), (40, 2)), "weights": "few periods"}
 LONG_STAGGERED = LONG | {"cohorts": ((300, 12), (102, 2), (41, 1))}
 SKEWED = PLACEBO | FIXED | {"skewed": True, "seed": 3}
 NOISY = PLACEBO | {"noisier": 4.0}
-CLUSTERS = PLACEBO | FIXED | {"cohorts": ((20, 40), (17, 6), (11, 9)), "clusters": 12}
 BLEND = FIXED | {"method": "blend"}
-FEW_CLUSTERS = CLUSTERS | {"clusters": 5}
 
 
 def constant(value):
@@ -57,8 +53,12 @@ def no_trend_error(*args, trend=by_size.trend):
     return replace(trend(*args), wu=0.0)
 
 
-def uncorrelated(*args, covariance=own.serial_covariance, **keywords):
-    return np.diag(np.diag(covariance(*args, **keywords)))
+def uncorrelated(*args, correlation=own.serial_correlation):
+    return np.eye(len(correlation(*args)))
+
+
+def no_bias(panel, date, t):
+    return np.zeros(panel.N)
 
 
 def equal_ratios(noise, date):
@@ -124,22 +124,29 @@ CORRECTIONS = {
     "common_error": (
         SHORT_RANK,
         [None, "period", "pretrend"],
-        controls,
+        biases,
         "common_error",
-        constant(0.0),
+        no_bias,
     ),
     "attenuation": (
         FIXED | {"noisier": 6.0},
         [None, "period"],
         biases,
         "attenuation",
-        constant(0.0),
+        no_bias,
     ),
     "attenuation_in_placebos": (
         NOISY,
         [None, "pretrend"],
         biases,
         "attenuation",
+        no_bias,
+    ),
+    "bias_within_units": (
+        FIXED | {"noisier": 6.0},
+        ["cohort"],
+        biases,
+        "within_units",
         constant(0.0),
     ),
     "noise_shared_with_target": (
@@ -157,13 +164,13 @@ CORRECTIONS = {
         no_slopes,
     ),
     "noise_ratio": (PLACEBO, ["cells", None, "pretrend"], noise_ratio.Noise, "ratio", equal_ratios),
-    "standardized_errors": (PLACEBO, ["cells", None], noise_ratio.Noise, "ratio", raw_controls),
+    "standardized_errors": (PLACEBO, ["cells", "period"], noise_ratio.Noise, "ratio", raw_controls),
     "left_out_rss": (PLACEBO, ["cells", "unit"], noise_ratio, "corner_leverage", constant(0.0)),
     "controls_path": (PLACEBO | FIXED, ["cells"], noise_ratio, "controls_path", corners_path),
     "fitted_prior": (PLACEBO, ["cells", None], noise_ratio, "deviance", constant(0.0)),
     "persistent_errors": (PLACEBO, ["cells"], noise_ratio, "persistence_discount", constant(1)),
     "treated_level": (NOISY, ["cells", None], noise_ratio, "treated_level", constant(1.0)),
-    "reliability": (PLACEBO, ["cells", None], noise_ratio, "shared_noise", constant(0.0)),
+    "reliability": (PLACEBO, ["cells", "unit"], noise_ratio, "shared_noise", constant(0.0)),
     "efficiency": (
         NOISY | {"cohorts": ((16, 7), (11, 3))},
         ["cells", "unit"],
@@ -178,17 +185,20 @@ CORRECTIONS = {
         "measure",
         ratios_without_sizes,
     ),
-    "serial_covariance": (PLACEBO, [None, "unit"], own, "serial_covariance", uncorrelated),
-    "serial_control_term": (PLACEBO, ["unit"], intervals, "persistence", constant(1.0)),
-    "serial_pretrend": (PLACEBO, ["pretrend"], check, "serial_correlation", constant(np.eye(3))),
-    "weights_within_bins": (LONG, ["unit"], own, "within_bin", constant(0.0)),
-    "bins_from_adoption": (LONG_STAGGERED, ["unit"], own, "bin_origin", constant(41)),
+    "serial_correlation": (
+        PLACEBO,
+        [None, "unit", "pretrend"],
+        own,
+        "serial_correlation",
+        uncorrelated,
+    ),
+    "bins_of_periods": (LONG_STAGGERED, ["unit"], own, "period_bin", lambda panel, t: t),
     "own_tail_dof": (SKEWED, ["period"], intervals, "own_tail_dof", constant(np.inf)),
     "control_tail_dof": (SKEWED, ["period"], intervals, "control_tail_dof", constant(np.inf)),
     "shared_source": (PLACEBO, [None, "pretrend"], dof, "satterthwaite", separate_sources),
     "one_unit": (
         PLACEBO | {"cohorts": ((16, 20), (11, 1))},
-        ["period", "pretrend", "held-out mean"],
+        ["period", "pretrend"],
         intervals,
         "is_alone",
         as_several,
@@ -203,26 +213,9 @@ CORRECTIONS = {
         "design_effect",
         constant(1.0),
     ),
-    "cluster_leverage": (CLUSTERS, [None, "event"], clusters, "block_leverage", constant(0.0)),
-    "cluster_share": (CLUSTERS, [None, "event"], clusters, "independent_share", constant(1.0)),
-    "cluster_cancelling": (
-        CLUSTERS,
-        [None, "event"],
-        clusters,
-        "net_weight",
-        lambda *parts: np.sum(np.square(parts)),
-    ),
-    "cluster_later_adopters": (
-        CLUSTERS,
-        ["event"],
-        clusters,
-        "net_weight",
-        lambda treated, never, later: (treated - never) ** 2,
-    ),
-    "cluster_dof": (FEW_CLUSTERS, [None, "event"], clusters, "most_dof", constant(np.inf)),
     "blend_optimism": (BLEND, ["cells", None], blend, "optimism", constant(1.0)),
     "blend_smoothing": (BLEND, ["cells", "unit"], forecasts, "smoothing", constant(1.0)),
-    "blend_shrinkage": (BLEND | {"shift": 4.0}, [None], biases, "shrinkage", constant(0.0)),
+    "blend_shrinkage": (BLEND | {"shift": 4.0}, [None], biases, "shrinkage", no_bias),
     "blend_shrinkage_by_chance": (
         {"method": "blend", "shift": 4.0},
         [None],

@@ -91,16 +91,14 @@ def test_windows_are_masks(kind, by, events, periods):
     assert_same(fitted(kind).att(by, events=events, periods=periods), [masked(kind, mask, by=by)])
 
 
-@pytest.mark.parametrize("kind", [*KINDS[1:], "blend"])
+@pytest.mark.parametrize("kind", [*KINDS, "blend"])
 @pytest.mark.parametrize("by", ["event", "cohort", REGION, 1 * (EVENT > 1)], ids=range(4))
 def test_the_covariance_of_totals_adds_up_to_the_totals_variance(kind, by):
     parts, whole = fitted(kind).att(by, total=True, covariance=True), fitted(kind).att(total=True)
     assert parts.estimate.sum() == pytest.approx(whole.estimate)
     np.testing.assert_allclose(np.diag(parts.covariance), parts.std_error**2)
     assert np.linalg.eigvalsh(parts.covariance).min() > 0
-    # Placebo covariances between periods rest on more controls than span a whole sum.
-    within = 0.01 if kind == "heteroskedastic" else 0.03
-    assert np.sqrt(parts.covariance.sum()) == pytest.approx(whole.std_error, rel=within)
+    assert np.sqrt(parts.covariance.sum()) == pytest.approx(whole.std_error, rel=1e-3)
 
 
 @kinds
@@ -114,13 +112,10 @@ def test_running_sums(kind):
     np.testing.assert_array_equal(running.n_cells, sums @ each.n_cells)
 
 
-MEASURED = pytest.mark.xfail(strict=True, reason="its correlations come from the controls' errors")
-
-
-@pytest.mark.parametrize("se", [pytest.param("homoskedastic", marks=MEASURED), "heteroskedastic"])
-def test_a_running_total_is_the_total_of_a_window(se):
-    running = fitted(se).att("event", cumulative=True, total=True)
-    window = fitted(se).att(events=(0, 2), total=True)
+@kinds
+def test_a_running_total_is_the_total_of_a_window(kind):
+    running = fitted(kind).att("event", cumulative=True, total=True)
+    window = fitted(kind).att(events=(0, 2), total=True)
     assert running.estimate[2] == pytest.approx(window.estimate)
     assert running.std_error[2] == pytest.approx(window.std_error)
 

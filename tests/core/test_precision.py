@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import panelgpu as pg
-from panelgpu._inference import precision
+from panelgpu._model import plan
 
 N, T = 600, 60
 ADOPTION = np.random.default_rng(0).choice([T] * 10 + list(range(25, 55)), N)
@@ -26,10 +26,12 @@ def panel(kind):
 
 
 def both_ways(monkeypatch, kind, by="event", weights=None, **options):
-    fit = pg.staggered(panel(kind), ADOPTION, 2, se="placebo", **options)
-    exact = fit.att(by, weights=weights)
-    monkeypatch.setattr(precision, "_MANY_ERRORS", 0)
-    return exact, fit.att(by, weights=weights)
+    def average():
+        return pg.staggered(panel(kind), ADOPTION, 2, se="placebo", **options).att(by, weights)
+
+    exact = average()
+    monkeypatch.setattr(plan, "_MANY_ERRORS", 0)
+    return exact, average()
 
 
 @pytest.mark.parametrize("kind", ["equal", "unequal"])

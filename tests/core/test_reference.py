@@ -107,7 +107,7 @@ def test_many_cohorts_take_the_control_term_from_the_controls_errors():
     case = replace(case, weights=1.0 * np.isin(case.adoption, [60, 80, 94]))
     weights = intervals.cell_weights(case.reference, case.weights)
     W = weights / weights.sum()
-    variance = intervals.several_units(case.reference, W, None, {}).total
+    variance = intervals.several_units(case.reference, W, None).total
     assert case.actual(None)["std_error"] == pytest.approx(np.sqrt(variance), rel=ROUNDING)
 
 
@@ -124,15 +124,6 @@ def test_cells_with_skewed_errors(holes):
 
 @pytest.mark.parametrize("data", ["complete", "cell weights", "trend"])
 @pytest.mark.parametrize("fixed_effects", [False, True])
-def test_clusters(fixed_effects, data):
-    cohorts = ((20, 40), (17, 6), (14, 1), (11, 9))
-    case = draw(cohorts, se="placebo", fixed_effects=fixed_effects, clusters=12, **DATA[data])
-    for what in RESULTS[1:]:
-        case.assert_matches(what)
-
-
-@pytest.mark.parametrize("data", ["complete", "cell weights", "trend"])
-@pytest.mark.parametrize("fixed_effects", [False, True])
 def test_the_blend(fixed_effects, data):
     assert_all_match(draw(method="blend", fixed_effects=fixed_effects, **DATA[data]))
 
@@ -142,10 +133,9 @@ def test_the_blend(fixed_effects, data):
     [
         {"rank": "auto", "seed": 1},
         {"cohorts": ((16, 20), (11, 1))},
-        {"cohorts": ((16, 40), (13, 4), (11, 8)), "clusters": 10},
         {"cohorts": ((14, 260), (12, 3), (10, 3))},
     ],
-    ids=["chosen rank", "one unit", "clusters", "pooled scores"],
+    ids=["chosen rank", "one unit", "pooled scores"],
 )
 def test_the_blend_in_other_designs(options):
     case = draw(method="blend", fixed_effects=True, **options)

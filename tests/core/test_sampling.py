@@ -8,9 +8,10 @@ from scipy import stats
 
 import panelgpu as pg
 from bench.memory import peak_bytes
+from panelgpu._analysis import pretrend
+from panelgpu._analysis.p_values import student_tail
+from panelgpu._data.backend import HOST
 from panelgpu._data.slab import OUTCOME, TRAITS, WEIGHTS
-from panelgpu._inference import pretrend
-from panelgpu._inference.distribution import two_sided_p
 from panelgpu._model import plan, sampling
 from panelgpu._model.pipeline import solve_earlier
 
@@ -100,9 +101,11 @@ def test_a_sample_serves_a_panel_with_holes(monkeypatch):
 
 @pytest.mark.parametrize(
     ("kind", "limit", "has_room", "passes"),
-    [("unequal", "100MB", True, 3), ("gaussian", "4MB", False, 3), ("unequal", "4MB", False, 4)],
+    [("unequal", "100MB", True, 3), ("gaussian", "4MB", False, 4), ("unequal", "4MB", False, 5)],
 )
-def test_a_stored_panel_is_read_three_times_or_four(kind, limit, has_room, passes, monkeypatch):
+def test_a_stored_panel_is_read_three_times_if_the_sample_has_room(
+    kind, limit, has_room, passes, monkeypatch
+):
     monkeypatch.setattr(plan, "_PILOT_CELLS", 2**15)
     streamed = fit(panel(kind), memory_limit=limit)
     found = streamed.att()
@@ -197,7 +200,7 @@ def test_dask_draws_the_same_sample():
 def test_p_values_of_many_controls_are_students(dof):
     z = np.array([0.0, -0.5, 2.0, 6.0, np.inf])
     np.testing.assert_allclose(
-        two_sided_p(z, np.array(dof)), 2 * stats.t.sf(abs(z), dof), rtol=1e-9
+        student_tail(HOST, abs(z), np.array(dof)), 2 * stats.t.sf(abs(z), dof), rtol=1e-9
     )
 
 

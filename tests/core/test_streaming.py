@@ -8,8 +8,8 @@ import pytest
 import panelgpu as pg
 from bench.memory import peak_bytes
 from panelgpu._data import progress
-from panelgpu._inference import cells
 from panelgpu._options import Options
+from panelgpu._passes import cells
 from tests.support.compare import GROUPINGS, KINDS, assert_same_fit, shuffled, with_holes
 
 Y, ADOPTION = shuffled(3000, 40)

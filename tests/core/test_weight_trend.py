@@ -118,6 +118,7 @@ def test_controls_without_weights_of_their_own_show_nothing(filler):
         fit.with_weight_trend(weights)
 
 
+@pytest.mark.filterwarnings("ignore:.*identical copies")
 def test_controls_of_unknown_size_do_not_move_the_trend():
     rows = np.r_[:100, :200]  # the first 100 controls twice, once without their weights
     weights = np.r_[np.full(100, np.nan), WEIGHTS[:200]]
@@ -193,7 +194,7 @@ def test_streaming_and_dask_give_the_numbers_of_memory(lazy):
     assert_same_trend(fitted(values, weights, memory_limit=None if lazy else "300kB"), expected)
 
 
-@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning")
+@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning", "ignore::panelgpu.InfluenceWarning")
 @pytest.mark.parametrize(
     "design",
     [{"drift": 0.0}, {"drift": 0.6}, {"drift": 0.0, "power": 1.0, "n_periods": 10, "rank": 1}],

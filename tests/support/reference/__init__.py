@@ -11,7 +11,6 @@ controls     the variance from the controls' noise
 biases       what is squared and added to an average's variance
 dof          degrees of freedom, and how terms combine
 tails        the measured tails of a cell's error
-clusters     the shocks that a cluster shares
 intervals    cells and averages: the terms added up
 pretrend     the pre-trend check
 rank         the automatic rank and its optimism

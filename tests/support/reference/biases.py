@@ -1,4 +1,10 @@
-"""Errors that all units share, and that an average therefore does not shrink."""
+"""Errors that all units share, and that an average therefore does not shrink.
+
+The common error and the bias by weight are counted whole, and not at all in a panel with holes. How
+much of them a fit counts is tested on sums made by hand, and on planted biases.
+"""
+
+from functools import cache
 
 import numpy as np
 
@@ -20,18 +26,15 @@ def lost_slopes(panel, date, t):
     return len(U1) * noise * np.linalg.inv(U1.T @ U1)[factors, factors] @ beta[factors]
 
 
-def attenuation(panel, W):
-    """The lost slopes, times the scores.
+def attenuation(panel, date, t):
+    """N: the lost slopes, times the scores.
 
     With fixed effects, or if the controls' mean error is counted, only the distance from their
     mean matters.
     """
-    fixed, bias = panel.fixed_effects, 0.0
-    for date, t, w in weighted_cohorts(panel, W):
-        f = forecast(panel, date, t)
-        centre = f.U[f.controls].mean(axis=0) if fixed or panel.se == "placebo" else 0.0
-        bias += w @ (f.U - centre)[:, fixed:] @ lost_slopes(panel, date, t)
-    return bias
+    fixed, f = panel.fixed_effects, forecast(panel, date, t)
+    centre = f.U[f.controls].mean(axis=0) if fixed or panel.se == "placebo" else 0.0
+    return (f.U - centre)[:, fixed:] @ lost_slopes(panel, date, t)
 
 
 def chance_variance(panel, W):
@@ -43,10 +46,41 @@ def chance_variance(panel, W):
     return sum(x**2 for x in deviations.values())
 
 
-def shrinkage(panel, W):
-    """The blend's mean shortfall, beyond two standard errors of chance."""
+@cache
+def shrinkage_share(panel):
+    """Of the blend's shortfall in all treated cells, what is beyond two standard errors."""
+    W = 1.0 * panel.treated
     bias = sum(w @ shortfall(panel, date, t) for date, t, w in weighted_cohorts(panel, W))
-    return np.sign(bias) * np.sqrt(max(bias**2 - 4 * chance_variance(panel, W), 0))
+    return np.sqrt(max(1 - 4 * chance_variance(panel, W) / bias**2, 0)) if bias else 0.0
+
+
+def shrinkage(panel, date, t):
+    return shrinkage_share(panel) * shortfall(panel, date, t)
+
+
+def common_error(panel, date, t):
+    """N: the never treated's mean error. With fixed effects the regression's constant takes it."""
+    is_counted = panel.se == "placebo" and not (panel.fixed_effects or panel.has_holes)
+    mean = forecast(panel, date, t).errors[panel.never].mean()
+    return np.full(panel.N, np.sqrt(panel.optimism) * mean if is_counted else 0.0)
+
+
+def within_units(w, bias):
+    """The root of ``sum_i (w_i b)^2``, at the weighted mean b."""
+    return np.sqrt(w @ w) * (w @ bias) / w.sum()
+
+
+def shared(panel, Ws):
+    """The products of several sums' biases, less those within a unit, which its own term holds."""
+    products = np.zeros((len(Ws), len(Ws)))
+    for bias in (shrinkage if panel.blend else attenuation, common_error):
+        whole, within = np.zeros(len(Ws)), np.zeros((len(Ws), panel.T))
+        for j, W in enumerate(Ws):
+            for date, t, w in weighted_cohorts(panel, W):
+                whole[j] += w @ bias(panel, date, t)
+                within[j, date] += within_units(w, bias(panel, date, t))
+        products += np.outer(whole, whole) - within @ within.T
+    return products
 
 
 def shared_with_target(left_V, upper_V, t):
@@ -56,15 +90,10 @@ def shared_with_target(left_V, upper_V, t):
 
 def weight_bias(panel, W, sizes):
     """What a trend by these sizes would add to the weighted counterfactuals."""
-    return sum(
+    return (not panel.has_holes) * sum(
         w @ by_size.trend(panel, forecast(panel, date, t), t, sizes).shift
         for date, t, w in weighted_cohorts(panel, W)
     )
-
-
-def harmful_weight_bias(panel, W, sizes, variance):
-    """The squared bias beyond half a standard error."""
-    return max(weight_bias(panel, W, sizes) ** 2 - variance / 4, 0)
 
 
 def slope_covariance(panel, Ws):

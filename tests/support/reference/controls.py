@@ -57,26 +57,3 @@ def influence(panel, W, horizon=None):
         (w @ forecast(panel, date, t).wu) * sandwich_errors(panel, date, t, horizon)
         for date, t, w in weighted_cohorts(panel, W)
     )
-
-
-def has_common_error(panel):
-    """With fixed effects the regression has a constant, so the controls' mean error is 0."""
-    return panel.se == "placebo" and not panel.fixed_effects
-
-
-def mean_error_parts(panel, W, horizon=None):
-    """N: each control's part in the controls' mean error, over the sum's cohorts and periods."""
-    parts = np.zeros(panel.N)
-    for date, t, w in weighted_cohorts(panel, W):
-        f = forecast(panel, date, t)
-        errors = forecasts.hc2_errors(panel, date, t, horizon)
-        parts += w.sum() * f.precision * errors / f.n_controls
-    return parts
-
-
-def common_error(panel, W, horizon=None):
-    """The controls' mean error, as far as its square is beyond that of two standard errors."""
-    if not has_common_error(panel):
-        return 0.0
-    parts = mean_error_parts(panel, W, horizon)
-    return np.sign(parts.sum()) * np.sqrt(max(parts.sum() ** 2 - 4 * np.sum(parts**2), 0))

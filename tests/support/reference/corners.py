@@ -22,7 +22,6 @@ class Panel:
     trend_weights: np.ndarray | None = None
     exposure: np.ndarray | None = None  # N x T x m: how each counterfactual moves with each slope
     slope_covariance: np.ndarray | None = None
-    clusters: np.ndarray | None = None
     blend: str | None = None
 
     @property

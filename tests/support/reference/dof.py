@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from . import forecasts, noise_ratio
+from . import forecasts
 from .corners import cell_rank, corner
 from .forecasts import forecast, weighted_cohorts
 
@@ -54,11 +54,11 @@ def efficiency(noise, date, t):
     return np.average(weights, weights=precision) ** 2 / np.average(weights**2, weights=precision)
 
 
-def of_cell(panel, date, t):
+def of_cell(panel, date, t, noise):
     if panel.se == "homoskedastic":
         return np.inf
     if panel.se == "placebo":
-        share = efficiency(noise_ratio.unweighted(panel), date, t)
+        share = efficiency(noise, date, t)
         return max(np.round(of_regression(panel, date, t) * share), 1)
     # The terms' shares are those of a typical unit with equal noise.
     own = np.sum(forecasts.printed_wv(panel, date, t) ** 2)
@@ -69,17 +69,20 @@ def of_cell(panel, date, t):
     )
 
 
-def of_group(panel, W, rule, over_time):
+def of_group(panel, W, rule):
     """Combine the cells' degrees of freedom by ``rule``.
 
-    A sum over time rests on the controls that span it. Across cohorts, which share their controls,
-    the estimated variances are taken to err together.
+    A cohort's sum over time rests on the controls that span it. Across cohorts, which share their
+    controls, the estimated variances are taken to err together.
     """
-    cells = [(w.sum(), rule(panel, date, t)) for date, t, w in weighted_cohorts(panel, W)]
-    weights, dof = np.array(cells).T
-    if over_time or np.isinf(dof).all():
-        return dof.min()
-    return np.average(dof**-0.5, weights=weights) ** -2
+    weights, fewest = {}, {}
+    for date, t, w in weighted_cohorts(panel, W):
+        weights[date] = weights.get(date, 0.0) + w.sum()
+        fewest[date] = min(fewest.get(date, np.inf), rule(panel, date, t))
+    dof = np.array(list(fewest.values()))
+    if np.isinf(dof).all():
+        return np.inf
+    return np.round(np.average(dof**-0.5, weights=list(weights.values())) ** -2, 9)
 
 
 def of_tails(parts, n_controls):

@@ -1,11 +1,11 @@
 """Cells and averages: the terms added up."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from . import biases, clusters, controls, dof, noise_ratio, own, tails
+from . import biases, controls, dof, noise_ratio, own, tails
 from . import sizes as by_size
 from .dof import Term
 from .forecasts import forecast, weighted_cohorts
@@ -20,54 +20,51 @@ def effects(panel):
     return result
 
 
-def own_term(panel, i, w, noise, stops=None, horizon=None):
-    """Of one cell or, given where each cohort's weights stop, of a sum over time."""
+def own_term(panel, i, w, noise, horizon=None):
     if panel.se == "homoskedastic":
         return own.homoskedastic(panel, i, w)
     if panel.se == "heteroskedastic":
         return own.heteroskedastic(panel, i, w)
-    if stops is not None:
-        return own.placebo_sum(panel, i, w, noise, stops, horizon)
-    return sum(w[t] ** 2 * own.placebo_cell(panel, i, t, noise, horizon) for t in np.flatnonzero(w))
-
-
-def persistence(panel, i, w, noise, stops, horizon):
-    """The factor by which serial correlation raises the variance of one unit's sum."""
-    if panel.se != "placebo" or stops is None:
-        return 1.0
-    return own_term(panel, i, w, noise, stops, horizon) / own_term(
-        panel, i, w, noise, None, horizon
-    )
+    if np.count_nonzero(w) == 1:
+        return w @ w * own.placebo_cell(panel, i, int(np.argmax(w)), noise, horizon)
+    return w @ own.placebo_covariance(panel, i, noise, horizon) @ w
 
 
 @dataclass(frozen=True)
 class Variance:
-    terms: tuple[Term, ...]  # the own term, the control term, and any from clusters
+    terms: tuple[Term, ...]  # the own term and the control term
     slopes: float
-    biases: tuple[float, ...] = (0.0, 0.0)  # the controls' common error, and attenuation
+    biases: float = 0.0  # their squares
     cells_dof: float | None = None
-    most_dof: float = np.inf
 
     @property
     def total(self):
-        return sum(x.variance for x in self.terms) + self.slopes + np.sum(np.square(self.biases))
+        return sum(x.variance for x in self.terms) + self.slopes + self.biases
 
     @property
     def dof(self):
-        return min(self.cells_dof or dof.satterthwaite(*self.terms), self.most_dof)
+        return self.cells_dof or dof.satterthwaite(*self.terms)
 
 
-def one_unit(panel, W, noise, stops=None, horizon=None):
-    """A cell, or a weighted sum of one unit's cells: it has their control term and dof."""
+def one_unit(panel, W, noise, horizon=None, pattern=None):
+    """A cell, or a weighted sum of one unit's cells, which has their degrees of freedom.
+
+    By unit, a placebo control term is that of the cohort's ``pattern`` of weights, and changes with
+    the unit's own weights as the own term does.
+    """
     (i,) = np.flatnonzero(W.any(axis=1))
-    periods = np.flatnonzero(W[i])
-    control = sum(W[i, t] ** 2 * controls.of_cell(panel, i, t, horizon) for t in periods)
-    control *= persistence(panel, i, W[i], noise, stops, horizon)
-    parts = own_term(panel, i, W[i], noise, stops, horizon), control
+    own_sum = own_term(panel, i, W[i], noise, horizon)
+    if panel.se == "placebo" and (np.count_nonzero(W) > 1 or pattern is not None):
+        like = W if pattern is None else np.outer(W.any(axis=1), pattern)
+        control = panel.optimism * np.sum(controls.influence(panel, like, horizon) ** 2)
+        control *= own_sum / own_term(panel, i, like[i], noise, horizon)
+    else:
+        periods = np.flatnonzero(W[i])
+        control = sum(W[i, t] ** 2 * controls.of_cell(panel, i, t, horizon) for t in periods)
     return Variance(
-        tuple(Term(part, np.inf, "cells") for part in parts),
+        tuple(Term(part, np.inf, "cells") for part in (own_sum, control)),
         biases.slope_covariance(panel, [W]).item(),
-        cells_dof=dof.of_group(panel, W, dof.of_cell, over_time=True),
+        cells_dof=dof.of_group(panel, W, lambda *cell: dof.of_cell(*cell, noise)),
     )
 
 
@@ -103,14 +100,14 @@ def control_tail_dof(influence, n_controls):
     return dof.of_tails(influence, n_controls)
 
 
-def several_units(panel, W, noise, stops, horizon=None):
-    """A sum over several units. ``stops`` is None unless it sums over time."""
+def several_units(panel, W, noise, horizon=None):
+    """A weighted sum of the cells of several units."""
 
     def combined(rule):
-        return dof.of_group(panel, W, rule, over_time=stops is not None)
+        return dof.of_group(panel, W, rule)
 
     units = np.flatnonzero(W.any(axis=1))
-    own_sum = sum(own_term(panel, i, W[i], noise, stops, horizon) for i in units)
+    own_sum = sum(own_term(panel, i, W[i], noise, horizon) for i in units)
     influence = controls.influence(panel, W, horizon)
     control = panel.optimism * np.sum(influence**2)
     most = max(forecast(panel, date, t).n_controls for date, t, _ in weighted_cohorts(panel, W))
@@ -125,11 +122,10 @@ def several_units(panel, W, noise, stops, horizon=None):
         control_dof = min(control_dof, control_tail_dof(influence, most))
     if controls.has_equal_noise_form(panel, panel.T - panel.dates[0]):
         control, control_dof = controls.equal_noise(panel, W), np.inf
-    common = np.sqrt(panel.optimism) * controls.common_error(panel, W, horizon)
     return Variance(
         (Term(own_sum, own_dof, own_source), Term(control, max(control_dof, 1), "controls")),
         biases.slope_covariance(panel, [W]).item(),
-        (common, (biases.shrinkage if panel.blend else biases.attenuation)(panel, W)),
+        biases.shared(panel, [W]).item(),
     )
 
 
@@ -137,22 +133,8 @@ def is_alone(W):
     return np.count_nonzero(W.any(axis=1)) == 1
 
 
-def variance_of(panel, W, noise, stops, horizon=None):
-    found = (one_unit if is_alone(W) else several_units)(panel, W, noise, stops, horizon)
-    if panel.clusters is None:
-        return found
-    own_terms = np.zeros(panel.N)
-    for i in np.flatnonzero(W.any(axis=1)):
-        own_terms[i] = own_term(panel, i, W[i], noise, stops, horizon)
-    parts = standardized_parts(panel, W, noise, horizon)
-    shocks, share = clusters.shock_term(noise, W, own_terms, parts, horizon)
-    terms = [replace(term, variance=share * term.variance) for term in found.terms]
-    return replace(found, terms=(*terms, shocks), most_dof=clusters.most_dof(panel))
-
-
-def stops_of(panel, weights):
-    """By date: the period after a cohort's last weighted one."""
-    return {date: t + 1 for date, t, _ in weighted_cohorts(panel, weights)}
+def variance_of(panel, W, noise, horizon=None):
+    return (one_unit if is_alone(W) else several_units)(panel, W, noise, horizon)
 
 
 def cell_weights(panel, weights):
@@ -173,15 +155,18 @@ def average(panel, by=None, weights=None, alpha=0.05, total=False):
     sizes, effect = by_size.read(panel, weights), np.nan_to_num(effects(panel))
     noise = noise_ratio.measure(panel, sizes) if panel.se == "placebo" else None
     weights, labels = cell_weights(panel, weights), group_labels(panel, by)
-    stops = None if by in ("period", "event") else stops_of(panel, weights)
     rows = []
     for label in np.unique(labels[weights > 0]):
         W = weights * (labels == label)
         W = W / (1.0 if total else W.sum())
-        found = (one_unit if by == "unit" else variance_of)(panel, W, noise, stops)
+        if by == "unit":
+            pattern = weights[panel.adoption == panel.adoption[label]].sum(axis=0)
+            found = one_unit(panel, W, noise, pattern=pattern)
+        else:
+            found = variance_of(panel, W, noise)
         variance = found.total
-        if panel.se == "placebo" and sizes is not None and not is_alone(W):
-            variance += biases.harmful_weight_bias(panel, W, sizes, variance)
+        if panel.se == "placebo" and sizes is not None and by != "unit" and not is_alone(weights):
+            variance += biases.weight_bias(panel, W, sizes) ** 2
         rows.append((np.sum(W * effect), variance, found.dof, np.count_nonzero(W), label))
     estimate, variance, freedom, n_cells, labels = np.array(rows).T
     named = {} if by is None else {"labels": labels}

@@ -89,55 +89,45 @@ def placebo_cell(panel, i, t, noise, horizon=None):
     return panel.optimism * variance * hole_factor(panel, i, np.eye(panel.T)[t])
 
 
-def placebo_sum(panel, i, w, noise, stops, horizon=None):
-    """``s_i w' C w``, with C the covariance over time of the standardized errors.
+def placebo_covariance(panel, i, noise, horizon=None):
+    """T x T, of a treated unit's errors: its cells' deviations around the controls' correlation.
 
-    It is that of the controls untreated up to the cohort's entry in ``stops``, and is kept in bins
-    of periods. What varies of ``w`` within a bin counts as uncorrelated.
+    If it has more holes than the controls, what those add persists as ``wv`` does.
     """
-    date = int(panel.adoption[i])
-    bins = period_bins(date, stops)
-    means = np.array([w[list(periods)].mean() for periods in bins])
-    variance = means @ serial_covariance(noise, date, bins, stops[date], horizon) @ means
-    for periods, mean in zip(bins, means, strict=True):
-        if len(periods) > 1:
-            variance += sum(within_bin(w[t] - mean, noise.variance(date, t)) for t in periods)
-    return panel.optimism * noise.ratio(date)[i] * variance * hole_factor(panel, i, w)
+    date, covariance = int(panel.adoption[i]), np.zeros((panel.T, panel.T))
+    periods = range(date, panel.T)[:horizon]
+    cells = np.array([placebo_cell(panel, i, t, noise, horizon) for t in periods])
+    correlation, extra = serial_correlation(noise, date, horizon), 0.0
+    if panel.has_holes:
+        typical = mean_score_covariance(panel, date)
+        excess = score_covariance(panel, date, i) - typical
+        if np.trace(excess) > 0:
+            cells /= [hole_factor(panel, i, np.eye(panel.T)[t]) for t in periods]
+            wv = np.array([forecasts.wv_coordinates(panel, date, t) for t in periods])
+            wv *= np.sqrt(cells / (1 + np.vecdot(wv @ typical, wv)))[:, None]
+            extra = wv @ excess @ wv.T
+    covariance[np.ix_(periods, periods)] = np.sqrt(np.outer(cells, cells)) * correlation + extra
+    return covariance
 
 
-def within_bin(deviation, noise):
-    return deviation**2 * noise
-
-
-def bin_origin(date, stops):
-    """Bins start at each cohort's own adoption."""
-    return date
-
-
-def period_bins(date, stops):
-    """One period each, unless some cohort's sum spans more than `MOST_BINS`."""
-    width, bins = max(stop - start for start, stop in stops.items()), {}
-    for t in range(date, stops[date]):
-        place = t - bin_origin(date, stops)
-        bins.setdefault(place * min(width, MOST_BINS) // width, []).append(t)
-    return tuple(map(tuple, bins.values()))
+def period_bin(panel, t):
+    """Bins of periods start at the first adoption, and there are at most `MOST_BINS`."""
+    first = min(panel.dates)
+    return (t - first) // -(-(panel.T - first) // MOST_BINS)
 
 
 @cache
-def serial_covariance(noise, date, bins, stop=0, horizon=None):
-    """Of one control's errors summed over bins. Each pair of bins has the controls seen in both."""
-    sums, counts = np.zeros((2, len(bins), noise.panel.N))
-    for b, periods in enumerate(bins):
-        for t in periods:
-            root = np.sqrt(noise.weights(date, t)) * (noise.panel.adoption >= stop)
-            sums[b] += root * noise.standardized(date, t, horizon)
-            counts[b] += root / len(periods)
-    return nearest_covariance(sums @ sums.T / (counts @ counts.T))
+def serial_correlation(noise, date, horizon=None):
+    """Of the standardized errors in two different periods, pooled over those of their bins.
 
-
-def nearest_covariance(matrix):
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors @ np.diag(np.maximum(values, 0)) @ vectors.T
+    Each pair of periods has the controls that are seen in both.
+    """
+    periods = np.arange(date, noise.panel.T)[:horizon]
+    weights = np.array([noise.weights(date, t) for t in periods])
+    z = np.sqrt(weights) * [noise.standardized(date, t, horizon) for t in periods]
+    same, others = np.equal.outer(*[period_bin(noise.panel, periods)] * 2), 1 - np.eye(len(z))
+    products, squares = (same @ (x * others) @ same for x in (z @ z.T, z**2 @ (weights > 0).T))
+    return np.divide(products, np.sqrt(squares * squares.T), out=np.eye(len(z)), where=others > 0)
 
 
 def hole_factor(panel, i, w):

@@ -15,27 +15,11 @@ def moved_back(Y, adoption, periods):
     return kept, earlier[kept]
 
 
-def correlation(covariance):
-    deviation = np.sqrt(np.diag(covariance))
-    return covariance / np.outer(deviation, deviation)
-
-
-def serial_correlation(noise, date, periods):
-    bins = tuple((t,) for t in range(date, date + periods))
-    return correlation(own.serial_covariance(noise, date, bins, horizon=periods))
-
-
 def own_covariance(panel, Ws, noise):
-    """Each unit's cells have their placebo variances, and the controls' correlations."""
-    periods = len(Ws)
-    covariance = np.zeros((periods, periods))
+    covariance = np.zeros((len(Ws), len(Ws)))
     for i in np.flatnonzero(sum(Ws).any(axis=1)):
-        date = int(panel.adoption[i])
-        deviation = [
-            W[i, t] * np.sqrt(own.placebo_cell(panel, i, t, noise, periods))
-            for t, W in enumerate(Ws, date)
-        ]
-        covariance += np.outer(deviation, deviation) * serial_correlation(noise, date, periods)
+        weights = np.array([W[i] for W in Ws])
+        covariance += weights @ own.placebo_covariance(panel, i, noise, len(Ws)) @ weights.T
     return covariance
 
 
@@ -48,13 +32,11 @@ def check(panel, periods, weights=None, alpha=0.05):
     weights, event = cell_weights(panel, weights), group_labels(panel, "event")
     Ws = [weights * (event == e) / weights[event == e].sum() for e in range(periods)]
     estimate = np.array([np.nansum(W * effects(panel)) for W in Ws])
-    each = [intervals.variance_of(panel, W, noise, None, periods) for W in Ws]
+    each = [intervals.variance_of(panel, W, noise, periods) for W in Ws]
 
     influence = np.array([controls.influence(panel, W, periods) for W in Ws])
-    control = np.sqrt([x.terms[1].variance for x in each])
-    bias = np.array([x.biases for x in each])
-    covariance = own_covariance(panel, Ws, noise) + biases.slope_covariance(panel, Ws)
-    covariance += correlation(influence @ influence.T) * np.outer(control, control) + bias @ bias.T
+    covariance = own_covariance(panel, Ws, noise) + panel.optimism * influence @ influence.T
+    covariance += biases.slope_covariance(panel, Ws) + biases.shared(panel, Ws)
 
     freedom = np.array([x.dof for x in each])
     statistic, p_value = hotelling(estimate, covariance, freedom.min())
@@ -62,7 +44,7 @@ def check(panel, periods, weights=None, alpha=0.05):
     held_out |= {"n_cells": [np.count_nonzero(W) for W in Ws], "labels": np.arange(-periods, 0)}
 
     W = weights * (event < periods) / weights[event < periods].sum()
-    found = intervals.variance_of(panel, W, noise, intervals.stops_of(panel, W), periods)
+    found = intervals.variance_of(panel, W, noise, periods)
     mean = dof.interval(np.nansum(W * effects(panel)), found.total, found.dof, alpha)
     return held_out | {"F": statistic, "F's p_value": p_value}, mean
 

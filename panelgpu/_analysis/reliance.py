@@ -1,0 +1,37 @@
+"""Which controls and which pre-periods an average counterfactual rests on."""
+
+from functools import partial
+
+import numpy as np
+
+from .._data.backend import Array, Host
+from .._data.slab import Slab
+from .._forecast.controls import Controls
+from .._forecast.fitted import Fitted
+from .._sums.treated import TreatedSums
+
+
+def _weights(controls: Controls, wu: Host, slab: Slab) -> Array:
+    xp, total = slab.xp, slab.zeros(slab.size)
+    for window in controls.windows(slab):
+        _, instruments = controls.regressors(slab, window)
+        table, root = slab.shared(wu)[window.cells], window.root_precision
+        on_features = (
+            xp.sum(table, axis=1)[:, :, None] if root is None else table.mT @ (root * root)
+        )
+        total += xp.sum(on_features * instruments, axis=(0, 1))
+    return total[:, None]
+
+
+def control_weights(fitted: Fitted, sums: TreatedSums) -> Host:
+    """N: ``sum_it w_it wu_ij``, over the periods in which unit j is untreated."""
+    wu, controls = sums.wu(fitted.regressions.bread)[0], fitted.controls(sums.cells[0] > 0)
+    compute = partial(_weights, controls, wu)
+    return fitted.slabs.collect("Weighing controls", compute, 1, "float64", on_host=True)[:, 0]
+
+
+def period_weights(fitted: Fitted, sums: TreatedSums) -> Host:
+    """T: ``sum_it w_it wv_ts``, the mean slope of the forecasts on a unit's outcome in period s."""
+    basis, shares = fitted.forecast.basis, sums.normalized(sums.weight)[0]
+    slopes = np.einsum("kt,kta->ka", shares, fitted.forecast.coefficients[:, :, : basis.shape[1]])
+    return np.einsum("ka,kat->t", slopes, basis)

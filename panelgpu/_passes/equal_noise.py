@@ -1,0 +1,94 @@
+"""The control term of homoskedastic averages, in a complete panel.
+
+Control j's noise enters a cell as ``wu_ij (e_jt - sum_s wv_ts e_js)``. Each noise entry's
+coefficients are added over an average's cells, and then squared. The work grows with the cube of
+the number of cohorts.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._data.backend import Array, Host
+from .._data.slab import Slab
+from .._data.slabs import Slabs, Totals
+from .._model.blocks import Model
+from .._model.moments import features
+from .._sums.estimand import Estimand
+
+
+def _feature_products(model: Model, slab: Slab) -> Array:
+    """Products of the slab's features for all earlier adopters, (k' p) x (k' p)."""
+    stack = features(slab, slab.shared(model.basis)[slab.cohort + 1 :, ...])
+    flat = slab.xp.reshape(stack, (-1, slab.size))
+    return flat @ flat.T
+
+
+def _add_covariance(model: Model, wu: Host, size: int, slab: Slab, totals: Totals) -> None:
+    xp, first, n_pre = slab.xp, slab.cohort + 1, slab.n_pre
+    later = slab.shared(wu)[first:, :, :n_pre]
+    earlier = later @ slab.shared(model.wv)[first:, :n_pre, :]
+    on_noise = later - earlier @ slab.shared(model.basis)[first:, :-1, :n_pre]
+    on_noise = xp.reshape(on_noise, (-1, size * n_pre))
+    left, right = (
+        xp.reshape(x, (-1, size, n_pre))
+        for x in (_feature_products(model, slab) @ on_noise, on_noise)
+    )
+    totals["covariance"] += xp.sum(slab.wide(left @ right.mT), axis=0)
+
+
+def coefficient_products(slabs: Slabs, model: Model, estimand: Estimand, wu: Host) -> Host:
+    """G x G sums of products of the averages' coefficients, for L x k x T x p weights ``wu``."""
+    k, n_periods = estimand.group.shape
+    member = estimand.membership(slice(None), slice(None))
+    table = np.einsum("lktp,ktg->kplgt", wu, member).reshape(k, -1, n_periods)
+    shapes = {"covariance": (size := len(wu) * estimand.n_groups, size)}
+    visit = partial(_add_covariance, model, table, size)
+    return slabs.accumulate("Averaging", visit, shapes, range(k - 1))["covariance"]
+
+
+def _by_column(estimand: Estimand) -> tuple[Host, Host]:
+    """k x W periods and groups, in which the cells of each group share a column."""
+    cohorts, periods = np.nonzero(estimand.wanted)
+    groups = estimand.group[cohorts, periods]
+    columns = periods - periods.min() if len(estimand.labels) > 1 else groups
+    period, group = np.full((2, len(estimand.group), columns.max() + 1), -1)
+    period[cohorts, columns], group[cohorts, columns] = periods, groups
+    return period, group
+
+
+def _pair_forms(xp: Any, vectors: Array, products: Array) -> Array:
+    """k x W x k: ``vectors[i, w] . products[i, j] . vectors[j, w]``."""
+    k, width, size = vectors.shape
+    half = xp.reshape(vectors @ xp.reshape(products, (k, size, k * size)), (k, width, k, size))
+    return xp.sum(half * xp.permute_dims(vectors, (1, 0, 2)), axis=3)
+
+
+def _add_across_cohorts(
+    model: Model, period: Host, wu: Host, overlap: Host, slab: Slab, totals: Totals
+) -> None:
+    first = slab.cohort + 1
+    live = slab.shared(wu)[first:, ...] * slab.put(period[first:, :, None] < slab.n_pre)
+    forms = _pair_forms(slab.xp, live, _feature_products(model, slab))
+    forms *= slab.shared(overlap)[first:, :, first:]
+    totals["variance"][first:, :] += slab.wide(slab.xp.sum(forms, axis=2))
+
+
+def coefficient_squares(slabs: Slabs, model: Model, estimand: Estimand, wu: Host) -> Host:
+    """The diagonal of `coefficient_products` for one subgroup, at less cost."""
+    if estimand.over_time:
+        return np.diag(coefficient_products(slabs, model, estimand, wu[None]))
+    (period, group), cohort = _by_column(estimand), np.arange(model.k)[:, None]
+    wu, wv = (x[cohort, period] * (group >= 0)[:, :, None] for x in (wu, model.wv))
+    basis = model.basis[:, :-1]
+    flat = basis.reshape(-1, basis.shape[2])
+    # overlap[i, w, j]: the inner product of two cells' forecast errors, as weights on periods.
+    reach = np.einsum("iwa,iajw->iwj", wv, basis[:, :, period])
+    overlap = (
+        (period[:, :, None] == period.T) + _pair_forms(np, wv, flat @ flat.T) - reach - reach.T
+    )
+    overlap *= group[:, :, None] == group.T
+    visit = partial(_add_across_cohorts, model, period, wu, overlap)
+    parts = slabs.accumulate("Averaging", visit, {"variance": period.shape}, range(model.k - 1))
+    return np.bincount(group[group >= 0], parts["variance"][group >= 0], estimand.n_groups)

@@ -1,0 +1,146 @@
+"""Each unit's noise ratio, and the standardized errors that it gives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._data.backend import Array, Host
+from .._data.slab import Slab
+from .._forecast.controls import Errors
+from .._forecast.forecast import Forecast
+from .._forecast.sizes import Sizes
+from .._model.rank import LEAST_SPARE
+
+_SHARED_NOISE = 3.0  # see `NoiseRatio.reliability`
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseRatio:
+    """The s_i of `_variance.noise`, at a given prior.
+
+    A unit's RSS is divided by ``(1 - h_i)^2``, as a large unit pulls the factors towards its own
+    noise.
+    """
+
+    forecast: Forecast
+    unit: Host  # k: each corner's noise variance
+    sizes: Sizes | None
+    prior_dof: float = 1.0
+    power: float = 0.0
+    level: float = 1.0  # of the treated as a whole, next to the never treated
+
+    @property
+    def is_equal(self) -> bool:
+        """Whether every s is 1, so that no residual need be computed."""
+        return self.prior_dof == np.inf
+
+    @cached_property
+    def _corners(self) -> dict[str, Host]:
+        """What is known of each corner, shaped to meet b x n and b x q x n arrays."""
+        model = self.forecast.model
+        basis, fixed, heights = (
+            model.basis[:, :-1],
+            int(model.fixed_effects),
+            np.cumsum(model.sizes),
+        )
+        columns, inverse_squares = model.corner_ranks + fixed, np.zeros(basis.shape[:2])
+        inverse_squares[:, fixed:] = np.where(model.values > 0, model.values, np.inf) ** -2.0
+        # The mean path is the controls' alone, as a loud treated unit is not in their forecasts.
+        controls = np.maximum(np.arange(model.k) - 1, 0)
+        origin = model.origin[controls] * ~model.treated
+        numbers = {
+            "origin squared": np.vecdot(origin, origin),
+            "mean's leverage": fixed / heights[controls],
+            "columns": columns,
+            "scale": np.maximum(1 - columns / heights, LEAST_SPARE) / self.unit,
+            "floor": _SHARED_NOISE * self.unit[controls] / self.unit / np.sqrt(heights[controls]),
+        }
+        return {name: x[:, None] for name, x in numbers.items()} | {
+            "inside": 1.0 * ~model.treated,
+            "origin": origin,
+            "centre": np.vecdot(basis, origin[:, None])[:, :, None],
+            "corner's centre": np.vecdot(basis, model.origin[:, None])[:, :, None],
+            "inverse squares": inverse_squares[:, None],
+        }
+
+    def residuals(
+        self, slab: Slab, cohorts: slice, features: Array, batch: slice | None = None
+    ) -> tuple[Array, Array]:
+        """b x n each: RSS and its degrees of freedom in these cohorts' corners.
+
+        The products that read the whole slab are made once for a ``batch`` of cohorts.
+        """
+        batch = batch or cohorts
+
+        def corner(name: str, which: slice = cohorts) -> Array:
+            return slab.shared(self._corners[name])[which, ...]
+
+        def distances() -> Array:
+            inside, origin = (corner(x, batch)[:, : slab.n_pre] for x in ("inside", "origin"))
+            squares = inside @ slab.once("squares", lambda: slab.pre * slab.pre).T
+            return squares - 2 * (origin @ slab.pre.T) + corner("origin squared", batch)
+
+        xp, centre, inside = slab.xp, corner("centre"), corner("inside")[:, : slab.n_pre]
+        features, rss = (
+            features[:, : centre.shape[1], :],
+            slab.once(f"distances {batch}", distances),
+        )
+        rss = rss[cohorts.start - batch.start : cohorts.stop - batch.start, :]
+        rss = rss - slab.backend.sum_squares(features - centre, -2)
+        left = (
+            1 - (corner("inverse squares") @ (features - corner("corner's centre")) ** 2)[:, 0, :]
+        )
+        if cohorts.start > slab.cohort:
+            left -= corner("mean's leverage")
+        rss = xp.abs(rss) * corner("scale") / xp.maximum(left, slab.zeros() + LEAST_SPARE) ** 2
+        if slab.observed is None:
+            seen = xp.sum(inside, axis=1, keepdims=True)
+        else:
+            seen = inside @ slab.observed.T
+        dof = xp.broadcast_to(xp.maximum(seen - corner("columns"), slab.zeros()), rss.shape)
+        return rss * slab.real(dof > 0), dof
+
+    def prior(self, slab: Slab, power: float) -> Array | float:
+        return 1.0 if self.sizes is None else slab.xp.exp(power * self.sizes.terms(slab)[0, :])
+
+    def of_controls(
+        self, slab: Slab, cohorts: slice, features: Array, batch: slice | None = None
+    ) -> Array:
+        """b x n: from the pre-periods of these cohorts, given the units' features for them."""
+        rss, dof = self.residuals(slab, cohorts, features, batch)
+        prior = self.prior(slab, self.power) * (self.level if slab.cohort else 1.0)
+        return (rss + self.prior_dof * prior) / (dof + self.prior_dof)
+
+    def of_treated(self, slab: Slab) -> Array:
+        """n: for the slab's own cohort."""
+        if self.is_equal:
+            return slab.zeros(slab.size) + 1.0
+        own, features = slab.cohorts, self.forecast.features
+        return slab.once(
+            "noise", lambda: self.of_controls(slab, own, features(slab)[None, ...])[0, :]
+        )
+
+    def _standardized(self, slab: Slab, errors: Errors) -> tuple[Array, Array]:
+        if errors.standardized is None:
+            cohorts = errors.window.cohorts
+            ratio = self.of_controls(slab, cohorts, errors.features, errors.window.batch)[
+                :, None, :
+            ]
+            raised = ratio + slab.shared(self._corners["floor"])[cohorts, :][:, :, None]
+            errors.standardized = errors.hc2 * raised**-0.5, slab.xp.sqrt(ratio / raised)
+        return errors.standardized
+
+    def standardize(self, slab: Slab, errors: Errors) -> Array:
+        """The HC2 errors over ``sqrt(s_j)``, times the root of their `reliability`."""
+        return errors.hc2 if self.is_equal else self._standardized(slab, errors)[0]
+
+    def reliability(self, slab: Slab, errors: Errors) -> Array:
+        """b x 1 x n roots of the controls' weights, ``s_j / (s_j + 3 mean s / sqrt(n))``.
+
+        The quietest controls err mostly through the noise of the loudest, which their forecasts
+        share. They would count as many independent errors, and are one.
+        """
+        if self.is_equal:
+            return slab.zeros(errors.hc2.shape[0], 1, slab.size) + 1.0
+        return self._standardized(slab, errors)[1]

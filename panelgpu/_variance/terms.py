@@ -1,0 +1,113 @@
+"""The variance of G averages as a sum of terms, and the pieces that the terms share.
+
+Every term is a quadratic form of the averages' weights. So an average has one variance, whether it
+is asked for as a window, as a row of a table, or as a sum of rows.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._sums import Host
+from .._sums.controls import InfluenceSums, Serial
+from .._sums.treated import TreatedSums
+
+SIGNIFICANT = 4.0  # squared standard errors, below which a difference is put down to chance
+CLEAR = 0.003  # the level of a test that must seldom fire on sound data: three standard errors
+HARMLESS = 0.5  # standard errors of bias, at which a 95% interval still covers 92%
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One source of error in each of G averages, or several together."""
+
+    variance: Host
+    covariance: Host | None = None  # G x G, if asked for
+    dof: Host | float | None = None  # of its estimate; None if it has no bearing on the total's
+    source: str = ""  # what it was estimated from: terms with one source err together
+
+    def scaled(self, factors: Host | float) -> "Term":
+        """With each average's variance multiplied by its factor, at the same correlations."""
+        roots = np.broadcast_to(np.sqrt(factors), self.variance.shape)
+        covariance = None if self.covariance is None else self.covariance * np.outer(roots, roots)
+        return replace(self, variance=self.variance * factors, covariance=covariance)
+
+
+def combine(terms: Iterable[Term]) -> Term:
+    """``V = sum v``, with ``(sum v)^2 / sum_sources (sum v / sqrt(dof))^2`` degrees of freedom.
+
+    Those are Satterthwaite's (1946), rounded. They are 0, and the error unknown, if any term's are.
+    """
+    terms = list(terms)
+    measured = [(term, term.dof) for term in terms if term.dof is not None]
+    total = np.maximum(sum(np.abs(term.variance) for term, _ in measured), 1e-300)
+    by_source: dict[str, Host | float] = defaultdict(float)
+    known = np.ones(total.shape, bool)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for term, dof in measured:
+            by_source[term.source] += np.abs(term.variance) / total / np.sqrt(dof)
+            known &= np.asarray(dof) > 0
+        dof = np.maximum(np.round(1 / sum(np.square(x) for x in by_source.values())), 1)
+    covariances = [term.covariance for term in terms if term.covariance is not None]
+    return Term(
+        np.abs(np.sum([term.variance for term in terms], axis=0)),
+        np.sum(covariances, axis=0) if len(covariances) == len(terms) else None,
+        np.where(known, dof, 0),
+    )
+
+
+def sum_over_cohorts(
+    treated: TreatedSums, deviations: Host, serial: Serial | None, joint: bool
+) -> Term:
+    """``sum_cohorts x' R x``, for errors that are independent between cohorts and subgroups.
+
+    x is an L x k x T table: the standard deviation of each cell's weighted sum. R is needed only
+    for sums over time, and for covariances.
+    """
+    estimand, x = treated.estimand, treated.normalized(deviations)
+    if estimand.over_time:
+        assert serial is not None
+        by_bin = (x @ serial.membership).swapaxes(0, 1)
+        of_cohorts = np.vecdot(by_bin @ serial.between, by_bin).T + np.vecdot(x**2, serial.unshared)
+        variance = (of_cohorts @ estimand.membership(slice(None), slice(None)).any(axis=1)).ravel()
+        return Term(variance, np.diag(variance) if joint else None)
+    if not joint:
+        return Term(estimand.total(x**2))
+    assert serial is not None
+    covariance = np.zeros((estimand.size, estimand.size))
+    for subgroup, cohort in zip(*np.nonzero(x.any(axis=2)), strict=True):
+        periods = np.flatnonzero(estimand.wanted[cohort])
+        rows = estimand.rows_of(subgroup).start + estimand.group[cohort, periods]
+        parts = x[subgroup, cohort, periods]
+        covariance[np.ix_(rows, rows)] += np.outer(parts, parts) * serial.matrix(cohort, periods)
+    return Term(estimand.total(x**2), covariance)
+
+
+def tail_dof(influence: InfluenceSums, count: Host | float) -> Host:
+    """Satterthwaite's for ``sum_j u_j^2``: ``2 (sum u^2)^2 / (sum u^4 - (sum u^2)^2 / n)``.
+
+    They are about the ``count`` n of controls for Gaussian errors, and far fewer when a handful of
+    controls make up the variance: a treated unit may then be worse than any of them.
+    """
+    squared = (influence.squares / influence.unit) ** 2
+    scatter = influence.fourths - squared / np.maximum(count, 1)
+    return np.divide(2 * squared, scatter, out=np.full(scatter.shape, np.inf), where=scatter > 0)
+
+
+def slope_term(exposure: Host, covariance: Host, dof: float | None, joint: bool) -> Term:
+    """The delta method: ``x' Cov(slopes) x``, where x is how an average moves with the slopes."""
+    moved = exposure @ covariance
+    return Term(np.vecdot(moved, exposure), moved @ exposure.T if joint else None, dof, "slopes")
+
+
+def correlation(covariance: Host) -> Host:
+    """Of a covariance matrix. A variable that does not vary gets 0."""
+    scale = 1 / np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf))
+    return covariance * np.outer(scale, scale)
+
+
+def beyond_chance(value: Host | float, variance: Host | float) -> Host:
+    """A measured value, as far as its square exceeds that of two standard errors."""
+    return np.sign(value) * np.sqrt(np.maximum(value**2 - SIGNIFICANT * variance, 0))
