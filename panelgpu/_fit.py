@@ -12,7 +12,8 @@ from ._analysis.averages import standard_errors, sum_overall
 from ._analysis.comparison import Assumptions, Comparison, Estimator, Estimators
 from ._analysis.estimates import Average, make_average
 from ._analysis.placebo import Placebo
-from ._analysis.pretrend import Pretrend, check_pretrend
+from ._analysis.pretrend import HeldOut, Pretrend, check_pretrend
+from ._analysis.sensitivity import relative_magnitudes
 from ._analysis.significance import Significance, find_significant
 from ._analysis.weight_trend import find_weight_bias
 from ._data.array import ArrayLike
@@ -26,10 +27,11 @@ from ._dense import DenseResults
 from ._errors import PanelError, WeightWarning, warn
 from ._forecast.fitted import Fitted
 from ._forecast.trends import FITTED_SIZES, with_weight_trend, without_weight_trend
-from ._grouping import Key, read_grouping
+from ._grouping import Key, read_grouping, read_span
 from ._model.diagnostics import Diagnostics, diagnose
 from ._options import check_alpha, is_integer
 from ._sums.treated import TreatedSums
+from ._variance.sensitivity import RelativeMagnitudes
 
 Window = tuple[int | None, int | None]
 
@@ -256,10 +258,7 @@ class Fit(DenseResults):
         -------
         Pretrend
         """
-        check_alpha(alpha)
-        slabs = self._weighted(weights)
-        with open_lanes(slabs.lanes):
-            return check_pretrend(self._fitted, periods, slabs.arrays.get(WEIGHTS), alpha)
+        return self._held_out(periods, weights, alpha).check
 
     def compare(
         self, weights: ArrayLike | None = None, alpha: float = 0.05
@@ -325,13 +324,23 @@ class Fit(DenseResults):
         """
         return reliance.period_weights(self._fitted, self._sums_of(unit, weights))
 
-    @cached_property
-    def _placebo(self) -> Placebo:
-        return self._errors if isinstance(self._errors, Placebo) else Placebo(self._fitted)
+    def _held_out(self, periods: int | None, weights: ArrayLike | None, alpha: float) -> HeldOut:
+        check_alpha(alpha)
+        slabs = self._weighted(weights)
+        with open_lanes(slabs.lanes):
+            return check_pretrend(self._fitted, periods, slabs.arrays.get(WEIGHTS), alpha)
+
+    def _bounds(
+        self, held_out: HeldOut, weights: ArrayLike | None, events: Any
+    ) -> RelativeMagnitudes:
+        slabs, span = self._weighted(weights), read_span("events", events)
+        with open_lanes(slabs.lanes):
+            return relative_magnitudes(self._errors, slabs, held_out, span)
 
     @cached_property
     def _estimators(self) -> Estimators:
-        return Estimators(self._placebo)
+        errors = self._errors
+        return Estimators(errors if isinstance(errors, Placebo) else Placebo(self._fitted))
 
     def _sums_of(self, unit: int | None, weights: ArrayLike | None) -> TreatedSums:
         slabs, (n_units, n_periods) = self._weighted(weights), self.shape

@@ -64,7 +64,7 @@ class Grouping:
     ) -> Estimates:
         """The averages, sorted by the entries in their order."""
         design, by_unit = errors.fitted.solution.design, "unit" in self.names
-        spans = _span("events", events), _span("periods", periods)
+        spans = read_span("events", events), read_span("periods", periods)
         estimand = make_estimand(design.starts, design.clock, () if by_unit else self.keys, *spans)
         if estimand is None:
             raise nothing_to_average()
@@ -204,7 +204,7 @@ def _factorize(labels: Any, shape: tuple[int, int]) -> tuple[Host, Host]:
     return values, codes.reshape(shape[0], -1)
 
 
-def _span(name: str, span: Any) -> Span | None:
+def read_span(name: str, span: Any) -> Span | None:
     if span is None:
         return None
     ends = list(span) if isinstance(span, Sequence | np.ndarray) else []

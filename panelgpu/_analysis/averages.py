@@ -100,7 +100,9 @@ def _terms(
         terms["slopes"] = slope_term(treated.mean(treated.exposure), slopes.covariance, dof, joint)
     sizes, count = fitted.solution.design.sizes, fitted.regressions.count
     bias = shrinkage_bias(treated, *fitted.forecast.shrinkage(is_placebo), sizes, count)
-    terms["shrinkage"] = shared_bias(treated, bias, joint)
+    if not is_placebo:  # an average within one unit has none, so that a cell's is the paper's
+        bias = bias * treated.estimand.by_cell(treated.n_units > 1)
+    terms["shrinkage"] = (shared_bias if is_placebo else squared_bias)(treated, bias, joint)
     if is_placebo and not fitted.forecast.has_intercept:
         common = shared_bias(treated, errors.never_treated.common_error * treated.weight, joint)
         terms["common error"] = common.scaled(fitted.forecast.optimism)

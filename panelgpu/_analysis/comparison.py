@@ -186,7 +186,7 @@ class Estimators:
                 checks[self._own] = check_pretrend(self._fitted, None, weights, 0.05)
         except PanelError:
             return dict.fromkeys(ESTIMATORS, np.nan)
-        return {name: check.p_value for name, check in checks.items()}
+        return {name: found.check.p_value for name, found in checks.items()}
 
     def compare(self, weights: Array | None, alpha: float) -> dict[Estimator, Comparison]:
         p_values = self._pretrend_p_values(weights)

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import special
 
-from .._data.backend import Array
+from .._data.backend import Array, Host
 from .._data.design import Design, group_units
 from .._errors import PanelError
 from .._forecast.fitted import Fitted
@@ -59,6 +59,15 @@ class Pretrend:
     n_units: int
     average: Average
     window: int
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """A check, with what the bounds on a bias need of it."""
+
+    check: Pretrend
+    effects: Estimates  # by event time, with their covariance
+    contrasts: Host  # a row for each: times a control's outcomes, its error in that average
 
 
 def _earlier(solution: Solution, periods: int) -> Design:
@@ -122,7 +131,7 @@ def check_pretrends(
     periods: int | None,
     weights: Array | None,
     alpha: float,
-) -> dict[Name, Pretrend]:
+) -> dict[Name, HeldOut]:
     """Check several forecasts of one model, which share its fits with adoption moved back.
 
     The held-out outcomes have noise of their own, which only the placebo variance counts.
@@ -165,13 +174,17 @@ def check_pretrends(
                 f"{fitted.solution.rank}. Hold out fewer periods, or use a lower rank."
             )
         by_event = make_average(effects, alpha, effects.labels["event"] - short)
-        checks[name] = Pretrend(by_event, statistic, p_value, short, effects.n_units, mean, long)
+        check = Pretrend(by_event, statistic, p_value, short, effects.n_units, mean, long)
+        design = errors.fitted.solution.design
+        cells = design.clock - design.starts[:, None] == effects.labels["event"][:, None, None]
+        contrasts = errors.never_treated.paths.contrasts(cells * design.sizes[:, None])
+        checks[name] = HeldOut(check, effects, contrasts[:, : design.shape[1]])
     return checks
 
 
 def check_pretrend(
     fitted: Fitted, periods: int | None, weights: Array | None, alpha: float
-) -> Pretrend:
+) -> HeldOut:
     def own(solution: Solution) -> dict[None, Forecast]:
         return {None: make_forecast(solution, fitted.forecast.fixed_effects)}
 

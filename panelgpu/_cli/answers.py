@@ -11,6 +11,7 @@ from panelgpu._cli.csv_text import write_csv
 from panelgpu._cli.folder import Staging
 from panelgpu._cli.questions import asked
 from panelgpu._cli.writers import to_json
+from panelgpu._report.result import USUAL_M
 from panelgpu._report.summary import _p, _rounded, _table, _wrap, level, render
 from panelgpu._tables.labels import count, jsonable, show
 
@@ -25,6 +26,7 @@ class Answers:
     question: dict[str, Any]
     averages: pd.DataFrame | None
     compare: pd.DataFrame | None
+    sensitivity: pd.DataFrame | None
     carryover: pd.DataFrame | None = None
 
     def write(self, args: Namespace, staging: Staging) -> None:
@@ -42,6 +44,8 @@ class Answers:
         if self.compare is not None:
             title = "The ATT by estimator, with the error of its forecasts for controls (RMSE)"
             blocks.append(_block(title, self.compare, alpha))
+        if self.sensitivity is not None:
+            blocks.append(_bounds(self.sensitivity, self.facts))
         more: dict[str, Any] = {name: x.to_dict("records") for name, x in self._tables().items()}
         if "carryover" in more:  # the summary has its overall average under that name
             more["carryover_by_exit"] = more.pop("carryover")
@@ -50,7 +54,7 @@ class Answers:
         return "\n\n".join(blocks), to_json(self.facts | jsonable(more))
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"averages": self.averages, "compare": self.compare, "carryover": self.carryover}
+        tables = {x: getattr(self, x) for x in ("averages", "compare", "sensitivity", "carryover")}
         return {name: frame for name, frame in tables.items() if frame is not None}
 
 
@@ -59,11 +63,25 @@ def answer(
     facts: Callable[[], dict[str, Any]],
     att: Callable[..., pd.DataFrame],
     compare: Callable[..., pd.DataFrame],
+    sensitivity: Callable[..., pd.DataFrame],
 ) -> Answers:
     # The averages come first, as they are the likeliest to be refused.
     question = asked(args)
     averages = att(alpha=args.alpha, **question) if question else None
-    return Answers(facts(), question, averages, compare(alpha=args.alpha) if args.compare else None)
+    bounds = None
+    if args.sensitivity is not None:
+        m, held_out = args.sensitivity or USUAL_M, args.pretrend_periods
+        bounds = sensitivity(m, args.events, alpha=args.alpha, pretrend=held_out)
+    estimators = compare(alpha=args.alpha) if args.compare else None
+    return Answers(facts(), question, averages, estimators, bounds)
+
+
+def _bounds(frame: pd.DataFrame, facts: dict[str, Any]) -> str:
+    title = "The effect, if the bias moves in a period by m times its largest move before adoption"
+    rows = [["m", f"{level(facts['alpha'])} interval"]]
+    for m, *ends in frame.to_numpy().tolist():
+        rows.append([f"{m:g}", "[{}, {}]".format(*_rounded(facts["att"]["std_error"], *ends))])
+    return "\n".join([*_wrap(title, ""), *_table(rows)])
 
 
 def _title(question: dict[str, Any]) -> str:
@@ -80,6 +98,7 @@ def _title(question: dict[str, Any]) -> str:
             first, last = question[name]
             title += f", {name}" + f" from {first}" * (first is not None)
             title += f" to {last}" * (last is not None)
+    title += ", in the units that have all those events" * ("balanced" in question)
     return title + ", with intervals that hold at once" * ("simultaneous" in question)
 
 

@@ -60,7 +60,7 @@ def fit_array(source: Source, args: Namespace, staging: Staging | None) -> tuple
         fit = apply_weight_trend(fit, weights, args.weight_trend)
         queries = Queries(fit, weights, weights, args.anticipation)
         facts, att = partial(_facts, queries, cluster, args), partial(_att, queries, groups)
-        answers = answer(args, facts, att, queries.compare)
+        answers = answer(args, facts, att, queries.compare, partial(_sensitivity, queries))
         if staging:
             with writing(args.out):
                 write_csv(pd.DataFrame([answers.facts["att"]]), staging.path("att.csv"))
@@ -115,7 +115,7 @@ def _facts(queries: Queries, cluster: np.ndarray | None, args: Namespace) -> dic
     """The facts of `Result.to_dict`, with files for columns and positions for labels."""
     fit, weights, n_periods = queries.fit, queries.weights, queries.fit.shape[1]
     average = cache(partial(fit.att, None, weights, args.alpha))
-    n_cells = average().n_cells
+    n_cells = queries.noting(average).n_cells
     total_weight: float | None = n_cells
     if weights is not None:
         cells = (n_periods - fit.adoption.astype(np.int64)) * (weights > 0)
@@ -139,6 +139,21 @@ def _facts(queries: Queries, cluster: np.ndarray | None, args: Namespace) -> dic
     return jsonable(facts)
 
 
+def _events(events: Any, lead: int) -> Any:
+    if any(end is not None and end < -lead for end in events):
+        raise PanelError(
+            f"--events begins before the first treated cell, at event time {-lead}. "
+            "For the periods before it, see --pretrend-periods."
+        )
+    return tuple(None if end is None else end + lead for end in events)
+
+
+def _sensitivity(
+    queries: Queries, m: Any, events: Any, alpha: float, pretrend: int | None
+) -> pd.DataFrame:
+    return queries.sensitivity(m, events and _events(events, queries.anticipation), pretrend, alpha)
+
+
 def _att(
     queries: Queries, groups: dict[str, np.ndarray], by: Sequence[str] = (), **ask: Any
 ) -> pd.DataFrame:
@@ -146,12 +161,7 @@ def _att(
     fit, lead = queries.fit, queries.anticipation
     shift = {"event": -lead, "cohort": lead}
     if "events" in ask:
-        if any(end is not None and end < -lead for end in ask["events"]):
-            raise PanelError(
-                f"--events begins before the first treated cell, at event time {-lead}. "
-                "For the periods before it, see --pretrend-periods."
-            )
-        ask["events"] = [None if end is None else end + lead for end in ask["events"]]
+        ask["events"] = _events(ask["events"], lead)
     if "periods" in ask:
         ask["periods"] = tuple(_whole("--periods", end) for end in ask["periods"])
     if "versus" in ask and by[-1] in groups:

@@ -49,7 +49,7 @@ def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple
         error.args = (_reworded(str(error), args),)
         raise
     facts = partial(result.to_dict, args.alpha, pretrend=args.pretrend_periods)
-    answers = answer(args, facts, result.att, result.compare)
+    answers = answer(args, facts, result.att, result.compare, result.sensitivity)
     if answers.facts["carryover"] is not None:
         answers = replace(answers, carryover=result.carryover(args.alpha))
     if staging:

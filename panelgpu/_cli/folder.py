@@ -23,14 +23,14 @@ MANIFEST = ".panelgpu.json"
 _CHECKSUMS = "crc32"  # the manifest's one key that is not a file's name; older folders lack it
 GROUPINGS = ("period", "event", "cohort", "unit")
 _TABLES = (
-    *("averages", "compare", "carryover", "control_weights", "period_weights"),
+    *("averages", "compare", "sensitivity", "carryover", "control_weights", "period_weights"),
     *("pre_fit", "pre_fit_by_unit"),
 )
 # Those with a row for each unit or cell.
 LARGE_TABLES = ("cells", "att_by_unit", "control_weights", "pre_fit", "pre_fit_by_unit")
 PLOTS = (
     *("adoption", "event_study", "counterfactual", "effects", "rank"),
-    *("gap", "paths", "weights", "cumulative", "compare"),
+    *("gap", "paths", "weights", "cumulative", "compare", "sensitivity"),
 )
 # att.csv is the first to go and the last to arrive, so it is there only in a complete set.
 OUTPUTS = (

@@ -6,7 +6,17 @@ from typing import Any
 from panelgpu._cli import values
 
 # Keywords of `att`, which are also the flags' names.
-KEYWORDS = ("by", "events", "periods", "total", "cumulative", "relative", "versus", "simultaneous")
+KEYWORDS = (
+    "by",
+    "events",
+    "periods",
+    "total",
+    "cumulative",
+    "relative",
+    "versus",
+    "simultaneous",
+    "balanced",
+)
 
 
 def add_questions(fit: argparse.ArgumentParser) -> None:
@@ -26,6 +36,7 @@ def add_questions(fit: argparse.ArgumentParser) -> None:
     add("--relative", action="store_true", help="the effect over the counterfactual: 0.05 is 5%%")
     add("--versus", type=values.text, metavar="GROUP", help="differences from this group of --by")
     add("--simultaneous", action="store_true", help="intervals that hold for all rows at once")
+    add("--balanced", action="store_true", help="only the units seen at all of those event times")
     add = fit.add_argument_group("checks").add_argument
     add(
         "--pretrend-periods",
@@ -34,6 +45,14 @@ def add_questions(fit: argparse.ArgumentParser) -> None:
         help="hold out N periods in the pre-trend check (default: chosen from the design)",
     )
     add("--compare", action="store_true", help="give the ATT under five estimators")
+    add(
+        "--sensitivity",
+        type=float,
+        nargs="*",
+        metavar="M",
+        help="bound the effect, within any --events, if the bias moves by M times its largest "
+        "move before adoption (default: 0 0.5 1 2)",
+    )
 
 
 def find_conflict(args: argparse.Namespace) -> str | None:

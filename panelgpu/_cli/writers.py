@@ -117,4 +117,7 @@ def _plots(result: Any, args: Namespace) -> dict[str, dict[str, Any]]:
         }
     if args.compare:
         plots["compare"] = level
+    if args.sensitivity is not None:
+        asked_for = {"m": args.sensitivity or None, "events": args.events}
+        plots["sensitivity"] = level | asked_for | {"pretrend": args.pretrend_periods}
     return plots

@@ -1,4 +1,4 @@
-"""Two thin passes that regress the never treated's errors on a trait."""
+"""Thin passes over the never treated's errors: on a trait, and with each other."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -137,3 +137,23 @@ def sum_scores(
     squares = totals["scores"].reshape(n_clusters, *shape) ** 2
     powers = totals["powers"] + [squares.sum(axis=0), np.sum(squares**2, axis=0)]
     return ScoreSums(powers[0], powers[1], totals["noise"], totals["probes"], totals["spread"])
+
+
+def _add_errors(paths: Paths, contrasts: Host, slab: Slab, totals: Totals) -> None:
+    values = paths.read(slab)[:, : slab.n_periods + 1]
+    rows = values @ slab.backend.put(contrasts.T, slab.backend.wide)
+    totals["products"] += rows.T @ rows
+    if CLUSTERS in slab.arrays:
+        slab.add_by(CLUSTERS, totals["clusters"], rows)
+
+
+def sum_error_products(slabs: Slabs, paths: Paths, contrasts: Host) -> Host:
+    """R x R: of the never treated's outcomes times R x T ``contrasts``, centred, by any cluster."""
+    size, n_clusters = len(contrasts) + 1, count_clusters(slabs)
+    with_ones = np.pad(contrasts, (0, 1))
+    with_ones[-1, -1] = 1.0
+    shapes = {"products": (size, size), "clusters": (n_clusters, size)}
+    visit = partial(_add_errors, paths, with_ones)
+    products, sums = slabs.accumulate("Comparing controls", visit, shapes, range(1)).values()
+    centring = np.column_stack([np.eye(size - 1), -products[-1, :-1] / products[-1, -1]])
+    return centring @ (sums.T @ sums if n_clusters else products) @ centring.T

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -69,7 +70,8 @@ class Averages(Queries):
         if (weights is None or weights is panel.weights) and isinstance(versus, int | None):
             names = tuple(entry.name for entry in entries)
             key = "att", names, weights is None, alpha, spans, versus, frozenset(flags)
-            average = self._once(key, compute)
+            is_att = weights is panel.weights and not (names or any(spans) or flags)
+            average = self._once(key, partial(self.noting, compute) if is_att else compute)
         else:
             average = compute()
         labels: dict[Hashable, pd.Index] = {}

@@ -142,6 +142,21 @@ def comparison(table: pd.DataFrame, fit: Fit, panel: Panel, alpha: float, ax: Ax
     return ax
 
 
+def sensitivity_bounds(
+    table: pd.DataFrame, breakdown: float, panel: Panel, alpha: float, ax: Axes | None
+) -> Axes:
+    ax, table = axes(ax), table.sort_values("m")
+    ax.vlines(table["m"], table["lower"], table["upper"], color=BLUE, lw=3, label="Interval")
+    if 0 < breakdown <= table["m"].max():
+        ax.axvline(breakdown, color=ORANGE, ls="--", label=f"Breakdown value, {breakdown:.2g}")
+    zero_line(ax)
+    across = "m: the bias's move in a period, over its largest before adoption"
+    title = f"Sensitivity to bias, with {level(alpha)} intervals"
+    describe(ax, title, across, f"Effect on {short(panel.layout.outcome, 40)}")
+    legend(ax)
+    return ax
+
+
 def rank_errors(errors: dict[int, float], fit: Fit, ax: Axes | None) -> Axes:
     ax = axes(ax)
     ranks = sorted(errors)

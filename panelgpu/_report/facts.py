@@ -88,10 +88,11 @@ def fit_facts(
             for name, slope, error in slopes
         ],
         "pretrend": _pretrend(queries, held_out, alpha),
+        "breakdown": _breakdown(queries, held_out, alpha) if att.p_value < alpha else None,
         **assumption_facts(queries.assumptions),
         "iterations": fit.diagnostics.iterations,
         "converged": fit.diagnostics.converged,
-        "notes": list(fit.diagnostics.notes),
+        "notes": [*fit.diagnostics.notes, *queries.notes],
     }
 
 
@@ -164,6 +165,13 @@ def _pretrend(queries: Queries, held_out: int | None, alpha: float) -> dict[str,
         return {"available": False, "reason": str(error), "p_value": None}
     effects = average_frame(check.effects, "event", check.effects.labels).to_dict("records")
     return {"available": True, **vars(check), "effects": effects, "average": _row(check.average)}
+
+
+def _breakdown(queries: Queries, held_out: int | None, alpha: float) -> float | None:
+    try:
+        return queries.breakdown(None, held_out, alpha)
+    except PanelError:  # the pre-trend check says why
+        return None
 
 
 def _capped(panel: Panel, diagnostics: Any) -> dict[str, Any]:

@@ -28,6 +28,8 @@ class Plots:
     control_weights: Callable[..., pd.Series]
     period_weights: Callable[..., pd.Series]
     pretrend: Callable[..., Any]
+    sensitivity: Callable[..., pd.DataFrame]
+    breakdown: Callable[..., float]
 
     def plot_adoption(self, ax: Axes | None = None) -> Axes:
         """Draw the table's treated, untreated, missing and left-out cells; return the axes."""
@@ -155,6 +157,27 @@ class Plots:
 
         table = self.compare(alpha=alpha)
         return cover_scripts(comparison(table, self.fit, self._panel, alpha, ax))
+
+    def plot_sensitivity(
+        self,
+        ax: Axes | None = None,
+        *,
+        m: Any = None,
+        events: tuple[int | None, int | None] | None = None,
+        alpha: float = 0.05,
+        pretrend: int | None = None,
+    ) -> Axes:
+        """Draw the intervals of `sensitivity`, and mark the breakdown value; return the axes.
+
+        By default ``m`` runs from 0 to twice that value, or to 2 if the effect is not significant.
+        """
+        from panelgpu._report.curves import sensitivity_bounds
+
+        breakdown = self.breakdown(events, alpha=alpha, pretrend=pretrend)
+        if m is None:
+            m = [step * (breakdown if 0 < breakdown < 1e6 else 1) / 4 for step in range(9)]
+        table = self.sensitivity(m, events, alpha=alpha, pretrend=pretrend)
+        return cover_scripts(sensitivity_bounds(table, breakdown, self._panel, alpha, ax))
 
     def plot_rank(self, ax: Axes | None = None) -> Axes:
         """Draw each candidate rank's forecast error; return the axes. Needs ``rank="auto"``."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import TYPE_CHECKING, Any, Literal
@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 
     By = Key | Hashable | list[Key | Hashable]
     Window = tuple[Any, Any]
+
+
+USUAL_M = (0.0, 0.5, 1.0, 2.0)
 
 
 class _Default(Enum):
@@ -216,7 +219,7 @@ class Result(Plots, ETableColumn):
         return average_frame(average, "since_exit", average.labels[0].astype(int))
 
     def compare(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give the ATT under five estimators, at about the cost of one more fit.
+        """Give the ATT under five estimators, which share this fit's factors.
 
         Parameters
         ----------
@@ -354,6 +357,71 @@ class Result(Plots, ETableColumn):
             average_frame(check.average),
             int(check.window),
         )
+
+    def sensitivity(
+        self,
+        m: float | Sequence[float] = USUAL_M,
+        events: tuple[int | None, int | None] | None = None,
+        *,
+        alpha: float = 0.05,
+        pretrend: int | None = None,
+    ) -> pd.DataFrame:
+        """Bound the ATT if the forecasts are biased, by relative magnitudes.
+
+        From one period to the next, the bias is taken to move by at most ``m`` times its largest
+        move in the effects that `pretrend` holds out, counted from 0 at the last fitted period.
+        The intervals allow for the noise in those moves. At ``m = 0`` the interval is `att`'s.
+
+        Parameters
+        ----------
+        m : float or sequence of float
+            From 0 up.
+        events : pair, optional
+            Bound the mean effect at these event times, as in `att`. A bias has longer to grow
+            before late ones.
+        alpha : float
+            One minus the level of the intervals.
+        pretrend : int, optional
+            How many periods to hold out; see `pretrend`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each value: m, lower and upper.
+
+        Raises
+        ------
+        PanelError
+            If an ``m`` is negative, or no cohort has an untreated period to hold out.
+
+        References
+        ----------
+        Rambachan and Roth (2023), "A More Credible Approach to Parallel Trends", Review of
+        Economic Studies 90(5).
+        """
+        from panelgpu._report.request import read_events
+
+        return self._averages.sensitivity(m, read_events(self._panel, events), pretrend, alpha)
+
+    def breakdown(
+        self,
+        events: tuple[int | None, int | None] | None = None,
+        *,
+        alpha: float = 0.05,
+        pretrend: int | None = None,
+    ) -> float:
+        """Find the least ``m`` at which the interval of `sensitivity` holds 0.
+
+        The parameters are those of `sensitivity`.
+
+        Returns
+        -------
+        float
+            0 if the effect is not significant to begin with.
+        """
+        from panelgpu._report.request import read_events
+
+        return self._averages.breakdown(read_events(self._panel, events), pretrend, alpha)
 
     def to_dict(self, alpha: float = 0.05, *, pretrend: int | None = None) -> dict[str, Any]:
         """Give the summary's facts as strict JSON types, with None for a missing number.

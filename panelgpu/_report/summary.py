@@ -166,7 +166,8 @@ def _setting(facts: dict[str, Any]) -> list[tuple[str, str]]:
     entries += _model(facts)
     entries.append(("Standard errors", _ERRORS[facts["se"]]))
     if facts.get("cluster") is not None:
-        entries.append(("Clusters", f"{facts['n_clusters']:,} ({facts['cluster']})"))
+        use = "in averages; the errors of single cells and units do not use them"
+        entries.append(("Clusters", f"{facts['n_clusters']:,} ({facts['cluster']}), {use}"))
     if facts["weights"] is not None:
         trend = ", with a trend by weight" if facts["weight_trend"] else ""
         entries.append(("Weights", f"{facts['weights']}{trend}"))
@@ -174,7 +175,14 @@ def _setting(facts: dict[str, Any]) -> list[tuple[str, str]]:
         state = "converged" if facts["converged"] else "DID NOT CONVERGE"
         steps = f" in {count(facts['iterations'], 'iteration')}" if facts["iterations"] else ""
         entries.append(("Fit", state + steps))
-    return [*entries, ("Pre-trend check", _pretrend(facts["pretrend"], facts["alpha"]))]
+    entries.append(("Pre-trend check", _pretrend(facts["pretrend"], facts["alpha"])))
+    if breakdown := facts.get("breakdown"):
+        text = (
+            f"The breakdown value is {breakdown:.2g}: the effect stays significant unless the bias "
+            "moves, each period, by more than that multiple of its largest move before adoption."
+        )
+        entries.append(("Sensitivity", text))
+    return entries
 
 
 def _model(facts: dict[str, Any]) -> list[tuple[str, str]]:

@@ -143,7 +143,7 @@ CORRECTIONS = {
         no_bias,
     ),
     "bias_within_units": (
-        FIXED | {"noisier": 6.0},
+        NOISY,
         ["cohort"],
         biases,
         "within_units",

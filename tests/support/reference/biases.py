@@ -71,7 +71,7 @@ def within_units(w, bias):
 
 
 def shared(panel, Ws):
-    """The products of several sums' biases, less those within a unit, which its own term holds."""
+    """The products of several sums' biases, less those that a unit's placebo own term holds."""
     products = np.zeros((len(Ws), len(Ws)))
     for bias in (shrinkage if panel.blend else attenuation, common_error):
         whole, within = np.zeros(len(Ws)), np.zeros((len(Ws), panel.T))
@@ -79,7 +79,7 @@ def shared(panel, Ws):
             for date, t, w in weighted_cohorts(panel, W):
                 whole[j] += w @ bias(panel, date, t)
                 within[j, date] += within_units(w, bias(panel, date, t))
-        products += np.outer(whole, whole) - within @ within.T
+        products += np.outer(whole, whole) - within @ within.T * (panel.se == "placebo")
     return products
 
 
