@@ -15,7 +15,7 @@ import numpy as np
 import panelgpu as pg
 
 from . import placebo, simulation, weighted
-from .markdown import percent, table
+from .markdown import add_write_option, percent, publish, table
 
 _COLUMNS = ["cells", "ATT", "period", "event", "cohort", "unit"]
 _WEIGHTED = [*weighted.MODES, '"auto" added it']
@@ -59,7 +59,8 @@ def real_weights(panels: dict[str, tuple[np.ndarray, np.ndarray]], draws: int) -
     return table(["panel", "adopters", *_WEIGHTED], rows)
 
 
-def simulated(draws: int) -> Iterator[str]:
+def simulated(draws: int) -> Iterator[tuple[str, int, str]]:
+    """Each table's name, draws and text."""
     rows = [
         [
             se,
@@ -70,7 +71,7 @@ def simulated(draws: int) -> Iterator[str]:
         for se, noise in simulation.CLAIMS
         for fixed in (False, True)
     ]
-    yield table(["se", "noise", "fixed effects", *_COLUMNS], rows)
+    yield "simulated", draws, table(["se", "noise", "fixed effects", *_COLUMNS], rows)
 
     rows = []
     for se, noise in (simulation.CLAIMS[0], simulation.CLAIMS[1], simulation.CLAIMS[3]):
@@ -78,21 +79,23 @@ def simulated(draws: int) -> Iterator[str]:
             for share in (0.1, 0.25):
                 *shares, ratio = simulation.with_holes(draws, se, noise, holes, share)
                 rows.append([se, f"{share:.0%} {name}", *map(percent, shares), f"{ratio:.2f}"])
-    yield table(["se", "missing", *_COLUMNS, "RMSE / complete"], rows)
+    yield "holes", draws, table(["se", "missing", *_COLUMNS, "RMSE / complete"], rows)
 
     names = ["slope, follows the factors", "slope, follows the treatment", "ATT"]
-    yield table(names, [list(map(percent, simulation.with_covariates(draws)))])
+    yield "covariates", draws, table(names, [list(map(percent, simulation.with_covariates(draws)))])
 
-    found = [percent(simulation.rank_found(max(1, draws // 10), rank)) for rank in range(1, 7)]
-    yield table(["planted rank", *map(str, range(1, 7))], [["found, % of draws", *found]])
+    fewer, ranks = max(1, draws // 10), range(1, 7)
+    found = [percent(simulation.rank_found(fewer, rank)) for rank in ranks]
+    yield "rank", fewer, table(["planted rank", *map(str, ranks)], [["found, % of draws", *found]])
 
     slopes = (0.0, 0.1, 0.2)
     rows = [
         [noise, *(percent(simulation.pretrend_rejections(draws, noise, slope)) for slope in slopes)]
         for noise in ("equal", "unequal, AR(1) 0.7")
     ]
-    yield table(["pre-trend check rejects, %", *(f"drift {slope}" for slope in slopes)], rows)
-    yield simulated_weights(draws)
+    header = ["pre-trend check rejects, %", *(f"drift {slope}" for slope in slopes)]
+    yield "pretrend", draws, table(header, rows)
+    yield "simulated-weights", draws, simulated_weights(draws)
 
 
 def real(panels: dict[str, tuple[np.ndarray, int]], draws: int) -> str:
@@ -129,8 +132,10 @@ def main() -> None:
     parser.add_argument(
         "--simulations", type=int, default=400, help="draws for each simulation; 0 skips them"
     )
+    add_write_option(parser)
     args = parser.parse_args()
-    for expected in (pg.RankWarning, pg.ExtrapolationWarning):  # part of the method under study
+    # These are part of the method under study.
+    for expected in (pg.RankWarning, pg.ExtrapolationWarning, pg.InfluenceWarning):
         warnings.simplefilter("ignore", expected)
     if args.csv is not None:
         if None in (args.unit, args.time, args.outcome):
@@ -144,19 +149,23 @@ def main() -> None:
         except (OSError, KeyError, ValueError) as error:
             parser.exit(1, f"Cannot study {args.csv}: {type(error).__name__}: {error}\n")
         return
+
+    def report(name: str, draws: int, text: str) -> None:
+        publish(args.write, f"coverage-{name}", f"From {draws} draws:", text)
+
     if args.data is not None:
         panels = {
             name: placebo.never_treated(args.data / f"{name}.csv", *columns)
             for name, columns in placebo.PUBLIC.items()
         }
-        print(real(panels, args.draws), end="\n\n", flush=True)
+        report("real", args.draws, real(panels, args.draws))
         with_weights = {
             name: weighted.read(args.data / f"{name}.csv", *columns)
             for name, columns in weighted.PUBLIC.items()
         }
-        print(real_weights(with_weights, args.draws), end="\n\n", flush=True)
-    for text in simulated(args.simulations) if args.simulations else ():
-        print(text, end="\n\n", flush=True)
+        report("real-weights", args.draws, real_weights(with_weights, args.draws))
+    for found in simulated(args.simulations) if args.simulations else ():
+        report(*found)
 
 
 if __name__ == "__main__":

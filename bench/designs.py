@@ -23,7 +23,7 @@ from scipy import stats
 import panelgpu as pg
 
 from . import scenarios
-from .markdown import percent, table
+from .markdown import add_write_option, percent, publish, table
 
 METHODS = ("factor", "blend")
 LIFT = 0.05
@@ -249,7 +249,7 @@ def report(study: Study, draws: int, spread: Callable[..., Any] = map) -> str:
             for name, pair in pairs
             for method, shares in zip(METHODS, pair, strict=True)
         ]
-    return f"{study.title} ({unit}{draws} draws)\n\n{table(header, rows)}"
+    return f"{study.title} ({unit}{draws} draws):\n\n{table(header, rows)}"
 
 
 def positive(text: str) -> int:
@@ -265,6 +265,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--draws", type=positive, help="for each design; by default 50 to 300")
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
     parser.add_argument("--processes", type=positive, default=1, help="no figure depends on it")
+    add_write_option(parser)
     args = parser.parse_args(arguments)
     with ExitStack() as stack:
         spread: Callable[..., Any] = map
@@ -272,8 +273,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
             pool = ProcessPoolExecutor(args.processes, get_context("spawn"))
             spread = stack.enter_context(pool).map
-        for study in map(STUDIES.get, args.only):
-            print(report(study, args.draws or study.draws, spread), end="\n\n", flush=True)
+        for name in args.only:
+            text = report(STUDIES[name], args.draws or STUDIES[name].draws, spread)
+            publish(args.write, f"designs-{name}", text)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from scipy import stats
 
 import panelgpu as pg
 
-from .markdown import percent, table
+from .markdown import add_write_option, percent, publish, table
 
 _LAST = {"rows": -1, "cols": -1}  # the cell that the paper studies
 
@@ -92,25 +92,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=500, help="for each point")
     parser.add_argument("--out", type=Path, default=Path("build/images"))
+    add_write_option(parser)
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", pg.RankWarning)  # the sweeps go past where the theory holds
-    print(_errors(args.draws, args.out), end="\n\n", flush=True)
+    method = f"From {args.draws} draws a point:"
+    publish(args.write, "paper-errors", method, _errors(args.draws, args.out))
     levels, ranks = (1e-4, 1e-3, 1e-2, 0.1, 1, 3, 10), (1, 2, 4, 8, 15, 22, 30)
     incoherence = {
         "Case 1: mu varies": {x: {"mu": x} for x in levels},
         "Case 2: mu = nu": {x: {"mu": x, "nu": x} for x in levels},
     }
-    print(
-        _sweep(args.draws, args.out / "incoherence.png", "incoherence", incoherence),
-        end="\n\n",
-        flush=True,
-    )
+    found = _sweep(args.draws, args.out / "incoherence.png", "incoherence", incoherence)
+    publish(args.write, "paper-incoherence", method, found)
     by_rank = {
         title: {r: {"rank": r, "mu": r**power, "nu": r**power} for r in ranks}
         for title, power in (("Case 1: mu = nu = 1", 0), ("Case 2: mu = nu = r^(1/4)", 0.25))
     }
-    print(_sweep(args.draws, args.out / "rank.png", "rank", by_rank))
+    found = _sweep(args.draws, args.out / "rank.png", "rank", by_rank)
+    publish(args.write, "paper-rank", method, found)
 
 
 if __name__ == "__main__":

@@ -142,6 +142,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=400, help="0 measures only the cost")
     parser.add_argument("--cases", nargs="+", default=[""], help="run those with these words")
     parser.add_argument("--seed", type=int, default=0)
+    markdown.add_write_option(parser)
     args = parser.parse_args()
     methods, cases = ("factor", "blend"), dict(SIMULATED)
     name, Y = "simulated", simulate(np.random.default_rng(0))
@@ -149,7 +150,7 @@ def main() -> None:
         name, Y = "geolift", public_panel(args.data, "geolift").Y
         cases |= real_cases(name, Y)
     if args.draws:
-        print(f"Percent of {args.draws} draws that found an effect stated to have 80% power:\n")
+        title = f"Percent of {args.draws} draws that found an effect stated to have 80% power:"
         rows = [
             [
                 label,
@@ -158,10 +159,11 @@ def main() -> None:
             for label, case in cases.items()
             if any(word in label for word in args.cases)
         ]
-        print(markdown.table(["Panel", *methods], rows), end="\n\n")
-    print("CPU time to rank 1,000 sets and check the best five, in fits:\n")
+        markdown.publish(args.write, "power", title, markdown.table(["Panel", *methods], rows))
+    title = f"CPU time to rank 1,000 sets and check the best five, in fits ({markdown.machine()}):"
     costs = [f"{cost_in_fits(Y, method, 2):.0f}" for method in methods]
-    print(markdown.table(["Panel", *methods], [[name, *costs]]))
+    found = markdown.table(["Panel", *methods], [[name, *costs]])
+    markdown.publish(args.write, "power-cost", title, found)
 
 
 if __name__ == "__main__":

@@ -63,6 +63,7 @@ def main() -> None:
     add("--estimators", nargs="+", choices=ESTIMATORS, default=list(DEFAULT_ESTIMATORS))
     add("--processes", type=int, default=1)
     add("--csv", type=Path, help="also write every figure to this file")
+    markdown.add_write_option(parser)
     args = parser.parse_args()
     if args.quick:
         panels = [Panel("simulated", pg.simulate.staggered_panel(24, 16, cohorts=2, rank=1).Y)]
@@ -78,8 +79,8 @@ def main() -> None:
         results = pd.concat(map(work, *jobs))
     if args.csv:
         results.to_csv(args.csv, index=False)
-    print(f"In percent, over {len(panels)} panels and at least {results.draws.min()} draws each.\n")
-    print(overview(results))
+    method = f"In percent, over {len(panels)} panels and at least {results.draws.min()} draws each:"
+    markdown.publish(args.write, "selection", method, overview(results))
     for column, title in _SHARES.items():
         print(f"\n{title}:\n\n{by_panel(results, column)}")
 
