@@ -13,7 +13,7 @@ import pandas as pd
 from panelgpu._data.progress import progress_bar
 from panelgpu._files.labels import recode
 
-_ROWS_A_WRITE = 200_000
+_ROWS_A_WRITE = 25_000  # their text stays in the cache
 # Below this, pandas has finished before Arrow has loaded.
 _ROWS_FOR_ARROW = 10_000
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")

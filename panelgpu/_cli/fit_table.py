@@ -30,8 +30,7 @@ from panelgpu._tables.layout import plan_scan
 def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple[str, str]:
     """Return the summary as text and as JSON."""
     columns = _with_groups(_columns(args), args)
-    reading = args.aggregate, args.freq, args.time_format, not args.no_progress
-    columns = replace(columns, scan=plan_scan(columns.outcome, columns.time, *reading))
+    columns = replace(columns, scan=plan_scan(args, not args.no_progress, args.na or ()))
     _ = Options(memory_limit=args.memory_limit)  # a slip is refused before a large file is read
     dialect = Dialect(args.encoding, args.separator, args.decimal, tuple(args.na or ()), args.sheet)
     for flag in ("cells", "tables"):

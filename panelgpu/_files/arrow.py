@@ -38,7 +38,7 @@ def read_typed(source: Source, select: Select, scan: Scan) -> Streamed:
         stored = dict(zip(selection.positions, stored_names(header, selection), strict=True))
         stream = replace(open_stream(list(stored.values())), check=source.limit.check)
         source.limit.check_streamed(stream.n_rows, len(stored))
-        scan = replace(scan, prepare={stored[name]: f for name, f in scan.prepare.items()})
+        scan = replace(scan, prepare={stored.get(name): f for name, f in scan.prepare.items()})
         rows = read_stream(stream, [stored[name] for name in selection.numbers], scan)
     columns: dict[str, Column] = {}
     for name, in_file in stored.items():

@@ -55,7 +55,8 @@ def read_stream(stream: Stream, numbers: Collection[Any], scan: Scan) -> Rows:
                     if name in scan.prepare:
                         cells = cells.cast(kind) if pa.types.is_temporal(kind) else cells
                         cells = pa.Array.from_pandas(scan.prepare[name](to_series(cells, name)))
-                        kind = cells.type if _is_number(cells.type) else kind
+                        changed = _is_number(cells.type) or pa.types.is_timestamp(cells.type)
+                        kind = cells.type if changed else kind
                     if name not in readers:
                         readers[name] = reader(name, kind)
                     readers[name].add(cells)

@@ -1,6 +1,6 @@
 """The arguments that say how to read a table."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -83,20 +83,26 @@ class Layout:
         return "by unit" if is_by_unit(given) else given
 
 
-def plan_scan(
-    outcome: Any, time: Any, aggregate: str | None, freq: Any, time_format: Any, progress: bool
-) -> Scan:
-    """Time stamps and counted values are reduced as they are read, as all may be distinct."""
+def plan_scan(given: Any, progress: bool, missing: Sequence[str] = ()) -> Scan:
+    """Time stamps and counted values are reduced as they are read, as all may be distinct.
+
+    ``given`` is a layout, or the command line's options with their further marks for ``missing``.
+    """
     prepare: dict[Any, Any] = {}
-    if aggregate == "count" and isinstance(outcome, Hashable):
-        prepare[outcome] = _one_if_given
-    if freq is not None and isinstance(time, Hashable):
-        prepare[time] = partial(coarsen, freq=read_frequency(freq), time_format=time_format)
+    if given.aggregate == "count" and isinstance(given.outcome, Hashable):
+        prepare[given.outcome] = partial(_one_if_given, missing=missing)
+    if given.freq is not None and isinstance(given.time, Hashable):
+        offset = read_frequency(given.freq)
+        prepare[given.time] = partial(coarsen, freq=offset, time_format=given.time_format)
     return Scan(prepare, progress)
 
 
-def _one_if_given(values: pd.Series) -> pd.Series:
-    blank = values.isna() | (values.dtype.kind == "O" and values.isin(MISSING))
+def _one_if_given(values: pd.Series, missing: Sequence[str]) -> pd.Series:
+    blank = values.isna()
+    if values.dtype.kind == "O":
+        blank |= values.isin([*MISSING, *missing])
+    elif missing:
+        blank |= values.isin(pd.to_numeric(list(missing), errors="coerce"))
     return pd.Series(np.where(blank, np.nan, 1.0), values.index, name=values.name)
 
 

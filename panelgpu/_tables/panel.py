@@ -130,8 +130,7 @@ def read_panel(
     If the model has ``unit_effects``, the covariates must vary within units.
     """
     roles = layout.roles()
-    reading = layout.aggregate, layout.freq, layout.time_format, progress
-    table = Table(data, roles, plan_scan(layout.outcome, layout.time, *reading))
+    table = Table(data, roles, plan_scan(layout, progress))
     check_roles(roles)
     design = read_design(table, layout)
     grid, outcome, adopted = design.grid, design.outcome, design.adopted

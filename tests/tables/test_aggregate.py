@@ -35,7 +35,7 @@ def streamed(frame):
     "stamps",
     [
         lambda t: t,
-        lambda t: t.dt.tz_localize("Asia/Tokyo"),
+        lambda t: t.dt.tz_localize("Etc/GMT+9"),
         lambda t: t.dt.date,
         lambda t: t.astype(str),
         lambda t: t.dt.strftime("%d/%m/%Y %H:%M"),
