@@ -1,15 +1,19 @@
 """One value for a cell that may have several rows, for ``aggregate=``."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from panelgpu._errors import PanelError
+from panelgpu._errors import PanelError, PanelWarning, warn
 from panelgpu._files.coded import Mapped, Parts, Spool, find
 from panelgpu._tables.grid import Grid
 from panelgpu._tables.labels import count
 from panelgpu._tables.layout import Layout
-from panelgpu._tables.scratch import by_rows
+from panelgpu._tables.scratch import blocks, by_rows
+
+# With this many times the usual sampling variance, a 95% interval can cover as little as 83%.
+_THINNER = 2.0
 
 
 def combine_outcome(
@@ -39,6 +43,43 @@ def combine_outcome(
     if layout.aggregate == "count":
         return grid, by_rows(_where_given, counts, grid.present)
     return grid, by_rows(_where_given, grid.total(np.asarray, outcome), counts)
+
+
+def check_counts(grid: Grid, start: np.ndarray) -> list[str]:
+    """Warn if the means of treated cells rest on fewer rows than the intervals allow for.
+
+    A mean's sampling variance is in proportion to v = 1 / n. Standard errors learn a level of
+    noise for each unit and for each period, so they expect v to be a product of those two.
+    """
+    assert grid.shares is not None
+    counts, periods = grid.total(lambda share: share > 0, grid.shares), np.arange(len(grid.periods))
+
+    def cells() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        for n, first in blocks(counts, start[:, None]):
+            yield 1 / np.maximum(n, 1), (n > 0) & (periods < first), (n > 0) & (periods >= first)
+
+    def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+        return top / np.where(bottom > 0, bottom, np.inf)
+
+    # Fit the product to the untreated cells, by turns.
+    of_period = np.ones(len(periods))
+    for _ in range(3):
+        sums = np.zeros((2, 2, len(periods)))
+        for v, before, after in cells():
+            of_unit = ratio((v * before).sum(axis=1), before @ of_period)
+            for kind, marked in enumerate((before, after & (of_unit > 0)[:, None])):
+                sums[kind] += (v * marked).sum(axis=0), of_unit @ marked
+        of_period = ratio(*sums[0])
+    found, expected = sums[1, 0] @ (of_period > 0), sums[1, 1] @ of_period
+    if found <= _THINNER * expected:
+        return []
+    note = (
+        "The means of treated cells rest on fewer rows than their units' earlier cells and the "
+        f"controls suggest, with {found / expected:.1f} times the sampling "
+        "variance. The intervals do not allow for that, and may be too narrow. Use longer periods."
+    )
+    warn(note, PanelWarning)
+    return [note]
 
 
 def check_survey_weights(weights: Parts, grid: Grid, layout: Layout, source: str) -> None:

@@ -58,9 +58,11 @@ def read_design(table: Table, layout: Layout) -> Design:
 
 def read_outcome(table: Table, layout: Layout) -> tuple[Grid, np.ndarray]:
     """Index the table's rows, and lay out its outcome with NaN in the absent cells."""
-    keys = (table.column(role, getattr(layout, role)).labelled() for role in ("unit", "time"))
-    grid = build_grid(next(keys), next(keys), len(table), layout)
-    values = numbers(table.column("outcome", layout.outcome), "outcome", grid.name_row)
+    unit, time = (table.column(role, getattr(layout, role)).labelled() for role in ("unit", "time"))
+    column = table.column("outcome", layout.outcome)
+    has_blanks = any(pd.isna(part).any() for part in column.numbers or [column.values])
+    grid = build_grid(unit, time, len(table), has_blanks, layout)
+    values = numbers(column, "outcome", grid.name_row)
     if all(np.isnan(part).all() for part in values):
         raise PanelError(
             f"The outcome column {layout.outcome!r} is missing in every row. Check the table."

@@ -12,11 +12,12 @@ from panelgpu._files.coded import Column, Parts, Spool, find, pick
 from panelgpu._tables.frequency import in_periods
 from panelgpu._tables.labels import blanks, count, distinct, show, sort_labels
 from panelgpu._tables.layout import Layout
-from panelgpu._tables.scratch import by_rows, first_cell, full, is_on_disk, total_memory
+from panelgpu._tables.scratch import by_rows, first_cell, free_memory, full, is_on_disk
 from panelgpu._tables.timeline import Timeline, order_periods
 
-# The peak of a fit and its summary, as measured: a cell of the outcome, and of each further grid.
-_BYTES_A_CELL, _BYTES_A_FURTHER_CELL = 28, 28
+# The peak of a fit and its summary, as measured: bytes for each cell of the outcome (twice that
+# with holes or several rows a cell) and of each further grid, each row in memory, and each unit.
+_BYTES_A_CELL, _BYTES_A_FURTHER_CELL, _BYTES_A_ROW, _BYTES_A_UNIT = 24, 20, 16, 300
 # Below this share of cells the fit would be nearly all filling.
 _LEAST_FILLED = 0.05
 
@@ -84,7 +85,8 @@ class Grid:
         """Refuse more float arrays of this shape than would fit."""
         if not is_on_disk(self.present):
             shape = f"The outcome and the covariates' indicators make {n_grids:,} grids"
-            _check_memory(self.present.size, n_grids, shape, "Merge categories, or leave some out.")
+            needed = self.present.size * (_BYTES_A_CELL + n_grids * _BYTES_A_FURTHER_CELL)
+            _check_memory(needed, shape, "Merge categories, leave some out, or pass memory_limit=.")
 
     def name_cell(self, row: int, column: int) -> str:
         return f"unit {show(self.units[row])} in period {show(self.periods[column])}"
@@ -98,7 +100,7 @@ def _is_given(values: np.ndarray, blank: Any) -> np.ndarray:
     return ~np.isnan(values) if np.isnan(blank) else values != blank
 
 
-def build_grid(unit: Column, time: Column, n_rows: int, layout: Layout) -> Grid:
+def build_grid(unit: Column, time: Column, n_rows: int, has_blanks: bool, layout: Layout) -> Grid:
     """Index the rows, having checked that float arrays of that shape would fit."""
     in_memory = unit.codes is None
     (unit_codes, units), (time_codes, times) = (
@@ -111,7 +113,14 @@ def build_grid(unit: Column, time: Column, n_rows: int, layout: Layout) -> Grid:
     if layout.freq is not None:
         merged, times = pd.factorize(in_periods(times, time.name, layout.freq, layout.time_format))
         time_codes, declared = merged[time_codes], None
-    on_disk = _check_size(n_rows, len(units), len(times), layout)
+    n_cells = len(units) * len(times)
+    untidy = has_blanks or layout.aggregate or (n_rows < n_cells and layout.absent != "zero")
+    further = (
+        len(layout.covariates) + (layout.weights is not None) + (layout.reversals == "while_on")
+    )
+    needed = n_cells * (_BYTES_A_CELL * (2 if untidy else 1) + _BYTES_A_FURTHER_CELL * further)
+    needed += _BYTES_A_ROW * n_rows * in_memory + _BYTES_A_UNIT * len(units)
+    on_disk = _check_size(n_rows, len(units), len(times), needed, layout)
     timeline, columns = order_periods(times, time.name, layout.time_format, declared)
 
     order = sort_labels(units)
@@ -185,23 +194,18 @@ def _keys(column: Column, role: str, other: Column) -> Keys:
     return codes, labels
 
 
-def _bytes_needed(n_cells: int, n_grids: int) -> int:
-    return n_cells * (_BYTES_A_CELL + _BYTES_A_FURTHER_CELL * (n_grids - 1))
-
-
-def _check_memory(n_cells: int, n_grids: int, shape: str, remedy: str) -> None:
-    needed, memory = _bytes_needed(n_cells, n_grids), total_memory()
+def _check_memory(needed: int, shape: str, remedy: str) -> None:
+    memory = free_memory()
     if needed > memory:
         raise PanelError(
-            f"{shape}, too large for memory: it needs about {needed / 1e9:,.1f} GB of "
-            f"{memory / 1e9:,.1f} GB. {remedy}"
+            f"{shape}, too large for memory: it needs about {needed / 1e9:,.1f} GB, and "
+            f"{memory / 1e9:,.1f} GB are free. {remedy}"
         )
 
 
-def _check_size(n_rows: int, n_units: int, n_periods: int, layout: Layout) -> bool:
+def _check_size(n_rows: int, n_units: int, n_periods: int, needed: int, layout: Layout) -> bool:
     """Refuse a grid that is too large or too empty, and say whether it belongs on disk."""
     n_cells, unit, time = n_units * n_periods, layout.unit, layout.time
-    n_grids = 1 + len(layout.covariates) + (layout.weights is not None)
     shape = (
         f"Columns {unit!r} and {time!r} make a grid of {count(n_units, 'unit')} by "
         f"{count(n_periods, 'period')}"
@@ -211,10 +215,10 @@ def _check_size(n_rows: int, n_units: int, n_periods: int, layout: Layout) -> bo
         "put time stamps in periods with freq='D' or freq='M'."
     )
     limit = layout.memory_limit
-    on_disk = limit is not None and _bytes_needed(n_cells, n_grids) > min(limit, total_memory())
+    on_disk = limit is not None and needed > min(limit, free_memory())
     if not on_disk:
         too_large = f"{remedy} If they do, pass memory_limit='1GB' to keep the grid on disk."
-        _check_memory(n_cells, n_grids, shape, too_large)
+        _check_memory(needed, shape, too_large)
     # Zeros need no filling, but periods that hardly any units share are still a wrong column.
     shared = n_rows >= 2 * n_periods
     if n_rows < _LEAST_FILLED * n_cells and not (shared and layout.absent == "zero"):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from panelgpu._errors import Labels
 from panelgpu._tables.absent import describe_absent
+from panelgpu._tables.aggregate import check_counts
 from panelgpu._tables.columns import Table
 from panelgpu._tables.covariates import (
     Regressors,
@@ -153,6 +154,8 @@ def read_panel(
     start = adopted.position - layout.anticipation
     rows, columns, dropped = repair(grid, start, has_outcome, usable, layout.anticipation, lacking)
 
+    if layout.aggregate == "mean":
+        absences += check_counts(grid, start)
     if adopted.since_exit is not None:
         treated = usable & (np.arange(usable.shape[1]) >= start[:, None])
         account = describe_exits(adopted.since_exit >= 0, treated, rows, columns)

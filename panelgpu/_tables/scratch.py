@@ -82,16 +82,20 @@ def crop(values: np.ndarray, rows: np.ndarray, columns: np.ndarray | None) -> np
     return by_rows(lambda some, _: values[some].take(columns, axis=1), rows, values[: len(rows)])
 
 
-def total_memory() -> float:
-    """The least of the machine's, the container's and the process's memory, in bytes."""
-    limits = [float("inf")]
-    if sys.platform != "win32":
-        import resource
+def free_memory() -> float:
+    """The bytes that this process may still take, of the machine's, its container's or its own."""
+    if sys.platform == "win32":
+        return float("inf")
+    import resource
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    mapped = resident = 0
+    with suppress(OSError):
+        pages = [int(n) * mmap.PAGESIZE for n in Path("/proc/self/statm").read_text().split()]
+        mapped, resident = pages[0], pages[1] - pages[2]
+    limits = [(float("inf"), 0), (resource.getrlimit(resource.RLIMIT_AS)[0], mapped)]
+    with suppress(ValueError, OSError):
+        limits.append((os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE, resident))
+    for path in _CGROUP_LIMITS:
         with suppress(ValueError, OSError):
-            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        for path in _CGROUP_LIMITS:
-            with suppress(ValueError, OSError):
-                limits.append(int(Path(path).read_text()))
-    return min(limit for limit in limits if limit > 0)
+            limits.append((int(Path(path).read_text()), resident))
+    return min(limit - used for limit, used in limits if limit > 0)

@@ -168,3 +168,13 @@ def test_unequal_counts_keep_coverage(design):
         for seed in range(300)
     ]
     assert 0.91 <= np.mean(covered) <= 0.99  # three standard errors
+
+
+@pytest.mark.filterwarnings("ignore:The table has")
+def test_treated_cells_that_lose_their_respondents_get_a_warning(read):
+    for counts in COUNTS.values():
+        for seed in range(5):
+            read(survey(seed, counts), aggregate="mean")
+    fewer = survey(0, lambda rng: rng.poisson(np.where(TREATED & (np.arange(16) >= 10), 8, 40)))
+    with pytest.warns(PanelWarning, match="rest on fewer rows"):
+        read(fewer, aggregate="mean")

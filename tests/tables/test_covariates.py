@@ -110,7 +110,7 @@ def test_a_trait_has_a_slope_where_there_are_no_fixed_effects(promotions):
 
 
 def test_indicators_count_towards_memory(promotions, read, monkeypatch):
-    monkeypatch.setattr(grid, "total_memory", lambda: grid._bytes_needed(1200, 2) + 1)
+    monkeypatch.setattr(grid, "free_memory", lambda: 1200 * 80)
     read(promotions, covariates=("kind",))
     with pytest.raises(PanelError, match="3 grids, too large for memory"):
         read(promotions.astype({"kind": "category"}), covariates=("kind",))

@@ -158,7 +158,7 @@ def test_a_huge_grid_is_refused_before_it_is_allocated(read):
 
 
 def test_a_full_grid_beyond_memory_is_refused(long_table, read, monkeypatch):
-    monkeypatch.setattr(grid, "total_memory", lambda: 100)
+    monkeypatch.setattr(grid, "free_memory", lambda: 100)
     with pytest.raises(PanelError, match="too large for memory"):
         read(long_table())
 
