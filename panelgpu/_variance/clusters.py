@@ -75,7 +75,7 @@ def relative_variances(mean: Host, sums: ClusterSums, leverage: Host) -> tuple[H
     as far as chance explains the differences between clusters. Clusters without a never-treated
     unit are shrunk towards their own mean, if that is larger beyond chance.
     """
-    n, between = sums.units, np.vecdot(mean, mean) / (1 - leverage)
+    n, between = sums.units, np.vecdot(mean, mean) / (1 - leverage) ** 2
     within = sums.residual_squares - np.vecdot(sums.residuals, sums.residuals) / np.maximum(n, 1)
     noise = within / np.maximum(n * (n - 1) * sums.observed**2, 1e-300)
     used, relative = (n > 1) & (between > 0) & (noise > 0), np.ones(len(n))
