@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._data.backend import Host
-from .._data.slab import SUBGROUPS, TRAITS, WEIGHTS
+from .._data.slab import SUBGROUPS, WEIGHTS
 from .._data.slabs import Slabs
 from .._data.strata import Sample
 from .._errors import RankWarning, warn
@@ -61,14 +61,13 @@ class Fitted:
         return regressions
 
     def stand_in(self, slabs: Slabs, pilot: bool = False) -> Slabs | Sample:
-        """A sample of the controls if there is one and it serves, and otherwise ``slabs``.
-
-        It serves sums of squares in which no size or cluster singles out a few controls.
-        """
-        if set(slabs.arrays) - {*slabs.data_names, TRAITS, WEIGHTS, SUBGROUPS}:
-            return slabs
+        """A sample of the controls if there is one, with their sizes too, and else ``slabs``."""
         samples = self.solution.samples
-        return (samples.pilot if pilot else None) or samples.main or slabs
+        if (sample := (samples.pilot if pilot else None) or samples.main) is None:
+            return slabs
+        needed = slabs.without(WEIGHTS).without(SUBGROUPS)
+        is_carried = set(needed.arrays) <= set(sample.strata[0][1].arrays)
+        return sample if is_carried else sample.with_arrays_of(needed)
 
     @cached_property
     def pools_leverage(self) -> bool:

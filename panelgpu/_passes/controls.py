@@ -12,6 +12,7 @@ from .._data.slabs import Shapes, Slabs, Totals
 from .._data.strata import Sample
 from .._forecast.controls import Controls, Errors
 from .._forecast.fitted import Fitted
+from .._forecast.trends import FITTED_SIZES
 from .._model.elimination import outer_rows
 from .._sums.controls import ControlSums, ErrorSums, InfluenceSums, SerialSums, TailSums
 from .._sums.treated import TreatedSums
@@ -46,6 +47,11 @@ def sweep(
     cohorts = range(int(np.flatnonzero(controls.wanted.any(axis=1))[-1]) + 1)
     visit = partial(_visit, controls, add, list(close), pairs)
     return source.accumulate("Forecasting controls", visit, shapes, cohorts, banded=True)
+
+
+def _for_control_term(fitted: Fitted, slabs: Slabs) -> Slabs | Sample:
+    """A trend by weight rests on the few heaviest controls, which a sample would miss."""
+    return slabs if FITTED_SIZES in slabs.arrays else fitted.stand_in(slabs)
 
 
 def _add_errors(noise: NoiseRatio, slab: Slab, errors: Errors, totals: Totals) -> None:
@@ -151,7 +157,7 @@ def sum_controls(
         table = pattern[:, :, None] * regressions.bread.reshape(*wanted.shape, -1)
         shapes["units"] = (design.k, *regressions.bread.shape[2:])
         others.append(partial(_add_unit_meat, table))
-    source = fitted.stand_in(slabs)
+    source = _for_control_term(fitted, slabs)
     if solution.plan.float32_errors and isinstance(source, Slabs):
         source = source.with_reading(dtype="float32")
     add, close = _AddAverages(noise, control, own, others), [x.close for x in influences]
@@ -197,7 +203,7 @@ def sum_cells(fitted: Fitted, noise: NoiseRatio | None) -> tuple[Host, ErrorSums
     """
     bread, unit = fitted.regressions.bread, fitted.solution.model.noise_unit
     shapes = {"meat": (*bread.shape[:2], bread.shape[2] ** 2), "errors": (*bread.shape[:2], 3)}
-    source = fitted.slabs if noise is None else fitted.stand_in(fitted.slabs)
+    source = fitted.slabs if noise is None else _for_control_term(fitted, fitted.slabs)
     totals = sweep(source, fitted.controls(), partial(_add_cells, noise, unit), shapes, pairs=True)
     forms = bread @ totals["meat"].reshape(bread.shape) @ bread.mT * unit
     return forms, ErrorSums(*np.moveaxis(totals["errors"], 2, 0))
