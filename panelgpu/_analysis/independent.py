@@ -57,13 +57,12 @@ class Independent:
     @cached_property
     def cells(self) -> CellVariance:
         fitted, model = self.fitted, self.fitted.solution.model
-        dof = np.full(model.ranks.shape, np.inf)
+        regressions, dof = fitted.regressions, np.full(model.ranks.shape, np.inf)
         # A trend's weights on the controls are not those of least squares.
         if self._is_equal and not fitted.forecast.trends:
-            regressions = fitted.measure_regressions(None)  # equal noise, so equal weights
             forms = regressions.bread * model.noise[:, :, None, None]
         else:
-            regressions, (forms, _) = fitted.regressions, sum_cells(fitted, None)
+            forms, _ = sum_cells(fitted, None)
         if not self._is_equal:
             (own, control), leverage = self._dof, regressions.leverage / model.controls
             dof = independent.cell_dof(model.period_leverage, own, leverage, control)

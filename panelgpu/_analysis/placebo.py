@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._data.slab import WEIGHTS
 from .._data.slabs import Slabs
 from .._forecast.fitted import Fitted
 from .._forecast.sizes import Sizes
@@ -21,6 +22,8 @@ from .._variance.terms import Term
 from .never_treated import NeverTreated
 from .noise import measure_noise
 from .p_values import CellDistribution
+
+_UNITS_A_HOLE = 1000
 
 
 class Placebo:
@@ -66,7 +69,9 @@ class Placebo:
         fitted, regressions = self.fitted, self.fitted.regressions
         controls, _ = sum_controls(fitted, slabs, treated, noise, joint)
         needs_units = not treated.is_even and controls.serial is not None
-        if needs_units or fitted.solution.model.has_holes:
+        # Each hole changes one unit's own term, which is lost among very many units of one weight.
+        n_units = np.min(treated.n_units[treated.n_units > 0]) * (WEIGHTS not in slabs.arrays)
+        if needs_units or fitted.solution.model.n_holes * _UNITS_A_HOLE > n_units:
             serial = placebo.serial_correlation(controls.serial) if controls.serial else None
             variances = placebo.error_variances(controls.errors)
             covariance = placebo_covariance(fitted, noise, variances, serial)

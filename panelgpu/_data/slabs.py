@@ -254,9 +254,7 @@ class Slabs:
         cells, working = budget.plan_pass(backend, self.cells, self.shape, self._pieces)
         lasting = self.chunk_rows is None and rows is None and budget.most_cells is None
         shared = {} if self.tables is None else self.tables
-        has_holes = self.reading.adjustment is not None and self.reading.adjustment.has_holes
-        waits = has_holes and task == "Forecasting controls"
-        most_rows = band_rows(backend) if banded and not waits else 0
+        most_rows = band_rows(backend) if banded else 0
 
         def each_slab(start: int, stop: int, pieces: list[Piece], work: Work, lanes: int) -> None:
             streams = self.chunk_rows is not None and bool(pieces)

@@ -30,7 +30,7 @@ def unattenuated(cells: Cells, found: Slopes) -> Slopes:
     scores = slice(1, 1 + ranks.max())
     used = is_score[:, scores]
     values, axes = np.linalg.eigh(gram[:, scores, scores] * used[:, :, None] * used[:, None])
-    noise = cells.count * model.corner_noise[cells.cohort] / model.observed_share
+    noise = cells.count * model.corner_noise[cells.cohort]
     least = np.minimum(_SIGNIFICANT * np.sqrt(2 / cells.count), 1)
     signal = np.maximum(values - noise[:, None], least[:, None] * values)
     signal[values <= cells.rounding[:, None]] = np.inf
@@ -51,7 +51,7 @@ def clear_share(cells: Cells, lost: Host) -> float:
     b is the bias that they leave in the overall average, and v its variance if the treated are
     drawn like the controls. That counts the treated's own spread, so no one unit makes b clear.
     """
-    design, products = cells.dictionary.solution.design, cells.dictionary.products
+    design, products = cells.dictionary.solution.design, cells.dictionary.filled.features
     total = np.zeros((design.k, lost.shape[1]))
     np.add.at(total, cells.cohort[cells.block], lost)
     cohorts, total = np.arange(1, design.k), total[1:]

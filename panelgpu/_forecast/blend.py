@@ -19,7 +19,7 @@ from .candidates import (
 )
 from .dictionary import Dictionary, bread_on_features
 from .factor import factor_forecast
-from .forecast import Forecast
+from .forecast import Donors, Forecast
 from .scoring import weigh
 
 _NEGLIGIBLE = 1e-6  # weight of a ridge, below which it is not solved for every block
@@ -42,12 +42,6 @@ class RidgeForecast(Forecast):
     def has_intercept(self) -> bool:
         return True
 
-    def bread_with_holes(self, products: Host) -> tuple[Host, Host]:
-        """The same regression, on as many controls as are observed."""
-        corner, count = self.model.corner_of, products[:, :, -1, -1]
-        scale = np.cumsum(self.model.sizes)[corner] / np.where(count > 0, count, np.inf)
-        return self.inverses[:, corner] * scale[:, :, None, None], count > 0
-
     def shrinkage(self, centred: bool) -> tuple[Host, Host]:
         """How far its slopes on the factor scores fall short of the unattenuated ones."""
         return self.factor or (np.zeros_like(self.slopes), np.zeros_like(self.leverage))
@@ -58,7 +52,7 @@ def _assemble(
 ) -> RidgeForecast:
     """From slopes on centred features to tables on the features and the constant."""
     dictionary, slopes, inverse = cells.dictionary, found.slopes[0], found.inverse[0]
-    model, (k, size, n_periods) = dictionary.solution.model, dictionary.basis.shape
+    model, (k, _, n_periods) = dictionary.solution.model, dictionary.basis.shape
 
     def by_cell(values: Host) -> Host:
         table = np.zeros((k, n_periods, *values.shape[1:]))
@@ -66,13 +60,16 @@ def _assemble(
         return table
 
     intercepts = cells.outcome_means - np.vecdot(slopes, cells.means[cells.block])
-    inverses = np.zeros((k, k, size, size))
-    inverses[cells.cohort, cells.corner] = bread_on_features(inverse, cells.means, cells.count)
+    inverses = np.zeros(dictionary.products.features.shape)
+    inverses[cells.cohort, cells.column] = bread_on_features(inverse, cells.means, cells.count)
     hat, shrinkage = inverse @ cells.gram, None
     if lost is not None:
         variance = np.vecdot(cells.times(cells.gram, lost), lost) / cells.count[cells.block]
         centred = np.column_stack([lost, -np.vecdot(lost, cells.means[cells.block])])
         shrinkage = by_cell(centred), by_cell(np.sqrt(np.abs(variance)))
+    donors = None
+    if (observed := dictionary.observed) is not None:
+        donors = Donors(observed.fits, observed.count, by_cell(cells.count[cells.block]))
     return RidgeForecast(
         model,
         fixed_effects,
@@ -83,11 +80,12 @@ def _assemble(
         optimism,
         by_cell(1 + np.sum(hat * hat.mT, axis=(1, 2))[cells.block]),
         shrinkage,
+        donors=donors,
     )
 
 
 def _solve_all(
-    dictionary: Dictionary, of_paper: float, mixes: list[tuple[Ridge, Host]]
+    dictionary: Dictionary, factor: Forecast, of_paper: float, mixes: list[tuple[Ridge, Host]]
 ) -> tuple[Host, Host]:
     """The fields of the blend's `Slopes` in every block, a few cohorts at a time."""
     design = dictionary.solution.design
@@ -97,7 +95,7 @@ def _solve_all(
     batches, found = np.array_split(np.arange(1, design.k), count), {}
 
     def solve(_: int, batch: int) -> None:
-        paper = papers_regression(cells := cells_of(dictionary, batches[batch]))
+        paper = papers_regression(cells := cells_of(dictionary, batches[batch]), factor)
         slopes, inverse = of_paper * paper.slopes, of_paper * paper.inverse
         for ridge, weights in mixes:
             part = ridge.solve(cells, weights)
@@ -112,10 +110,11 @@ def _solve_all(
 
 def blend_forecast(dictionary: Dictionary, fixed_effects: bool) -> RidgeForecast:
     """Score the candidates on a few cohorts, then average their coefficients for all."""
-    design, factor = dictionary.solution.design, factor_forecast(dictionary.solution)
+    design = dictionary.solution.design
+    factor = factor_forecast(dictionary.solution, (dictionary.filled, dictionary.observed))
     families = ridges(dictionary, fixed_effects)
     scored = cells_of(dictionary, np.array(dictionary.solution.plan.scored_cohorts))
-    solved = [papers_regression(scored), *(ridge.solve(scored) for ridge in families)]
+    solved = [papers_regression(scored, factor), *(ridge.solve(scored) for ridge in families)]
     candidates = Slopes(
         *(np.concatenate([getattr(x, name) for x in solved]) for name in vars(solved[0]))
     )
@@ -127,7 +126,7 @@ def blend_forecast(dictionary: Dictionary, fixed_effects: bool) -> RidgeForecast
         slopes, inverse = (np.tensordot(mix.weights, x, 1)[None] for x in vars(candidates).values())
     else:
         slopes, inverse = _solve_all(
-            dictionary, of_paper, list(zip(families, of_ridges, strict=True))
+            dictionary, factor, of_paper, list(zip(families, of_ridges, strict=True))
         )
     found = Slopes(slopes, inverse)
     corrected = unattenuated(cells, found)

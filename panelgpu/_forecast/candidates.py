@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data.backend import Host
 from .dictionary import Dictionary, centred_products, decay, rounding_of, window
+from .forecast import Forecast
 
 LEVELS = (0.0, 0.7, 1.0)  # rates of the windows that a forecast may start from
 DECAYS = (0.7, 1.0)  # of the weight that the ridge gives a period, for each period of age
@@ -23,18 +24,18 @@ class Cells:
 
     dictionary: Dictionary
     cohort: Host  # of each block
-    corner: Host
+    column: Host  # its place among the blocks of the `Products`
     block: Host  # of each cell
     period: Host
 
     @cached_property
     def count(self) -> Host:
-        """Controls in each block."""
-        return self.dictionary.solution.design.heights[self.corner]
+        """Controls in each block; with holes, the sum of their weights."""
+        return self._products[:, -1, -1]
 
     @cached_property
     def _products(self) -> Host:
-        return self.dictionary.products[self.cohort, self.corner]
+        return self.dictionary.products.features[self.cohort, self.column]
 
     @cached_property
     def gram(self) -> Host:
@@ -58,13 +59,13 @@ class Cells:
 
     @cached_property
     def outcome_means(self) -> Host:
-        sums = self.dictionary.with_outcomes[self.cohort[self.block], self.period, -1]
+        sums = self.dictionary.products.outcomes[self.cohort[self.block], self.period, -1]
         return sums / self.count[self.block]
 
     @cached_property
     def cross(self) -> Host:
         """cells x q: centred products of the features with the outcome."""
-        sums = self.dictionary.with_outcomes[self.cohort[self.block], self.period]
+        sums = self.dictionary.products.outcomes[self.cohort[self.block], self.period]
         return sums[:, :-1] - sums[:, -1:] * self.means[self.block]
 
     def times(self, matrices: Host, vectors: Host) -> Host:
@@ -75,8 +76,9 @@ class Cells:
 def cells_of(dictionary: Dictionary, cohorts: Host) -> Cells:
     design = dictionary.solution.design
     cohort, period = np.nonzero(design.treated & np.isin(np.arange(design.k), cohorts)[:, None])
-    pairs, block = np.unique(cohort * design.k + design.corner_of[period], return_inverse=True)
-    return Cells(dictionary, *np.divmod(pairs, design.k), block, period)
+    block_of, width = dictionary.products.block_of, dictionary.products.features.shape[1]
+    pairs, block = np.unique(cohort * width + block_of[period], return_inverse=True)
+    return Cells(dictionary, *np.divmod(pairs, width), block, period)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,12 +156,11 @@ def ridges(dictionary: Dictionary, fixed_effects: bool) -> list[Ridge]:
     return found
 
 
-def papers_regression(cells: Cells) -> Slopes:
+def papers_regression(cells: Cells, factor: Forecast) -> Slopes:
     """The factor method's forecast, as a candidate."""
-    model, size = cells.dictionary.solution.model, cells.gram.shape[1]
-    added = (0, size - model.basis.shape[1] + 1)
-    slopes = model.coefficients[cells.cohort[cells.block], cells.period, :-1]
-    inverse = model.inverses[cells.cohort, cells.corner, :-1, :-1]
+    added = (0, cells.gram.shape[1] - factor.basis.shape[1] + 1)
+    slopes = factor.slopes[cells.cohort[cells.block], cells.period, :-1]
+    inverse = factor.inverses[cells.cohort, cells.column, :-1, :-1]
     return Slopes(
         np.pad(slopes, [(0, 0), added])[None], np.pad(inverse, [(0, 0), added, added])[None]
     )

@@ -9,7 +9,6 @@ import numpy as np
 from .._data.backend import Array, Host
 from .._data.slab import Slab
 from .._model.elimination import outer_rows
-from .._model.holes import RowFits
 from .._model.rank import LEAST_SPARE
 from .forecast import Forecast
 from .regressions import Regressions
@@ -42,7 +41,6 @@ class Controls:
 
     forecast: Forecast
     regressions: Regressions
-    fits: RowFits | None
     wanted: Host
     pools_leverage: bool  # whether every control may take the mean leverage
 
@@ -60,8 +58,11 @@ class Controls:
     def _flat_bread(self) -> Host:
         return self.regressions.bread.reshape(*self.wanted.shape, -1)
 
-    def windows(self, slab: Slab) -> Iterator[Window]:
-        return windows(slab, self.forecast, self.wanted, self.fits)
+    def windows(self, slab: Slab, pairs: bool = True) -> Iterator[Window]:
+        forecast = self.forecast
+        return windows(
+            slab, forecast.basis, forecast.model.n_pre, self.wanted, forecast.fits, pairs
+        )
 
     def regressors(self, slab: Slab, window: Window) -> tuple[Array, Array]:
         """The features and the instruments, with those of the trends."""
@@ -73,17 +74,13 @@ class Controls:
 
     def residuals(self, slab: Slab, window: Window, features: Array) -> Array:
         """b x W x n: the errors d, in all of the window's cells."""
-        if self.fits is not None:
-            honest = self.fits.features(slab, window.cohorts, self.forecast.basis)
-            features = slab.xp.concat([honest, features[:, honest.shape[1] :, :]], axis=1)
         errors = slab.shared(self._negated)[window.cells] @ features
         errors += self.forecast.target(window.outcomes)
         return errors
 
     def errors(self, slab: Slab, pairs: bool = True) -> Iterator[Errors]:
         """Window by window; with room for products of features if the caller needs ``pairs``."""
-        pairs = pairs or not self.pools_leverage or self.fits is not None
-        for window in windows(slab, self.forecast, self.wanted, self.fits, pairs):
+        for window in self.windows(slab, pairs or not self.pools_leverage):
             features, instruments = self.regressors(slab, window)
             hc2, hc3 = self._corrected(slab, window, features, instruments)
             yield Errors(window, features, instruments, hc2, hc3)
@@ -93,8 +90,10 @@ class Controls:
     ) -> tuple[Array, Array]:
         """The HC2 and the HC3 errors."""
         xp, root = slab.xp, window.root_precision
-        errors = _untreated_only(slab, window, self.residuals(slab, window, features))
-        if root is not None:
+        errors = self.residuals(slab, window, features)
+        if root is None:
+            errors = _untreated_only(slab, window, errors)
+        else:
             errors *= root
         if self.pools_leverage:
             errors *= slab.shared(self._pooled_scale)[window.cells]

@@ -1,20 +1,19 @@
 """The blend's features: about a dozen summaries of a unit's past, however long that is."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from .._corners.factors import Corners, Grams, spare_cells
+from .._corners.factors import Corners, spare_cells
 from .._corners.randomized import CLEAR_OF_NOISE
 from .._corners.routes import factor_corners
 from .._data.backend import Host
 from .._data.design import Design
-from .._data.slab import Slab
-from .._data.slabs import Slabs, Totals
-from .._model.moments import add_own_products, apply_gram, gram_maps
 from .._model.pipeline import Solution
 from .._model.rank import FIRST_CANDIDATES
+from .observed import Observed, measure_sums
+from .products import Products
 
 _VECTORS = 6  # more did no better on real panels; the model's own rank is never cut to it
 _WINDOWS = (0.0, 0.5, 0.8, 0.95)  # the model's basis holds the mean, which is the window 1
@@ -41,9 +40,13 @@ class Dictionary:
 
     solution: Solution
     basis: Host  # k x p x T: the model's rows, then the others, then 0 for the constant
-    products: Host  # k x k x p x p: of cohort i's features, over the units of corner c
-    with_outcomes: Host  # k x T x p: of them with a period's outcomes, over its controls
-    squares: Host  # T: of those outcomes
+    filled: Products  # by corner
+    observed: Observed | None  # with holes
+
+    @property
+    def products(self) -> Products:
+        """Those that the regressions are solved from."""
+        return self.filled if self.observed is None else self.observed.products
 
     @cached_property
     def spikes(self) -> Host:
@@ -56,11 +59,11 @@ class Dictionary:
         """
         design, basis = self.solution.design, self.basis[:, :-1]
         cohorts, paths = np.arange(design.k), basis[:, 1:]
-        controls = self.products[cohorts, np.maximum(cohorts - 1, 0)]
+        controls = self.filled.features[cohorts, np.maximum(cohorts - 1, 0)]
         own, usual = (
             np.sum(centred_products(x, slice(1, -1)) @ paths * paths, axis=1)
             / np.maximum(x[:, -1, -1:] - 1, 1)
-            for x in (self.products[cohorts, cohorts] - controls, controls)
+            for x in (self.filled.features[cohorts, cohorts] - controls, controls)
         )
         padded = np.pad(own, ((0, 0), (1, 1)))
         median = np.nanmedian(np.where(design.treated, np.nan, own), axis=1, keepdims=True)
@@ -119,44 +122,6 @@ def _basis(solution: Solution, survey: Corners) -> Host:
     return np.concatenate([own, others, solution.model.basis[:, -1:]], axis=1)
 
 
-def _add_products(basis: Host, start: int, slab: Slab, totals: Totals) -> None:
-    stack = add_own_products(basis, np.arange(len(basis)), slab, totals)
-    outcomes, periods = slab.pre[:, start:], slice(start, slab.n_pre)
-    flat = slab.xp.reshape(stack, (-1, slab.size)) @ outcomes
-    products = slab.xp.reshape(flat, (*stack.shape[:2], outcomes.shape[1]))
-    totals["with_outcomes"][slab.cohort :, :, periods] += slab.wide(products)
-    totals["squares"][periods] += slab.wide(slab.backend.sum_squares(outcomes, -2))
-
-
-def _from_slabs(slabs: Slabs, basis: Host, anchors: Grams) -> tuple[Host, Host, Host]:
-    k, size, n_periods = basis.shape
-    shapes = {"own": (k, k, size, size), "with_outcomes": basis.shape, "squares": (n_periods,)}
-    visit, cohorts = (
-        partial(_add_products, basis, int(slabs.n_pre[-1])),
-        range(int(0 in anchors), k),
-    )
-    own, with_outcomes, squares = slabs.accumulate(
-        "Projecting", visit, shapes, cohorts, banded=True
-    ).values()
-    if 0 in anchors:
-        half, own[0] = apply_gram(gram_maps(basis), anchors[0])
-        with_outcomes += half[:, :, 1:]
-        squares += anchors[0].diagonal()[1:]
-    return np.cumsum(own, axis=0, out=own).swapaxes(0, 1), with_outcomes.mT, squares
-
-
-def _from_grams(design: Design, grams: Grams, basis: Host) -> tuple[Host, Host, Host]:
-    (k, size, n_periods), maps = basis.shape, gram_maps(basis)
-    products, with_outcomes = np.zeros((k, k, size, size)), np.zeros((k, n_periods, size))
-    squares = np.zeros(n_periods)
-    for c in range(k):
-        periods = np.flatnonzero(design.corner_of == c)
-        half, products[c:, c] = apply_gram(maps[c:], grams[c])
-        with_outcomes[c:, periods] = half[:, :, periods + 1].mT
-        squares[periods] = grams[c][periods + 1, periods + 1]
-    return products, with_outcomes, squares
-
-
 def make_dictionary(solution: Solution) -> Dictionary:
     """For a model with fixed effects. The Gram route needs no further pass."""
     design, slabs, survey = solution.design, solution.slabs, solution.survey
@@ -172,6 +137,4 @@ def make_dictionary(solution: Solution) -> Dictionary:
             grams=solution.blocks.corners.grams,
         )
     basis = _basis(solution, survey)
-    if len(survey.grams) < design.k:
-        return Dictionary(solution, basis, *_from_slabs(slabs, basis, survey.grams))
-    return Dictionary(solution, basis, *_from_grams(design, survey.grams, basis))
+    return Dictionary(solution, basis, *measure_sums(solution, basis, survey.grams))

@@ -1,15 +1,18 @@
 """The paper's forecast: least squares on the controls' factor scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._data.backend import Host
+from .._model.blocks import Model
 from .._model.elimination import invert_leading, pivots
 from .._model.moments import regressors_of, to_scores
 from .._model.pipeline import Solution
-from .forecast import Forecast
+from .forecast import Donors, Forecast
+from .observed import Observed, measure_sums
+from .products import Products
 
 _COLLINEAR = 1e-10  # a regressor with less than this share left after the others is absent
 
@@ -19,19 +22,6 @@ class FactorForecast(Forecast):
     """Algorithm 1, whose bread is ``(U1'U1)^-1``."""
 
     mean_scores: Host  # k x k x p: of each cohort's scores over each corner's units
-
-    def bread_with_holes(self, products: Host) -> tuple[Host, Host]:
-        model, size = self.model, self.basis.shape[1]
-        pick = to_scores(model.basis, model.origin)[
-            :, None, regressors_of(size, self.has_intercept)
-        ]
-        gram = pick @ products @ pick.mT
-        scale = np.sqrt(np.maximum(np.einsum("ktaa->kta", gram), 1e-150))
-        scale = scale[..., :, None] * scale[..., None, :]
-        wanted = np.arange(size - 1) < self.leverage[:, :, None]
-        kept = wanted & (pivots(gram / scale, _COLLINEAR) > 0)
-        bread = pick.mT @ (invert_leading(gram / scale, kept) / scale) @ pick
-        return bread, np.all(kept == wanted, axis=2)
 
     def shrinkage(self, centred: bool) -> tuple[Host, Host]:
         on_scores = self.attenuation
@@ -57,7 +47,7 @@ class FactorForecast(Forecast):
         noise = np.outer(model.corner_noise / model.observed_share, np.cumsum(model.sizes)[corner])
         lost = np.zeros_like(self.slopes)
         lost[:, :, factors] = np.vecdot(
-            self.inverses[:, corner, factors, factors], beta[:, :, None]
+            model.inverses[:, corner, factors, factors], beta[:, :, None]
         )
         return lost * noise[:, :, None]
 
@@ -69,9 +59,50 @@ def centre(coefficients: Host, mean_scores: Host) -> Host:
     return centred
 
 
-def factor_forecast(solution: Solution) -> FactorForecast:
-    model = solution.model
-    return FactorForecast(
+def _least_squares_step(model: Model, products: Products) -> tuple[Host, Host, Host]:
+    """What least squares on these sums adds to the model's k x T x p coefficients.
+
+    Also the k x T x p x p bread, and where the sums show every regressor.
+    """
+    size, sums = model.basis.shape[1], products.features[:, products.block_of]
+    pick = to_scores(model.basis, model.origin)[:, None, regressors_of(size, model.fixed_effects)]
+    gram = pick @ sums @ pick.mT
+    scale = np.sqrt(np.maximum(np.einsum("ktaa->kta", gram), 1e-150))
+    scale = scale[..., :, None] * scale[..., None, :]
+    wanted = np.arange(size - 1) < (model.ranks + model.fixed_effects * model.treated)[:, :, None]
+    kept = wanted & (pivots(gram / scale, _COLLINEAR) > 0)
+    bread = pick.mT @ (invert_leading(gram / scale, kept) / scale) @ pick
+    with_errors = products.outcomes - np.vecdot(sums, model.coefficients[:, :, None])
+    return np.vecdot(bread, with_errors[:, :, None]), bread, np.all(kept == wanted, axis=2)
+
+
+def _with_holes(forecast: FactorForecast, filled: Products, observed: Observed) -> FactorForecast:
+    """Least squares on the observed controls, plus what denoising changes in the filled panel's.
+
+    So the forecast tends to the paper's as the holes become few.
+    """
+    model, size = forecast.model, forecast.basis.shape[1]
+    products = observed.products.leading(size)
+    step, bread, regular = _least_squares_step(model, products)
+    regular &= observed.count > forecast.leverage
+    denoising, sums = (
+        -_least_squares_step(model, filled.leading(size))[0],
+        products.features[:, :, -1],
+    )
+    if model.fixed_effects:
+        denoising = centre(denoising, sums / np.maximum(sums[:, :, -1:], 1e-300))
+    slopes = forecast.slopes + (step + denoising) * regular[:, :, None]
+    fits = replace(observed.fits, others=observed.fits.others[:, :0])
+    donors = Donors(fits, observed.count * regular, sums[:, :, -1])
+    return replace(forecast, slopes=slopes, inverses=bread, donors=donors)
+
+
+def factor_forecast(
+    solution: Solution, sums: tuple[Products, Observed | None] | None = None
+) -> FactorForecast:
+    """With holes, any ``sums`` on features that start with the model's save a pass."""
+    model, design = solution.model, solution.design
+    forecast = FactorForecast(
         model,
         model.fixed_effects,
         model.basis,
@@ -79,5 +110,10 @@ def factor_forecast(solution: Solution) -> FactorForecast:
         model.inverses,
         model.ranks + model.fixed_effects,
         1.0 if solution.choice is None else solution.choice.optimism,
-        solution.blocks.moments.own[:, :, -1] / solution.design.heights[:, None],
+        solution.blocks.moments.own[:, :, -1] / design.heights[:, None],
     )
+    if not model.has_holes:
+        return forecast
+    filled, observed = sums or measure_sums(solution, model.basis, solution.blocks.corners.grams)
+    assert observed is not None
+    return _with_holes(forecast, filled, observed)

@@ -10,13 +10,15 @@ from .._data.slab import SUBGROUPS, WEIGHTS
 from .._data.slabs import Slabs
 from .._data.strata import Sample
 from .._errors import RankWarning, warn
-from .._model.holes import RowFits, row_fits
+from .._model.attrition import count_outcomes
+from .._model.holes import RowFits
 from .._model.joint import Joint
 from .._model.pipeline import Solution
 from .controls import Controls
 from .forecast import Forecast, Trend
+from .hole_effect import HoleEffect, measure_hole_effect
 from .leverage import Leverage
-from .regressions import Regressions, measure_regressions
+from .regressions import Regressions, regressions_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,23 +35,20 @@ class Fitted:
         joint = self.solution.joint
         return joint if self.counts_slopes and joint is not None and joint.slopes.size else None
 
-    @cached_property
+    @property
     def fits(self) -> RowFits | None:
-        model, design, dtype = self.solution.model, self.solution.design, self.slabs.reading.dtype
-        if not model.has_holes:
-            return None
-        return row_fits(design, model.basis, model.origin, model.values, model.corner_noise, dtype)
+        return self.forecast.fits
 
     @cached_property
     def regressions(self) -> Regressions:
         if self.before_trend is not None:
             return self.before_trend.regressions.with_trend(self.forecast.trends[-1])
-        return self.measure_regressions(self.fits)
-
-    def measure_regressions(self, fits: RowFits | None) -> Regressions:
-        regressions = measure_regressions(self.slabs, self.forecast, fits)
+        regressions = regressions_of(self.forecast)
         design, labels = self.solution.design, self.solution.labels
-        cohorts, periods = np.nonzero(design.treated & (regressions.dof < 1))
+        unknown = design.treated & (regressions.dof < 1)
+        if unknown.any():
+            unknown &= count_outcomes(self.slabs) > 0
+        cohorts, periods = np.nonzero(unknown)
         if cohorts.size:
             warn(
                 f"Standard errors are infinite for {labels.name_units(design.units_of(cohorts))} "
@@ -70,6 +69,12 @@ class Fitted:
         return sample if is_carried else sample.with_arrays_of(needed)
 
     @cached_property
+    def hole_effect(self) -> HoleEffect | None:
+        if self.fits is None:
+            return None
+        return measure_hole_effect(self.stand_in(self.slabs, pilot=True), self.forecast, self.fits)
+
+    @cached_property
     def pools_leverage(self) -> bool:
         """Whether no control of the scored cohorts has high leverage, so that the mean serves."""
         plan, last_periods = self.solution.plan, self.solution.design.n_pre - 1
@@ -84,7 +89,7 @@ class Fitted:
     def controls(self, wanted: Host | None = None) -> Controls:
         """For a pass over the controls of the ``wanted`` k x T cells; by default of all."""
         wanted = self.solution.design.treated if wanted is None else wanted
-        return Controls(self.forecast, self.regressions, self.fits, wanted, self.pools_leverage)
+        return Controls(self.forecast, self.regressions, wanted, self.pools_leverage)
 
     def with_trend(self, trend: Trend, slabs: Slabs) -> "Fitted":
         forecast = replace(self.forecast, trends=(*self.forecast.trends, trend))

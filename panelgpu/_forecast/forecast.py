@@ -10,6 +10,7 @@ import numpy as np
 from .._data.backend import Array, Host
 from .._data.slab import Periods, Slab
 from .._model.blocks import Model
+from .._model.holes import RowFits
 from .._model.moments import features
 
 
@@ -49,6 +50,15 @@ class Trend:
 
 
 @dataclass(frozen=True, eq=False)
+class Donors:
+    """With holes: how units get their features, and the controls behind each of the k x T cells."""
+
+    fits: RowFits
+    count: Host  # 0 if they cannot show every regressor, and the forecast rests on filled cells
+    precision: Host  # the sum of their weights
+
+
+@dataclass(frozen=True, eq=False)
 class Forecast(ABC):
     """A counterfactual that is linear in the unit's pre-periods and in the controls' outcomes.
 
@@ -58,6 +68,7 @@ class Forecast(ABC):
         wu_ij = f_i' bread[g, t] z_j           control j's weight in it
         h_j = f_j' bread[g, t] z_j             control j's leverage
 
+    With holes, x_i is filled from its own observed pre-periods, for the controls too.
     The instruments z are the features themselves, except in a trend by weight. Inference needs
     nothing else of a method. Nothing here grows with N, so it can be sent to workers.
     """
@@ -66,14 +77,15 @@ class Forecast(ABC):
     fixed_effects: bool  # whether it moves one for one with a unit's level
     basis: Host  # k x p x T: the model's rows, then any others, then 0 for the constant
     slopes: Host  # k x T x p: the coefficients without trends, in treated cells
-    inverses: Host  # k x k x p x p: the bread without trends, of each cohort and corner
+    inverses: Host  # k x blocks x p x p: the bread without trends; see `Products`
     leverage: Host  # k x T: the sum of h_j, or the effective number of regressors
     optimism: float  # the factor by which tuning on the controls understates their error
+    donors: Donors | None = field(default=None, kw_only=True)
     trends: tuple[Trend, ...] = field(default=(), kw_only=True)
 
-    @abstractmethod
-    def bread_with_holes(self, products: Host) -> tuple[Host, Host]:
-        """The bread given k x T x p x p sums of ``f_j f_j'``, and where it can be had."""
+    @property
+    def fits(self) -> RowFits | None:
+        return None if self.donors is None else self.donors.fits
 
     @abstractmethod
     def shrinkage(self, centred: bool) -> tuple[Host, Host]:
@@ -112,8 +124,13 @@ class Forecast(ABC):
 
     def features(self, slab: Slab) -> Array:
         """P x n: of a slab's units, for their own cohort."""
-        basis = self.basis[slab.cohort, None, :, : slab.n_pre]
-        own = slab.note(self.basis, lambda: features(slab, slab.put(basis))[0, ...])
+
+        def make() -> Array:
+            if self.fits is not None and not slab.is_complete:
+                return self.fits.own.features(slab, slab.cohorts)[0, ...]
+            return features(slab, slab.put(self.basis[slab.cohort, None, :, : slab.n_pre]))[0, ...]
+
+        own = slab.note(self.basis, make)
         terms = [trend.traits.terms(slab) for trend in self.trends]
         return slab.xp.concat([own, *terms]) if terms else own
 

@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from .._data.backend import Host, to_host
+from .._data.backend import Array, Host, to_host
 from .._data.slab import Slab
 from .._model.elimination import outer_rows
+from .._model.holes import RowFits
 from .candidates import Cells, Slopes
 from .dictionary import bread_on_features, centred_products, rounding_of
 from .leverage import HIGH, Leverage
@@ -29,17 +30,32 @@ class _Influential:
 
     features: Host  # b x q x n
     outcomes: Host  # T x n
-    untreated: Host  # T x n: 1 where the unit is a control
+    observed: Host  # T x n: 1 where the unit is an observed control
+    precision: Host  # b x n: its weight
 
 
-def _select(leverage: Leverage, last: int, slab: Slab) -> tuple[Host, Host, Host] | None:
+def _select(
+    leverage: Leverage, cohorts: Host, fits: RowFits | None, slab: Slab
+) -> tuple[Host, ...] | None:
     """The fields of `_Influential` for one slab; None if it has no such control."""
-    if slab.cohort >= last or not (rows := np.flatnonzero(to_host(leverage(slab) > HIGH))).size:
+    if slab.cohort >= cohorts[-1]:
         return None
-    outcomes, untreated = np.zeros((2, slab.n_periods, len(rows)))
-    outcomes[: slab.n_pre] = to_host(slab.xp.take(slab.pre, slab.backend.put(rows), axis=0)).T
-    untreated[: slab.n_pre] = 1.0
-    return leverage.basis[:, :-1] @ outcomes, outcomes, untreated
+    if not (rows := np.flatnonzero(to_host(leverage(slab) > HIGH))).size:
+        return None
+    index, (outcomes, observed) = slab.backend.put(rows), np.zeros((2, slab.n_periods, len(rows)))
+
+    def chosen(values: Array) -> Host:
+        return to_host(slab.xp.take(values, index, axis=-1))
+
+    outcomes[: slab.n_pre], observed[: slab.n_pre] = chosen(slab.pre.T), 1.0
+    features, precision = leverage.basis[:, :-1] @ outcomes, np.ones((len(cohorts), len(rows)))
+    if fits is not None and slab.observed is not None and not fits.is_whole(slab):
+        observed[: slab.n_pre] = chosen(slab.observed.T)
+        for b in np.flatnonzero(cohorts > slab.cohort):
+            one = slice(int(cohorts[b]), int(cohorts[b]) + 1)
+            features[b] = chosen(fits.features(slab, one))[0, :-1]
+            precision[b] = chosen(fits.precision(slab, one))[0]
+    return features, outcomes, observed, precision
 
 
 def _find_influential(cells: Cells) -> _Influential | None:
@@ -48,7 +64,7 @@ def _find_influential(cells: Cells) -> _Influential | None:
     A sample of the controls holds every unit that lies so far out, so it serves if there is one.
     """
     dictionary, cohorts = cells.dictionary, np.unique(cells.cohort)
-    solution, products = dictionary.solution, dictionary.products[cohorts]
+    solution, products = dictionary.solution, dictionary.filled.features[cohorts]
     is_control = np.arange(solution.design.k) < cohorts[:, None]
     gram, count = centred_products(products, slice(-1)), np.maximum(products[..., -1, -1], 1)
     ridge = rounding_of(products, solution.blocks.corners.floor[cohorts, None]) + ~is_control
@@ -57,7 +73,8 @@ def _find_influential(cells: Cells) -> _Influential | None:
     bread = bread_on_features(inverse, products[..., -1, :-1] / count[..., None], count)
     leverage = Leverage(dictionary.basis[cohorts], bread * is_control[:, :, None, None])
 
-    select, sample = partial(_select, leverage, int(cohorts[-1])), solution.samples.main
+    fits = None if dictionary.observed is None else dictionary.observed.fits
+    select, sample = partial(_select, leverage, cohorts, fits), solution.samples.main
     panels = [solution.slabs] if sample is None else [stratum for _, stratum in sample.strata]
     parts = [part for slabs in panels for part in slabs.gather("Scoring", select) if part]
     if not parts:
@@ -68,7 +85,8 @@ def _find_influential(cells: Cells) -> _Influential | None:
 def _sums_over_controls(cells: Cells, candidates: Slopes) -> tuple[Host, Host]:
     """m x cells each, from the Gram matrices: the sums over all controls of d^2, and of h."""
     count, slopes = cells.count[cells.block], candidates.slopes
-    squares = cells.dictionary.squares[cells.period] - count * cells.outcome_means**2
+    squares = cells.dictionary.products.squares[cells.cohort[cells.block], cells.period]
+    squares = squares - count * cells.outcome_means**2
     residual = squares + np.vecdot(cells.times(cells.gram, slopes) - 2 * cells.cross, slopes)
     return residual, 1 + np.sum(candidates.inverse * cells.gram, axis=(2, 3))[:, cells.block]
 
@@ -84,15 +102,15 @@ def _left_out(
     """
     m, n = len(candidates.slopes), rows.outcomes.shape[1]
     products, squares, sums = np.zeros((n, m, m)), np.zeros((m, n)), np.zeros((3, *most.shape))
-    for cohort, scores in zip(np.unique(cells.cohort).tolist(), rows.features, strict=True):
+    for b, cohort in enumerate(np.unique(cells.cohort).tolist()):
         blocks, own = np.flatnonzero(cells.cohort == cohort), cells.cohort[cells.block] == cohort
         block, slopes = cells.block[own] - blocks[0], candidates.slopes[:, own]
         inverse = candidates.inverse[:, blocks].reshape(m, len(blocks), -1).swapaxes(0, 1)
-        pairs = outer_rows(np, scores - cells.means[blocks, :, None])
-        weight = rows.untreated[cells.period[own], None]
+        pairs = outer_rows(np, rows.features[b] - cells.means[blocks, :, None])
+        weight = rows.observed[cells.period[own], None] * rows.precision[b]
         leverage = (1 / cells.count[blocks, None, None] + inverse @ pairs)[block] * weight
         intercepts = cells.outcome_means[own] - np.vecdot(slopes, cells.means[blocks][block])
-        errors = slopes.swapaxes(0, 1) @ scores
+        errors = slopes.swapaxes(0, 1) @ rows.features[b]
         errors += intercepts.T[:, :, None] - rows.outcomes[cells.period[own], None]
         errors *= np.sqrt(weight)
         sums[:2, :, own] = np.vecdot(errors, errors).T, leverage.sum(axis=2).T
@@ -132,6 +150,10 @@ def weigh(cells: Cells, candidates: Slopes, plain: int) -> Mix:
     cohort, count = cells.cohort[cells.block], cells.count[cells.block]
     share = np.take(plan.scored_shares, np.searchsorted(plan.scored_cohorts, cohort))
     share /= np.bincount(cohort)[cohort] * count
+    if (observed := cells.dictionary.observed) is not None:
+        share *= (
+            observed.count[cohort, cells.period] > 0
+        )  # the other cells' sums are of filled values
     n_controls = float(share @ count**2)
     floor = solution.blocks.corners.floor[0] ** 2 / (design.heights[0] * design.n_pre[0]) + 1e-300
 

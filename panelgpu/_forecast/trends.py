@@ -10,12 +10,14 @@ import numpy as np
 
 from .._data.backend import Array, Host
 from .._data.slab import Slab
-from .._data.slabs import Slabs, Totals
+from .._data.slabs import Shapes, Slabs, Totals
+from .._data.strata import Sample
 from .._model.blocks import Model
 from .._model.traits import UnitCovariates
 from .controls import Controls
 from .fitted import Fitted
-from .forecast import Traits, Trend
+from .forecast import Forecast, Traits, Trend
+from .observed import source_of_changes
 from .sizes import ROUNDING, SHARED_BY, Sizes, read_sizes
 
 FITTED_SIZES = "sizes of the fit"
@@ -38,30 +40,66 @@ class _Products:
         return np.concatenate([-self.explained, identity], axis=-1)
 
 
-def _add_products(controls: Controls, traits: Traits, slab: Slab, totals: Totals) -> None:
-    xp, instruments, terms = slab.xp, traits.instruments(slab), traits.terms(slab)
+def _terms(traits: list[Traits], slab: Slab) -> Array:
+    """1, the terms of the earlier trends, and those of the last, which is being measured."""
+    return slab.xp.concat([slab.zeros(1, slab.size) + 1.0, *(each.terms(slab) for each in traits)])
+
+
+def _add_filled(traits: list[Traits], slab: Slab, totals: Totals) -> None:
+    """The instruments' products with the terms, and with the outcomes, which give the features."""
+    instruments = traits[-1].instruments(slab)
+    totals["values"][slab.cohort, :, : slab.n_pre] += slab.wide(instruments @ slab.pre)
+    totals["terms"][slab.cohort, ...] += slab.wide(instruments @ _terms(traits, slab).T)
+
+
+def _add_changes(controls: Controls, traits: list[Traits], slab: Slab, totals: Totals) -> None:
+    """Add a slab's sums twice, as observed and as filled, unless those are the same."""
+    xp, fits = slab.xp, controls.forecast.fits
+    if fits is None or fits.is_whole(slab):
+        return
+    _add_filled(traits, slab, totals)
+    instruments, terms = traits[-1].instruments(slab), _terms(traits, slab)
     for window in controls.windows(slab):
-        features, _ = controls.regressors(slab, window)
-        weight, root = slab.put(window.valid[:, :, None]), window.root_precision
-        errors = controls.residuals(slab, window, features)
-        errors *= weight if root is None else root * root
-        totals["errors"][window.cells] += slab.wide(errors @ instruments.T)
-        both = xp.concat(
-            [features, xp.broadcast_to(terms, (len(window.valid), *terms.shape))], axis=1
-        )
+        assert window.root_precision is not None
+        weights, own = window.root_precision**2, window.features[:, :-1, :]
+        totals["outcomes"][window.cells] += slab.wide((weights * window.outcomes) @ instruments.T)
+        both = xp.concat([own, xp.broadcast_to(terms, (own.shape[0], *terms.shape))], axis=1)
         for a in range(instruments.shape[0]):
-            rows = both * instruments[a, :]
-            sums = weight * xp.sum(rows, axis=2)[:, None, :] if root is None else root**2 @ rows.mT
+            sums = weights @ (both * instruments[a, :]).mT
             totals["products"][window.cohorts, window.periods, a, :] += slab.wide(sums)
 
 
-def _measure(fitted: Fitted, slabs: Slabs, traits: Traits, size: int, cohorts: range) -> _Products:
-    *cells, width = fitted.forecast.coefficients.shape
-    shapes = {"errors": (*cells, size), "products": (*cells, size, width + size)}
-    visit = partial(_add_products, fitted.controls(), traits)
-    totals = slabs.accumulate("Measuring trends", visit, shapes, cohorts)
-    features, terms = np.split(totals["products"], [width], axis=3)
-    return _Products(totals["errors"], terms, features @ fitted.regressions.bread, features)
+def _by_cell(forecast: Forecast, totals: dict[str, Host]) -> tuple[Host, Host]:
+    """From `_add_filled`: k x T x m sums with the outcome, and k x T x m x (P + m) others."""
+    model, periods = forecast.model, np.arange(forecast.basis.shape[2])
+    values, terms = (np.cumsum(totals[name], axis=0) for name in ("values", "terms"))
+    features = np.einsum("cas,gps->gcap", values, forecast.basis[:, :-1], optimize=True)
+    both = np.concatenate([features, np.broadcast_to(terms, (model.k, *terms.shape))], axis=3)
+    treated = model.treated[:, :, None]
+    outcomes = values[model.corner_of, :, periods] * treated
+    return outcomes, both[:, model.corner_of] * treated[..., None]
+
+
+def _measure(
+    fitted: Fitted, slabs: Slabs, traits: Traits, size: int, cohorts: range, changes: Slabs | Sample
+) -> _Products:
+    """One thin pass. What any holes change in its sums is measured on ``changes``."""
+    forecast, (k, n_periods, width) = fitted.forecast, fitted.forecast.coefficients.shape
+    every = [*(trend.traits for trend in forecast.trends), traits]
+    n_terms = 1 + width - forecast.basis.shape[1] + size
+    shapes: Shapes = {"values": (k, size, n_periods), "terms": (k, size, n_terms)}
+    totals = slabs.accumulate("Measuring trends", partial(_add_filled, every), shapes, cohorts)
+    outcomes, products = _by_cell(forecast, totals)
+    if forecast.fits is not None:
+        shapes = {**shapes, "outcomes": outcomes.shape, "products": products.shape}
+        visit = partial(_add_changes, fitted.controls(), every)
+        totals = changes.accumulate("Measuring trends", visit, shapes, cohorts)
+        filled = _by_cell(forecast, totals)
+        outcomes += totals["outcomes"] - filled[0]
+        products += totals["products"] - filled[1]
+    features, terms = np.split(products, [width], axis=3)
+    errors = outcomes - np.vecdot(features, forecast.coefficients[:, :, None])
+    return _Products(errors, terms, features @ fitted.regressions.bread, features)
 
 
 def with_unit_covariates(fitted: Fitted, covariates: UnitCovariates) -> Fitted:
@@ -71,18 +109,14 @@ def with_unit_covariates(fitted: Fitted, covariates: UnitCovariates) -> Fitted:
     out most of their paths already, but only this counts the error of those.
     """
     cohorts = range(fitted.solution.design.k - 1)
-    sums = _measure(fitted, fitted.slabs, covariates, covariates.size, cohorts)
+    changes = source_of_changes(fitted.solution, fitted.fits)
+    sums = _measure(fitted, fitted.slabs, covariates, covariates.size, cohorts, changes)
     values, vectors = np.linalg.eigh(sums.terms - sums.explained @ sums.features.mT)
     values[values < _COLLINEAR * np.maximum(fitted.regressions.count, 1)[:, :, None]] = np.inf
     inverse = vectors / values[:, :, None] @ vectors.mT
     slopes = np.vecdot(inverse, sums.errors[:, :, None])
     trend = Trend(covariates, slopes, sums.partialled, inverse @ sums.partialled)
     return fitted.with_trend(trend, fitted.slabs)
-
-
-@dataclass(frozen=True, eq=False)
-class WeightTrend(Trend):
-    centring: Host  # k x T x 2: times a control's terms, its g less the never treated's mean
 
 
 def _add_sizes(sizes: Sizes, slab: Slab, totals: Totals) -> None:
@@ -108,7 +142,7 @@ def _slopes_before_adoption(model: Model, on_terms: Host, on_outcomes: Host) -> 
     return slopes - np.vecdot(basis.mT, np.vecdot(basis, slopes[:, None])[:, None])
 
 
-def measure_weight_trend(fitted: Fitted, slabs: Slabs, sizes: Sizes) -> WeightTrend:
+def _weight_trend(fitted: Fitted, slabs: Slabs, sizes: Sizes) -> Trend:
     """Regress the never treated's errors on g, their log size, with size as the instrument.
 
     The slope is ``cov(size, d) / cov(size, g)``. Least squares would follow the many light units;
@@ -116,7 +150,7 @@ def measure_weight_trend(fitted: Fitted, slabs: Slabs, sizes: Sizes) -> WeightTr
     """
     model = fitted.solution.model
     k, n_periods = model.treated.shape
-    sums = _measure(fitted, slabs, sizes, 2, range(1))
+    sums = _measure(fitted, slabs, sizes, 2, range(1), slabs)  # a sample may miss the heavy units
     instrument = _centring(sums.terms[:, :, :, 1])
     covariance = np.vecdot(instrument, sums.terms[:, :, :, 0])
     usable = (covariance > ROUNDING * sums.terms[:, :, 0, 0]) & (sums.terms[:, :, 1, 1] > SHARED_BY)
@@ -137,8 +171,7 @@ def measure_weight_trend(fitted: Fitted, slabs: Slabs, sizes: Sizes) -> WeightTr
     slopes = np.vecdot(instrument, sums.errors)
     slopes += _slopes_before_adoption(model, totals["on terms"], totals["on outcomes"])
     influence = instrument[:, :, None] @ sums.partialled
-    among_never = _centring(sums.terms[:, :, 1])
-    return WeightTrend(sizes, slopes[:, :, None], contrast[:, :, None], influence, among_never)
+    return Trend(sizes, slopes[:, :, None], contrast[:, :, None], influence)
 
 
 def with_weight_trend(fitted: Fitted, weights: Array) -> Fitted | None:
@@ -148,7 +181,7 @@ def with_weight_trend(fitted: Fitted, weights: Array) -> Fitted | None:
         return None
     # A copy, as the caller may go on to change the weights.
     slabs = fitted.slabs.with_arrays(**{FITTED_SIZES: slabs.arrays[FITTED_SIZES].copy()})
-    return fitted.with_trend(measure_weight_trend(fitted, slabs, sizes), slabs)
+    return fitted.with_trend(_weight_trend(fitted, slabs, sizes), slabs)
 
 
 def without_weight_trend(fitted: Fitted) -> Fitted:

@@ -1,4 +1,4 @@
-"""A slab's units as controls: the cohorts and periods for which they stand in, a few at a time."""
+"""A slab's units as controls: the cohorts and periods for which they serve, a few at a time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,7 +10,6 @@ from .._data.sizing import call_cells, window_cells
 from .._data.slab import Slab
 from .._model.holes import RowFits
 from .._model.moments import features
-from .forecast import Forecast
 
 _CALLS = 16  # that one more window takes, for each operation on its cells
 
@@ -51,39 +50,35 @@ def _batches(valid: Host, most_cells: float, free_cells: float) -> Iterator[tupl
 
 
 def windows(
-    slab: Slab,
-    forecast: Forecast,
-    wanted: Host,
-    fits: RowFits | None,
-    pairs: bool = True,
+    slab: Slab, basis: Host, n_pre: Host, wanted: Host, fits: RowFits | None, pairs: bool = True
 ) -> Iterator[Window]:
     """Cover the ``wanted`` k x T cells, with as many cohorts at a time as fit in a slab's space.
 
-    With holes, an unobserved cell has no weight, and ``fits``, if given, weights the others. With
-    ``pairs`` there is room for the p x p products of each cohort's features.
+    With holes, ``fits`` gives the features and the weights, and an unobserved cell has no weight.
+    With ``pairs`` there is room for the p x p products of each cohort's features.
     """
-    valid, basis, n_pre = wanted[:, : slab.n_pre], forecast.basis, forecast.model.n_pre
+    valid, fits = wanted[:, : slab.n_pre], None if fits is None or fits.is_whole(slab) else fits
     if not valid.any():
         return
     first, size = int(np.argmax(valid.any(axis=0))), basis.shape[1]
     outcomes = slab.by_period(slab.pre, slice(first, slab.n_pre))
     seen = None
-    if slab.observed is not None:
+    if fits is not None and slab.observed is not None:
         seen = slab.by_period(slab.observed, slice(first, slab.n_pre))
-    width, depth = int(valid.sum(axis=1).max()), size**2 if pairs else size
+    width, depth = int(valid.sum(axis=1).max()), size**2 if pairs or fits else size
     most = min(window_cells(slab.backend, slab.cells), slab.cells * width / depth)
     batches = list(_batches(valid, most / slab.size, _CALLS * call_cells(slab.backend) / slab.size))
     untreated = np.arange(slab.n_pre)[:, None] < slab.ends
     stack, held = None, slice(0, 0)
     for place, (cohorts, periods) in enumerate(batches):
-        if stack is None or cohorts.stop > held.stop:
+        rows, root = slice(periods.start - first, periods.stop - first), None
+        if fits is not None and seen is not None:
+            stack, held = fits.features(slab, cohorts), cohorts
+            root = seen[None, rows, :] * slab.xp.sqrt(fits.precision(slab, cohorts))[:, None, :]
+            root *= slab.shared(wanted)[cohorts, periods][:, :, None]
+        elif stack is None or cohorts.stop > held.stop:
             held = _neighbours([x for x, _ in batches[place:]], 2 * slab.n_periods // size)
             stack = features(slab, slab.shared(basis)[held, ...], int(n_pre[held.start]))
-        rows, root = slice(periods.start - first, periods.stop - first), None
-        if seen is not None:
-            root = seen[None, rows, :] * slab.put(valid[cohorts, periods, None])
-            if fits is not None:
-                root *= slab.xp.sqrt(fits.precision(slab, cohorts))[:, None, :]
         own = stack[cohorts.start - held.start : cohorts.stop - held.start, ...]
         masks = valid[cohorts, periods], untreated[periods]
         yield Window(cohorts, held, periods, *masks, own, outcomes[rows, :], root)

@@ -164,8 +164,12 @@ class Model:
         return self.observed.sum(axis=0)
 
     @cached_property
+    def n_holes(self) -> int:
+        return int(self.sizes @ self.n_pre - self.observed.sum())
+
+    @property
     def has_holes(self) -> bool:
-        return bool(self.observed.sum() < self.sizes @ self.n_pre)
+        return self.n_holes > 0
 
     @cached_property
     def observed_share(self) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from .._corners.factors import spare_cells
 from .._data.backend import Host
 from .._errors import ConvergenceWarning, PanelWarning, RankWarning
+from .attrition import find_attrition
 from .pipeline import Solution
 
 # The top singular value of pure noise passes its edge by less than this, even in small corners.
@@ -140,6 +141,7 @@ def find_warnings(solution: Solution) -> Iterator[tuple[str, type[PanelWarning]]
             "slope's error. The slopes' standard errors are by unit, and may be too small.",
             PanelWarning,
         )
+    yield from find_attrition(solution)
     if joint is not None and not joint.converged:
         yield (
             f"The fill and the slopes did not converge in {joint.iterations} iterations. Use a "

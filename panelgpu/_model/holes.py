@@ -1,133 +1,98 @@
-"""Cells without a value: finding them, and forecasting from a row's observed cells alone."""
+"""A unit with holes gets its features from its observed pre-periods alone."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._data.backend import Array, Host
 from .._data.design import Design
 from .._data.slab import Slab
-from .._data.slabs import Slabs, Totals
-from .._errors import Labels, PanelError
 from .elimination import outer_rows, solve
 
-
-def present(slab: Slab, names: tuple[str, ...]) -> Array:
-    """Where the outcome and every covariate of an untreated cell is finite."""
-    seen = slab.xp.isfinite(slab.read(names[0], 0, slab.n_pre))
-    for name in names[1:]:
-        seen = seen & slab.xp.isfinite(slab.read(name, 0, slab.n_pre))
-    return seen
-
-
-def _infinite(slab: Slab, names: tuple[str, ...]) -> Array:
-    found = slab.xp.isinf(slab.read(names[0], 0, slab.n_pre))
-    for name in names[1:]:
-        found = found | slab.xp.isinf(slab.read(name, 0, slab.n_pre))
-    return found
-
-
-def _count(names: tuple[str, ...], slab: Slab, totals: Totals) -> None:
-    xp, seen = slab.xp, present(slab, names)
-    totals["observed"][slab.cohort, : slab.n_pre] += slab.wide(xp.count_nonzero(seen, axis=0))
-    totals["infinite"][: slab.n_pre] += slab.wide(xp.any(_infinite(slab, names), axis=0))
-    totals["empty"][0] += slab.wide(xp.count_nonzero(~xp.any(seen, axis=1)))
-
-
-def _faults(names: tuple[str, ...], slab: Slab) -> Array:
-    xp, seen = slab.xp, present(slab, names)
-    flags = [xp.any(_infinite(slab, names), axis=1), ~xp.all(seen, axis=1), ~xp.any(seen, axis=1)]
-    return slab.real(xp.stack(flags, axis=1))
-
-
-def _first_seen(names: tuple[str, ...], slab: Slab) -> Array:
-    return slab.wide(slab.xp.argmax(slab.real(present(slab, names)), axis=1))[:, None]
-
-
-def first_observed(slabs: Slabs) -> Host:
-    """Each unit's first observed period."""
-    compute = partial(_first_seen, slabs.data_names)
-    return slabs.collect("Finding entries", compute, 1, "float64", on_host=True)[:, 0]
-
-
-def count_observed(slabs: Slabs, design: Design, may_fill: bool, labels: Labels) -> Host:
-    """k x T counts of observed untreated cells. Values that cannot be used are an error."""
-    names = slabs.data_names
-    shapes = {"observed": design.treated.shape, "infinite": design.shape[1:], "empty": (1,)}
-    totals = slabs.accumulate("Finding holes", partial(_count, names), shapes)
-    observed = np.rint(totals["observed"]).astype(np.int64)
-    lacking = np.sum(design.sizes[:, None] * ~design.treated - observed, axis=0)
-    what = "Y" if len(names) == 1 else "Y or a covariate"
-
-    def units(fault: int) -> str:
-        flags = slabs.collect("Naming units", partial(_faults, names), 3, "float32", on_host=True)
-        return labels.name_units(np.flatnonzero(flags[:, fault] == 1))
-
-    if totals["infinite"].any():
-        raise PanelError(
-            f"{what} is infinite in untreated cells of {units(0)}, in "
-            f"{labels.name_periods(np.flatnonzero(totals['infinite']))}. Untreated cells must be "
-            "finite: correct them, or mark them as missing with NaN."
-        )
-    if lacking.any() and not may_fill:
-        raise PanelError(
-            f"{what} is NaN in {lacking.sum():,} untreated cell{'s' * int(lacking.sum() > 1)}, of "
-            f"{units(1)} in {labels.name_periods(np.flatnonzero(lacking))}. Untreated cells must "
-            'be finite: correct them, or pass missing="fill" to fill them from the model.'
-        )
-    if totals["empty"][0]:
-        raise PanelError(
-            f"No untreated cell is observed for {units(2)}, so there is nothing to fill from. "
-            "Drop them, or use panelgpu.estimate, which does so."
-        )
-    return observed
+_CHANCE = 3.0  # standard errors of the share of a cohort that is observed in a period
+_ALIKE = 0.9  # a period's weight from which it counts in full
 
 
 @dataclass(frozen=True, eq=False)
 class RowFits:
-    """Regressions of a row's observed cells on each cohort's basis.
+    """Regressions of a row's observed pre-periods on each cohort's basis, which give its scores.
 
-    A filled cell knows its row's later outcomes, so an honest forecast must not use it.
+    The joint model's fill has seen a control's later outcomes, so a forecast must not use it.
     """
 
     basis: Host  # k x q x T
+    others: Host  # k x m x T: any further features
     origin: Host  # k x T
-    centred: Host  # the basis times the origin
-    ridge: Host  # k x q: the prior precision of a score, which a row gets as far as it is missing
-    unused: Host  # k x q: 1 for rows of the basis that are 0
-    window: Host  # k x T: one over the number of pre-periods, within them
-    fewest: Host  # k: the observed share of those below which a control is not used
+    ridge: Host  # k x q x q: the scores' prior precision, which a row gets as far as it is missing
+    pre: Host  # k x T: 1 in each cohort's pre-periods
+    period_weights: Host  # k x T: of those, in a control's regression
+    discount: Host  # k: the weight that a control loses for each share of those that it lacks
 
-    def share(self, slab: Slab, cohorts: slice) -> Array:
-        """b x n: the observed share of the cohorts' pre-periods."""
+    @cached_property
+    def own(self) -> "RowFits":
+        """For the cohort's own units, whose observed periods all count alike."""
+        return replace(self, period_weights=self.pre)
+
+    @cached_property
+    def has_whole_windows(self) -> bool:
+        return np.array_equal(self.period_weights, self.pre)
+
+    def is_whole(self, slab: Slab) -> bool:
+        """Whether all of the slab's units have their plain features, and the weight 1."""
+        return self.has_whole_windows and slab.is_complete
+
+    @cached_property
+    def _tables(self) -> dict[str, Host]:
+        rows, weights = np.concatenate([self.basis, self.others], axis=1), self.period_weights
+        return {
+            "weighted": rows * weights[:, None],
+            "fitted": np.concatenate([self.basis, self.origin[:, None]], axis=1),
+            "centre": rows @ self.origin[:, :, None],
+            "of window": weights / weights.sum(axis=1, keepdims=True),
+            "of periods": weights / self.pre.sum(axis=1, keepdims=True),
+            "unused": (np.eye(self.basis.shape[1]) * ~np.any(self.basis, axis=2, keepdims=True))[
+                ..., None
+            ],
+        }
+
+    def _table(self, name: str, slab: Slab, cohorts: slice) -> Array:
+        return slab.shared(self._tables[name])[cohorts, ...]
+
+    def _over_observed(self, table: Array, slab: Slab) -> Array:
+        """From ... x T to ... x n: the sums over each unit's observed periods."""
         assert slab.observed is not None
-        return slab.shared(self.window)[cohorts, : slab.n_pre] @ slab.observed.T
+        flat = slab.xp.reshape(table, (-1, table.shape[-1]))[:, : slab.n_pre]
+        return slab.xp.reshape(flat @ slab.observed.T, (*table.shape[:-1], slab.size))
 
     def precision(self, slab: Slab, cohorts: slice) -> Array:
-        """b x n weights of controls: their precision if half the error is in the pre-periods."""
-        share = self.share(slab, cohorts)
-        enough = share > slab.shared(self.fewest)[cohorts][:, None]
-        return 2 * share / (1 + share) * slab.real(enough)
+        """b x n weights: ``1 - discount (1 - p)`` for a control's observed share p, if p > 0."""
+        share = self._over_observed(self._table("of window", slab, cohorts), slab)
+        discount = slab.shared(self.discount)[cohorts][:, None]
+        return (1 - discount + discount * share) * slab.real(share > 0)
+
+    def _products(self, slab: Slab, cohorts: slice, count: int) -> tuple[Array, Array]:
+        """The first ``count`` rows' products over the observed cells, with the prior added.
+
+        Those with the basis are (b, count, q, n), and those with the values (b, count, 1, n).
+        """
+        xp, size = slab.xp, self.basis.shape[1]
+        rows = self._table("weighted", slab, cohorts)[:, :count, :]
+        pairs = outer_rows(xp, rows, self._table("fitted", slab, cohorts))
+        sums = self._over_observed(xp.reshape(pairs, (-1, count, size + 1, slab.n_periods)), slab)
+        values = slab.once("observed values", lambda: slab.pre * slab.observed)
+        right = xp.reshape(rows, (-1, slab.n_periods))[:, : slab.n_pre] @ values.T
+        right = xp.reshape(right, (-1, count, 1, slab.size)) - sums[:, :, size:, :]
+        share = self._over_observed(self._table("of periods", slab, cohorts), slab)
+        prior = (
+            slab.shared(self.ridge)[cohorts, ...][..., None] * xp.abs(1 - share)[:, None, None, :]
+        )
+        sums[:, :size, :size, :] += prior + self._table("unused", slab, cohorts)
+        return sums[:, :, :size, :], right
 
     def normal_equations(self, slab: Slab, cohorts: slice) -> tuple[Array, Array]:
         """(b, q, q, n) and (b, q, 1, n), whose solution is the scores."""
-        xp, seen = slab.xp, slab.observed
-        assert seen is not None
-        basis = slab.shared(self.basis)[cohorts, :, : slab.n_pre]
-        count, size, n_pre = basis.shape
-
-        def times(table: Array, values: Array, width: int) -> Array:
-            product = xp.reshape(table, (-1, n_pre)) @ values.T
-            return xp.reshape(product, (count, size, width, slab.size))
-
-        gram = times(outer_rows(xp, basis), seen, size)
-        lost = xp.abs(1 - self.share(slab, cohorts))
-        ridge, unused = slab.shared(self.ridge), slab.shared(self.unused)
-        for a in range(size):
-            gram[:, a, a, :] += lost * ridge[cohorts, a : a + 1] + unused[cohorts, a : a + 1]
-        centred = slab.shared(self.centred)[cohorts, :, : slab.n_pre]
-        return gram, times(basis, slab.pre * seen, 1) - times(centred, seen, 1)
+        return self._products(slab, cohorts, self.basis.shape[1])
 
     def score_variance(self, slab: Slab, cohorts: slice) -> Array:
         """(b, q, q, n): of a unit's scores, per unit of noise. It is I without holes."""
@@ -137,52 +102,75 @@ class RowFits:
 
     def own_score_variance(self, slab: Slab) -> Array:
         """q x q x n: the same, for the slab's own cohort."""
-        own = slice(slab.cohort, slab.cohort + 1)
-        return slab.once("score variance", lambda: self.score_variance(slab, own)[0, ...])
+        return slab.once(
+            "score variance", lambda: self.own.score_variance(slab, slab.cohorts)[0, ...]
+        )
 
-    def features(self, slab: Slab, cohorts: slice, basis: Host) -> Array:
-        """(b, p, n) features of rows whose holes are filled from their pre-periods alone.
-
-        ``basis`` starts with these fits' own. Its other rows see only the observed residuals.
-        """
+    def features(self, slab: Slab, cohorts: slice) -> Array:
+        """(b, p, n): the scores, and what the other rows see of the observed residuals."""
         xp, size = slab.xp, self.basis.shape[1]
-        scores = solve(xp, *self.normal_equations(slab, cohorts))[:, :, 0, :]
-        leading = self.as_features(slab, cohorts, scores)
-        if basis.shape[1] == size + 1:
-            return leading
-        others, periods = slab.shared(basis)[cohorts, size:-1, : slab.n_pre], slice(0, slab.n_pre)
-        origin = slab.shared(self.origin)[cohorts, periods][:, :, None]
-        residuals = slab.pre.T - origin - slab.shared(self.basis)[cohorts, :, periods].mT @ scores
-        more = others @ (residuals * slab.observed.T + origin)  # type: ignore[union-attr]
-        return xp.concat([leading[:, :-1, :], more, leading[:, -1:, :]], axis=1)
+        gram, right = self._products(slab, cohorts, size + self.others.shape[1])
+        scores = solve(xp, gram[:, :size, ...], right[:, :size, ...])[:, :, 0, :]
+        if self.others.shape[1]:
+            fitted = xp.sum(gram[:, size:, ...] * scores[:, None, ...], axis=2)
+            scores = xp.concat([scores, right[:, size:, 0, :] - fitted], axis=1)
+        return self.as_features(slab, cohorts, scores)
 
     def as_features(self, slab: Slab, cohorts: slice, scores: Array) -> Array:
-        """(b, p, n) features from (b, up to q, n) leading scores."""
-        count, size = scores.shape[0], self.basis.shape[1]
-        result = slab.zeros(count, size + 1, slab.size)
+        """(b, p, n) features from (b, up to p - 1, n) leading scores."""
+        centre = self._table("centre", slab, cohorts)
+        result = slab.zeros(scores.shape[0], centre.shape[1] + 1, slab.size)
         result[:, : scores.shape[1], :] = scores
-        result[:, :size, :] += slab.put(self.centred[cohorts].sum(axis=2, keepdims=True))
-        result[:, size, :] = 1.0
+        result[:, :-1, :] += centre
+        result[:, -1, :] = 1.0
         return result
 
 
-def row_fits(
-    design: Design, basis: Host, origin: Host, values: Host, noise: Host, dtype: str
-) -> RowFits:
-    """From k x p x T bases, the singular values, and each corner's noise variance."""
-    basis = basis[:, :-1]
-    used = basis.any(axis=2)
-    ridge = np.full(used.shape, 100 * np.finfo(dtype).eps)
-    prior = (noise * design.heights)[:, None] / np.where(values > 0, values, np.inf) ** 2
-    ridge[:, used.shape[1] - values.shape[1] :] += prior
-    fewest = np.minimum(2 * used.sum(axis=1), np.ceil(design.n_pre / 2)) - 0.5
-    window = ~design.treated / design.n_pre[:, None]
-    return RowFits(
-        basis,
-        origin,
-        basis * origin[:, None],
-        ridge,
-        (~used).astype(float),
-        window,
-        fewest / design.n_pre,
+def _match_histories(design: Design, observed: Host) -> tuple[Host, Host]:
+    """`RowFits.period_weights` and `RowFits.discount`, from k x T counts of observed cells.
+
+    The controls' errors stand for a cohort's only if both are forecast from the same periods. So
+    where the cohort is clearly observed less often than its controls, next to its best period, a
+    period has the weight of that ratio squared: fewer units see it, and those have more periods.
+
+    Controls with holes are noisy. They lose weight only as far as the cohort has fewer holes than
+    they do, as they would otherwise stop resembling it.
+    """
+    pre, sizes = ~design.treated, np.maximum(design.sizes, 1)[:, None]
+    before = np.maximum(np.arange(design.k) - 1, 0)
+    own, controls = (
+        observed / sizes,
+        (np.cumsum(observed, axis=0) / design.heights[:, None])[before],
     )
+    margin = _CHANCE * np.sqrt(own * (1 - own) / sizes)
+    low, high = (np.clip((own + x) / np.maximum(controls, 1e-300), 0, 1) for x in (-margin, margin))
+    weights = np.minimum(high / np.maximum(low.max(axis=1, keepdims=True), 1e-300), 1) ** 2 * pre
+    weights[weights > _ALIKE] = 1.0
+    lacking = [np.vecdot(weights, 1 - x) for x in (own, controls)]
+    return weights, np.clip(1 - lacking[0] / np.maximum(lacking[1], 1e-12), 0, 1)
+
+
+def row_fits(
+    design: Design,
+    basis: Host,
+    origin: Host,
+    values: Host,
+    noise: Host,
+    dtype: str,
+    observed: Host | None = None,
+    others: Host | None = None,
+) -> RowFits:
+    """From k x p x T bases, the singular values, and each corner's noise variance.
+
+    Without the k x T counts of ``observed`` cells, every pre-period counts, and a control is
+    weighted as if half of its error came from them.
+    """
+    basis, pre = basis[:, :-1], 1.0 * ~design.treated
+    ridge = np.full(basis.shape[:2], 100 * np.finfo(dtype).eps)
+    prior = (noise * design.heights)[:, None] / np.where(values > 0, values, np.inf) ** 2
+    ridge[:, basis.shape[1] - values.shape[1] :] += prior
+    histories = (pre, np.full(design.k, 0.5))
+    if observed is not None:
+        histories = _match_histories(design, observed)
+    others = basis[:, :0] if others is None else others
+    return RowFits(basis, others, origin, ridge[:, None] * np.eye(basis.shape[1]), pre, *histories)

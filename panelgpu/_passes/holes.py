@@ -16,7 +16,7 @@ from .own import OwnCovariance, forms_by_period, score_variance
 
 @dataclass(frozen=True, eq=False)
 class _Holes:
-    """A cell's variance is multiplied by ``(1 + wv' S_i wv) / (1 + wv' S wv)``.
+    """A cell's variance is multiplied by ``1 + wv' (S_i - S) wv``; see `HoleEffect`.
 
     S_i is the variance of the unit's scores given its holes, and S the mean of the controls'. If
     S_i is the larger, the excess persists over time as wv does. Otherwise the errors just shrink.
@@ -24,7 +24,7 @@ class _Holes:
 
     noise: NoiseRatio
     fits: RowFits
-    wv: Host  # k x T x q: over the root of that denominator
+    wv: Host  # k x T x q
     typical: Host  # k x q x q: S
 
     def _excess(self, slab: Slab) -> tuple[Array, Array]:
@@ -56,11 +56,10 @@ def placebo_covariance(
     fitted: Fitted, noise: NoiseRatio, variances: Host, serial: Serial | None
 ) -> OwnCovariance:
     """``s_i sqrt(m_t m_u) R_tu`` for the k x T ``variances`` m, adjusted for any holes."""
-    fits, typical, wv = fitted.fits, fitted.regressions.score_variance, fitted.solution.model.wv
-    if fits is None or typical is None:
+    fits, effect = fitted.fits, fitted.hole_effect
+    if fits is None or effect is None:
         return OwnCovariance(variances, serial, partial(_noise_alone, noise))
-    wv = wv / np.sqrt(1 + np.vecdot(wv @ typical, wv))[:, :, None]
-    holes = _Holes(noise, fits, wv, typical)
+    wv, holes = effect.wv, _Holes(noise, fits, effect.wv, effect.typical)
     return OwnCovariance(
         variances, serial, holes.scale, wv * np.sqrt(variances)[:, :, None], holes.scores
     )

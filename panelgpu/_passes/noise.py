@@ -10,6 +10,7 @@ from .._data.slab import Slab
 from .._forecast.controls import Errors
 from .._forecast.forecast import Forecast
 from .._forecast.sizes import Sizes
+from .._model import moments
 from .._model.rank import LEAST_SPARE
 
 _SHARED_NOISE = 3.0  # see `NoiseRatio.reliability`
@@ -81,6 +82,9 @@ class NoiseRatio:
             squares = inside @ slab.once("squares", lambda: slab.pre * slab.pre).T
             return squares - 2 * (origin @ slab.pre.T) + corner("origin squared", batch)
 
+        # With holes a forecast's features are not those of the filled values, as these must be.
+        if (fits := self.forecast.fits) is not None and not fits.is_whole(slab):
+            features = moments.features(slab, slab.shared(self.forecast.model.basis)[cohorts, ...])
         xp, centre, inside = slab.xp, corner("centre"), corner("inside")[:, : slab.n_pre]
         features, rss = (
             features[:, : centre.shape[1], :],
@@ -94,7 +98,7 @@ class NoiseRatio:
         if cohorts.start > slab.cohort:
             left -= corner("mean's leverage")
         rss = xp.abs(rss) * corner("scale") / xp.maximum(left, slab.zeros() + LEAST_SPARE) ** 2
-        if slab.observed is None:
+        if slab.observed is None or slab.is_complete:
             seen = xp.sum(inside, axis=1, keepdims=True)
         else:
             seen = inside @ slab.observed.T

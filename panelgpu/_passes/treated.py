@@ -18,6 +18,7 @@ from .._sums.treated import TreatedSums
 from .noise import NoiseRatio
 from .weights import given_weights, only_weighted, varies_by_cell
 
+_FEW_HOLES = 3  # with more among the untreated cells, some treated cell probably has one too
 _BY_UNIT = ("cells", "squares", "noise_squares")
 
 
@@ -129,7 +130,7 @@ def sum_treated(
 ) -> TreatedSums:
     """With the weights and the subgroups that ``slabs`` carries, if any.
 
-    It takes one pass, and a second if cells turn out to lack an outcome in a panel without holes.
+    It takes one pass, and a second if cells turn out to lack an outcome in a panel with few holes.
     """
     forecast, slopes, is_adjusted = fitted.forecast, fitted.slopes, slabs.reading.adjustment
     k, n_periods, width = forecast.coefficients.shape
@@ -143,7 +144,7 @@ def sum_treated(
         "absent": (1,),
         "concentration": (5, 4),
     }
-    for by_cell in (varies_by_cell(slabs) or fitted.solution.model.has_holes, True):
+    for by_cell in (varies_by_cell(slabs) or fitted.solution.model.n_holes > _FEW_HOLES, True):
         visit = _Visit(forecast, slopes, estimand, sizes, noise, by_cell, concentration)
         totals = slabs.accumulate("Adding effects", visit, shapes, range(1, k))
         of_units, of_cells = (

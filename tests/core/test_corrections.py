@@ -248,13 +248,6 @@ CORRECTIONS = {
     "own_holes": (HOLES, ["cells", "unit"], own, "squared_wv", as_if_complete),
     "own_holes_prior": (ROBUST | HOLES, ["cells"], own, "prior_variance", constant(0.0)),
     "own_holes_in_placebos": (PLACEBO | HOLES, ["cells", "unit"], own, "hole_factor", constant(1)),
-    "controls_with_holes": (
-        HOLES,
-        ["cells"],
-        controls,
-        "observed_wu",
-        lambda panel, f, t: forecasts.hat_matrix(f.U, 1.0 * f.controls),
-    ),
     "controls_precision": (
         PLACEBO | HOLES,
         ["cells"],

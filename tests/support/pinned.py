@@ -76,7 +76,7 @@ class Case:
         if fit.method == "blend":
             return _blended(replace(panel, blend="fixed" if fit.fixed_effects else "shrunk"))
         if panel.has_holes:
-            panel = replace(panel, fill=joint.recover_fill(panel, fit.fitted() - offset))
+            panel = replace(panel, fill=_filled(fit))
         if self.X is None:
             return panel
         _, covariance, exposure = joint.fit_slopes(panel, self.X)
@@ -130,6 +130,14 @@ class Case:
         actual, expected = self.actual(what, total), self.expected(what, total)
         gap = gaps(actual, expected)
         assert max(gap.values()) < self.tolerance, f"by {what}: {gap}"
+
+
+def _filled(fit):
+    """N x T: the untreated outcomes as the fit has filled them, less the covariates' part."""
+    slabs, values = fit._solution.slabs, np.zeros(fit.shape)
+    for rows, part in slabs.gather("Reading the fill", lambda slab: (slab.positions, slab.pre)):
+        values[rows, : part.shape[1]] = part
+    return values if slabs.reading.level is None else values + slabs.reading.level
 
 
 def _blended(panel):

@@ -10,7 +10,7 @@ import numpy as np
 
 from . import sizes as by_size
 from .blend import shortfall
-from .corners import corner, corner_noise, upper_date
+from .corners import corner, corner_noise, observed_scores, upper_date
 from .forecasts import forecast, papers_forecast, weighted_cohorts
 
 
@@ -34,7 +34,8 @@ def attenuation(panel, date, t):
     """
     fixed, f = panel.fixed_effects, forecast(panel, date, t)
     centre = f.U[f.controls].mean(axis=0) if fixed or panel.se == "placebo" else 0.0
-    return (f.U - centre)[:, fixed:] @ lost_slopes(panel, date, t)
+    scores = observed_scores(panel, date)[:, : f.U.shape[1]]
+    return (scores - centre)[:, fixed:] @ lost_slopes(panel, date, t)
 
 
 def chance_variance(panel, W):

@@ -19,14 +19,10 @@ def of_cell(panel, i, t, horizon=None):
     date = int(panel.adoption[i])
     f = forecast(panel, date, t)
     if panel.se == "homoskedastic" and panel.trend_weights is None:
-        wu = observed_wu(panel, f, t)[i] if panel.has_holes else f.wu[i]
-        return block_noise(panel, date, t) * np.sum(wu**2)
+        # Each control's noise is taken to be sigma^2 over its weight.
+        used = f.precision > 0
+        return block_noise(panel, date, t) * np.sum(f.wu[i, used] ** 2 / f.precision[used])
     return panel.optimism * np.sum((f.wu[i] * sandwich_errors(panel, date, t, horizon)) ** 2)
-
-
-def observed_wu(panel, f, t):
-    """Weights on the controls that are observed in period t, all counted alike."""
-    return forecasts.hat_matrix(f.U, 1.0 * panel.observed[:, t])
 
 
 def has_equal_noise_form(panel, width):

@@ -168,15 +168,33 @@ def residuals(panel, i):
 
 
 @cache
+def history_weights(panel, date):
+    """The weight of each pre-period in a control's scores, and the discount for its holes."""
+    cohort = panel.adoption == date
+    own, controls = (panel.observed[x, :date].mean(axis=0) for x in (cohort, panel.adoption > date))
+    margin = 3 * np.sqrt(own * (1 - own) / cohort.sum())
+    low, high = (np.clip((own + x) / controls, 0, 1) for x in (-margin, margin))
+    weights = np.minimum(high / max(low.max(), 1e-300), 1) ** 2
+    weights[weights > 0.9] = 1
+    return weights, np.clip(1 - weights @ (1 - own) / max(weights @ (1 - controls), 1e-12), 0, 1)
+
+
+def cell_weights(panel, date, i):
+    """Of unit i's pre-periods in its scores: 0 in a hole."""
+    is_control = panel.adoption[i] > date
+    return panel.observed[i, :date] * (history_weights(panel, date)[0] if is_control else 1.0)
+
+
+@cache
 def score_covariance(panel, date, i):
     """Of unit i's scores from its observed cells alone, per unit of noise; I without holes.
 
     The scores have a Gaussian prior with the corner's own spread, as far as the row is missing.
     """
-    c, seen = corner(panel, date), panel.observed[i, :date]
+    c, seen = corner(panel, date), cell_weights(panel, date, i)
     precision = np.zeros(c.q)
     precision[panel.fixed_effects :] = corner_noise(panel, date) * c.height / c.singular_values**2
-    return np.linalg.inv(c.V[seen].T @ c.V[seen] + (1 - seen.mean()) * np.diag(precision))
+    return np.linalg.pinv(c.V.T * seen @ c.V + (1 - seen.mean()) * np.diag(precision))
 
 
 @cache
@@ -184,8 +202,7 @@ def observed_scores(panel, date):
     """N x q: scores that use no filled cell, as a fill knows its row's later outcomes."""
     c = corner(panel, date)
     scores = c.scores.copy()
-    for j in np.flatnonzero(c.units & panel.holes[:, :date].any(axis=1)):
-        seen = panel.observed[j, :date]
-        centred = (panel.Z[j, :date] - c.origin)[seen]
-        scores[j] = score_covariance(panel, date, j) @ c.V[seen].T @ centred
+    for j in np.flatnonzero(c.units & panel.has_holes):
+        centred = (panel.Z[j, :date] - c.origin) * cell_weights(panel, date, j)
+        scores[j] = score_covariance(panel, date, j) @ c.V.T @ centred
     return scores

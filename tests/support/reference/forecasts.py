@@ -9,7 +9,14 @@ from functools import cache
 import numpy as np
 
 from . import blend, sizes
-from .corners import cell_rank, corner, observed_scores, representatives, upper_date
+from .corners import (
+    cell_rank,
+    corner,
+    history_weights,
+    observed_scores,
+    representatives,
+    upper_date,
+)
 
 LEAST_SPARE = 0.01  # the floor of one minus a leverage
 CONTROLS_TO_POOL = 100  # in each period; from there on the mean leverage may serve
@@ -25,6 +32,7 @@ class Forecast:
     wu: np.ndarray  # N x N: the weight of control j (column) in the forecast for unit i (row)
     errors: np.ndarray  # N: d_jt, a control's forecast less its outcome
     n_regressors: float
+    filled_slopes: np.ndarray  # on the regressors, in the paper's regression on the filled panel
     smoothing: float = 1.0  # sum_j wu_ij^2 over h_i, on average
 
     @property
@@ -42,14 +50,10 @@ class Forecast:
 
 
 def control_precision(panel, date):
-    """N: a control's precision if half of its error comes from its pre-periods.
-
-    A control with fewer observed pre-periods than twice the scores, or than half, is not used.
-    """
-    n_seen = panel.observed[:, :date].sum(axis=1)
-    enough = n_seen >= min(2 * corner(panel, date).q, np.ceil(date / 2))
-    share = n_seen / date
-    return 2 * share / (1 + share) * enough
+    """N: a control loses weight for its holes as far as the cohort has fewer."""
+    weights, discount = history_weights(panel, date)
+    share = panel.observed[:, :date] @ weights / weights.sum()
+    return (1 - discount * (1 - share)) * (share > 0)
 
 
 def hat_matrix(U, precision):
@@ -74,6 +78,16 @@ def papers_forecast(panel, date, t):
 
     U, target = regressors(left.scores), upper.denoised[:, t] - unit_mean(left.scores)
     beta = np.linalg.lstsq(U[controls], target[controls])[0]
+    precision, scores = control_precision(panel, date) * panel.observed[:, t], left.scores
+    filled_slopes = beta
+    if panel.has_holes:
+        # Least squares on the observed controls, plus what denoising does to the filled panel's.
+        filled = panel.Z[:, t] - unit_mean(scores)
+        denoising = beta - np.linalg.lstsq(U[controls], filled[controls])[0]
+        scores, root = observed_scores(panel, date), np.sqrt(precision)
+        seen, target = regressors(scores), panel.Z[:, t] - unit_mean(scores)
+        denoising[0] -= fixed * np.average(seen @ denoising, weights=precision)
+        beta = np.linalg.lstsq(seen * root[:, None], target * root)[0] + denoising
     coefficients = np.zeros(left.q)
     coefficients[: len(beta)] = beta
     if fixed:
@@ -82,11 +96,10 @@ def papers_forecast(panel, date, t):
     def predict(scores):
         return unit_mean(scores) + regressors(scores) @ beta
 
-    precision = control_precision(panel, date) * panel.observed[:, t]
-    wu = hat_matrix(U, precision)
-    errors = (predict(observed_scores(panel, date)) - panel.Z[:, t]) * (precision > 0)
+    wu = hat_matrix(regressors(scores), precision)
+    errors = (predict(scores) - panel.Z[:, t]) * (precision > 0)
     return Forecast(
-        U, controls, predict(left.scores), coefficients, precision, wu, errors, U.shape[1]
+        U, controls, predict(scores), coefficients, precision, wu, errors, U.shape[1], filled_slopes
     )
 
 
@@ -126,7 +139,8 @@ def wv_coordinates(panel, date, t):
     """wv in the cohort's own basis: the forecast's direction, at the printed wv's length."""
     fixed = panel.fixed_effects
     coordinates = forecast(panel, date, t).coefficients.copy()
-    if cell_rank(panel, date, t) > 0:
+    if (rank := cell_rank(panel, date, t)) > 0:
+        coordinates[fixed : fixed + rank] = forecast(panel, date, t).filled_slopes[fixed:]
         length = np.sqrt(np.sum(printed_wv(panel, date, t) ** 2) - fixed / date)
         coordinates[fixed:] *= length / np.linalg.norm(coordinates[fixed:])
     return coordinates

@@ -1,36 +1,8 @@
-"""The fill and the slopes. A fit iterates for both, and stops at 0.005 standard errors."""
-
-from dataclasses import replace
+"""The slopes. A fit iterates for them, and stops at 0.005 standard errors."""
 
 import numpy as np
-from scipy import optimize
 
-from .corners import corner_rank, factor_corner
-
-
-def recover_fill(panel, fitted):
-    """The fill behind a fit's in-sample values ``fitted``, which holds the variances to rounding.
-
-    Those values are each corner's SVD of the filled panel. With few holes they have far more
-    degrees of freedom than the fill has, so only one fill gives them.
-    """
-    ranks = {date: corner_rank(panel, date) for date in [*panel.dates, panel.T]}
-
-    def filled(values):
-        fill = np.zeros(panel.Y.shape)
-        fill[panel.holes] = values
-        return fill
-
-    def misfit(values):
-        trial, parts = replace(panel, fill=filled(values)), []
-        for date, rank in ranks.items():
-            gap = factor_corner(trial, date, rank).denoised - fitted[:, :date]
-            parts.append(gap[panel.adoption == date].ravel())
-        return np.concatenate(parts)
-
-    found = optimize.least_squares(misfit, fitted[panel.holes], method="lm", xtol=1e-12)
-    assert np.abs(found.fun).max() < 1e-9, "no fill gives these in-sample values"
-    return filled(found.x)
+from .corners import factor_corner
 
 
 def tangent_space(loadings, factors):

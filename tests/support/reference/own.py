@@ -104,7 +104,7 @@ def placebo_covariance(panel, i, noise, horizon=None):
         if np.trace(excess) > 0:
             cells /= [hole_factor(panel, i, np.eye(panel.T)[t]) for t in periods]
             wv = np.array([forecasts.wv_coordinates(panel, date, t) for t in periods])
-            wv *= np.sqrt(cells / (1 + np.vecdot(wv @ typical, wv)))[:, None]
+            wv *= np.sqrt(hole_slope(panel) * cells / (1 + np.vecdot(wv @ typical, wv)))[:, None]
             extra = wv @ excess @ wv.T
     covariance[np.ix_(periods, periods)] = np.sqrt(np.outer(cells, cells)) * correlation + extra
     return covariance
@@ -137,12 +137,31 @@ def hole_factor(panel, i, w):
     date = int(panel.adoption[i])
     coordinates = summed_wv(panel, date, w)
     typical = coordinates @ mean_score_covariance(panel, date) @ coordinates
-    return (w @ w + squared_wv(panel, i, coordinates)) / (w @ w + typical)
+    return 1 + hole_slope(panel) * (squared_wv(panel, i, coordinates) - typical) / (w @ w + typical)
+
+
+@cache
+def hole_slope(panel):
+    """Of the controls' squared errors on what the model expects of them, shrunk towards 1."""
+    moments = []
+    for date in panel.dates:
+        for t in range(date, panel.T):
+            f, v = (
+                forecasts.plain_forecast(panel, date, t),
+                forecasts.wv_coordinates(panel, date, t),
+            )
+            used = np.flatnonzero(f.precision)
+            w, squares = f.precision[used], f.errors[used] ** 2
+            expected = 1 + np.array([v @ score_covariance(panel, date, j) @ v for j in used])
+            x, y = (z / np.average(z, weights=w) - 1 for z in (expected, squares))
+            moments.append([w @ (x * y), w @ (x * x)])
+    covariance, spread = np.mean(moments, axis=0) + 8
+    return np.clip(covariance / spread, 0, 1)
 
 
 @cache
 def mean_score_covariance(panel, date):
-    precision = forecasts.control_precision(panel, date) * (panel.adoption > date)
+    precision = forecasts.control_precision(panel, date) * panel.observed[:, date:].sum(axis=1)
     used = np.flatnonzero(precision)
     each = [score_covariance(panel, date, j) for j in used]
     return np.average(each, axis=0, weights=precision[used])

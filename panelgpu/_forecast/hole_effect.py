@@ -1,0 +1,74 @@
+"""How much more a unit errs for having holes in its pre-periods, as the controls show it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._data.backend import Host
+from .._data.slab import Slab
+from .._data.slabs import Slabs, Totals
+from .._data.strata import Sample
+from .._model.elimination import outer_rows
+from .._model.holes import RowFits
+from .forecast import Forecast
+from .windows import windows
+
+_PRIOR = 8.0  # a Gaussian square's variance of 2, over a prior variance of 0.5^2 for the slope
+
+
+@dataclass(frozen=True, eq=False)
+class HoleEffect:
+    """A cell's variance is the controls' mean times ``1 + wv' (S_i - typical) wv``.
+
+    S_i is the variance of the unit's scores, given its holes.
+    """
+
+    typical: Host  # k x q x q: the controls' mean S, over their observed cells
+    wv: Host  # k x T x q: the model's, rescaled
+
+
+def _add_moments(
+    forecast: Forecast, fits: RowFits, pairs: Host, slab: Slab, totals: Totals
+) -> None:
+    """Sums of the controls' S, and by cell of 1, u, u^2, d^2 and d^2 u, where u is wv' S wv."""
+    xp, model = slab.xp, forecast.model
+    for window in windows(slab, forecast.basis, model.n_pre, model.treated, fits):
+        if window.root_precision is None:
+            weights = slab.put(window.valid[:, :, None]) * slab.by_unit(window.untreated)
+            weights = xp.broadcast_to(weights, (*window.valid.shape, slab.size))
+        else:
+            weights = window.root_precision**2
+        variance = fits.score_variance(slab, window.cohorts)
+        variance = xp.reshape(variance, (-1, pairs.shape[2], slab.size))
+        totals["variance"][window.cohorts, :] += slab.wide(xp.sum(weights @ variance.mT, axis=1))
+        u = slab.shared(pairs)[window.cells] @ variance
+        errors = forecast.target(window.outcomes)
+        errors = errors - slab.shared(forecast.slopes)[window.cells] @ window.features
+        squares = weights * errors * errors
+        terms = [weights, weights * u, weights * u * u, squares, squares * u]
+        sums = xp.stack([xp.sum(x, axis=2) for x in terms], axis=2)
+        totals["moments"][window.cells] += slab.wide(sums)
+
+
+def measure_hole_effect(source: Slabs | Sample, forecast: Forecast, fits: RowFits) -> HoleEffect:
+    """Under the factor model a control's d^2 over its mean is ``1 + (u - mean u) / (1 + mean u)``.
+
+    Real errors hold more than noise in the scores, so the last part is multiplied by its slope
+    among the controls. That is kept between 0 and 1, and tends to 1 if their holes hardly differ.
+    """
+    wv, treated = forecast.model.wv, forecast.model.treated
+    k, n_periods, size = wv.shape
+    visit = partial(_add_moments, forecast, fits, outer_rows(np, wv.mT).mT)
+    shapes = {"variance": (k, size * size), "moments": (k, n_periods, 5)}
+    totals = source.accumulate("Weighing holes", visit, shapes, range(k - 1), banded=True)
+    weight = np.maximum(totals["moments"][:, :, 0].sum(axis=1), 1e-300)
+    typical = (totals["variance"] / weight[:, None]).reshape(k, size, size)
+
+    cells = totals["moments"][treated & (totals["moments"][:, :, 3] > 0)].T
+    count, (u, u_squared, squares, products) = cells[0] / source.spacing, cells[1:] / cells[0]
+    spread = count @ ((u_squared - u * u) / (1 + u) ** 2)
+    covariance = count @ ((products / squares - u) / (1 + u))
+    prior = _PRIOR * max(len(count), 1)  # the cells share their controls, so they count as one
+    slope = np.clip((covariance + prior) / (spread + prior), 0, 1)
+    return HoleEffect(typical, wv * np.sqrt(slope / (1 + np.vecdot(wv @ typical, wv)))[:, :, None])
