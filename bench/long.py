@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from bench.markdown import table
+from bench.markdown import add_write_option, machine, publish, table
 
 N_PERIODS, EFFECT = 120, 2.0
 FLAGS = ["--outcome", "y", "--unit", "customer", "--time", "day", "--treatment", "d", "--json"]
@@ -154,6 +154,7 @@ def main() -> None:
     parser.add_argument("--huge", action="store_true", help="add ten times the rows: 15 GB of disk")
     parser.add_argument("--duckdb", help=argparse.SUPPRESS)
     parser.add_argument("--make", nargs=2, help=argparse.SUPPRESS)
+    add_write_option(parser)
     args = parser.parse_args()
     if args.duckdb:
         return duckdb_script(args.duckdb)
@@ -161,7 +162,13 @@ def main() -> None:
         return make_table(Path(args.make[0]), int(args.make[1]))
     with tempfile.TemporaryDirectory() as temporary:
         (folder := args.folder or Path(temporary)).mkdir(parents=True, exist_ok=True)
-        print(measure(folder, 10_000 if args.quick else 200_000, args.repeats, args.huge))
+        figures = measure(folder, 10_000 if args.quick else 200_000, args.repeats, args.huge)
+    method = (
+        f"`panelgpu fit` with its summary, on shuffled rows with text ids, {N_PERIODS} days. "
+        "The DuckDB script numbers the keys, fills an array and gives only the ATT, which is "
+        f"{EFFECT:g}. Times include Python's start, and are the best of {args.repeats}."
+    )
+    publish(args.write, "long", f"{method} {machine()}", figures)
 
 
 if __name__ == "__main__":

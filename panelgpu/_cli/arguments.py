@@ -34,6 +34,16 @@ class UsageError(Exception):
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Each command refuses what it does not know itself, and names its nearest flag."""
+        parsed, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            flags = [flag for action in self._actions for flag in action.option_strings]
+            near = difflib.get_close_matches(unknown[0].partition("=")[0], flags, n=1)
+            hint = f" (did you mean {near[0]}?)" if near else ""
+            self.error(f"unknown argument {unknown[0]}{hint}")
+        return parsed, unknown
+
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}. See '{self.prog} --help'.")
 
@@ -75,25 +85,22 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for add_group in (*groups, _add_output, _add_text, _add_arrays):
         add_group(fit)
     commands.add_parser("check", help="test the array backends on this machine")
-
-    args, unknown = parser.parse_known_args(argv)
-    if unknown:
-        flags = [_flag(name) for name in vars(args) if name not in ("command", "file")]
-        near = difflib.get_close_matches(unknown[0].partition("=")[0], flags, n=1)
-        hint = f" (did you mean {near[0]}?)" if near else ""
-        (fit if args.command == "fit" else parser).error(f"unknown argument {unknown[0]}{hint}")
-    return args
+    return parser.parse_args(argv)
 
 
 def check_for_table(args: argparse.Namespace) -> None:
     _refuse(args, _ARRAY_ONLY, "an outcome saved as .npy or Zarr, and this file is a table")
+    check_columns(args)
+    _check_together(args, ("cells", "tables", "pre_fit", "all_plots"))
+    if args.all_plots and args.no_plots:
+        raise UsageError("give either --all-plots or --no-plots.")
+
+
+def check_columns(args: argparse.Namespace) -> None:
     needed = () if args.wide else ("outcome", "unit", "time")
     if absent := [_flag(name) for name in needed if getattr(args, name) is None]:
         wide = "" if args.wide or args.time else " If it has a column for each period, pass --wide."
         raise UsageError(f"a table needs {', '.join(absent)}.{wide}")
-    _check_together(args, ("cells", "tables", "pre_fit", "all_plots"))
-    if args.all_plots and args.no_plots:
-        raise UsageError("give either --all-plots or --no-plots.")
     if str(args.file) == str(args.adoption_file) == "-":
         raise UsageError("only one of the table and --adoption-file can be standard input.")
 
@@ -123,8 +130,8 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _add_columns(fit: argparse.ArgumentParser) -> None:
-    group = fit.add_argument_group("columns (with an array, D, G, W and X name files)")
+def add_roles(group: Any, needs_design: bool) -> None:
+    """The columns that every command takes."""
     add = group.add_argument
     add("--outcome", type=values.text, metavar="Y", help="the outcome")
     add("--unit", type=values.text, metavar="U", help="the unit's name")
@@ -135,7 +142,7 @@ def _add_columns(fit: argparse.ArgumentParser) -> None:
         const=True,
         help="a column a period, with --unit; or a column a unit, with --time",
     )
-    either = group.add_mutually_exclusive_group(required=True).add_argument
+    either = group.add_mutually_exclusive_group(required=needs_design).add_argument
     either("--treatment", type=values.text, metavar="D", help="0/1, true/false or yes/no")
     either("--adoption", type=values.text, metavar="G", help="the unit's first treated period")
     either(
@@ -145,6 +152,12 @@ def _add_columns(fit: argparse.ArgumentParser) -> None:
         help="a unit and its date a row; other units are never treated",
     )
     add("--weights", type=values.text, metavar="W", help="weights for the averages")
+
+
+def _add_columns(fit: argparse.ArgumentParser) -> None:
+    group = fit.add_argument_group("columns (with an array, D, G, W and X name files)")
+    add_roles(group, needs_design=True)
+    add = group.add_argument
     add(
         "--covariates",
         type=values.names,

@@ -26,26 +26,28 @@ from panelgpu._options import Options
 from panelgpu._report.frames import cell_frames, free_name
 from panelgpu._tables.layout import plan_scan
 
+# The options that are keywords of `estimate` as they stand.
+_KEYWORDS = (
+    *("covariates", "unit_covariates", "weight_trend", "anticipation", "aggregate", "freq"),
+    *("method", "rank", "fixed_effects", "se", "svd", "device", "memory_limit", "seed"),
+)
+
 
 def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple[str, str]:
     """Return the summary as text and as JSON."""
-    columns = _with_groups(_columns(args), args)
-    columns = replace(columns, scan=plan_scan(args, not args.no_progress, args.na or ()))
     _ = Options(memory_limit=args.memory_limit)  # a slip is refused before a large file is read
-    dialect = Dialect(args.encoding, args.separator, args.decimal, tuple(args.na or ()), args.sheet)
     for flag in ("cells", "tables"):
         if getattr(args, flag) == "parquet":
             require("pyarrow.parquet", "parquet", f"--{flag} parquet")
-    table: Any = read_table(source, columns, dialect)
-    adoption: Any = columns.adoption
-    if args.adoption_file is not None:
-        adoption = read_adoption(args.adoption_file, table, columns, dialect)
-    if columns.wide and args.absent == "zero":
-        _blanks_to_zero(table, columns.outcome)
+    table, keywords = read_arguments(source, args)
+    if args.unit is None and "unit" not in table.columns:
+        table, keywords["unit"] = table.rename(columns={keywords["unit"]: "unit"}), "unit"
+    keywords |= {name: getattr(args, name) for name in _KEYWORDS}
+    keywords |= {"reversals": args.reversals or "error", "progress": not args.no_progress}
     try:
-        result = _estimate(table, columns, adoption, args)
+        result = panelgpu.estimate(table, **keywords)
     except PanelError as error:
-        error.args = (_reworded(str(error), args),)
+        error.args = (reworded(str(error), args),)
         raise
     facts = partial(result.to_dict, args.alpha, pretrend=args.pretrend_periods)
     answers = answer(args, facts, result.att, result.compare, result.sensitivity)
@@ -58,42 +60,23 @@ def fit_table(source: Source, args: Namespace, staging: Staging | None) -> tuple
     return answers.texts()
 
 
-def _estimate(table: Any, columns: Columns, adoption: Any, args: Namespace) -> Any:
-    unit = columns.unit
-    if args.unit is None and "unit" not in table.columns:
-        table, unit = table.rename(columns={unit: "unit"}), "unit"
-    return panelgpu.estimate(
-        table,
-        outcome=columns.outcome,
-        unit=unit,
-        time=columns.time,
-        treatment=columns.treatment,
-        adoption=adoption,
-        never=args.never,
-        covariates=list(columns.covariates) or None,
-        unit_covariates=list(columns.unit_covariates) or None,
-        cluster=args.cluster,
-        weights=columns.weights,
-        weight_trend=args.weight_trend,
-        anticipation=args.anticipation,
-        reversals=args.reversals or "error",
-        absent=args.absent or "missing",
-        aggregate=args.aggregate,
-        freq=args.freq,
-        time_format=args.time_format,
-        method=args.method,
-        rank=args.rank,
-        fixed_effects=args.fixed_effects,
-        se=args.se,
-        svd=args.svd,
-        device=args.device,
-        memory_limit=args.memory_limit,
-        seed=args.seed,
-        progress=not args.no_progress,
-    )
+def read_arguments(source: Source, args: Namespace) -> tuple[Any, dict[str, Any]]:
+    """The table, and the keywords that say how to read it in `estimate` or a study."""
+    columns = _with_groups(_columns(args), args)
+    columns = replace(columns, scan=plan_scan(args, not args.no_progress, args.na or ()))
+    dialect = Dialect(args.encoding, args.separator, args.decimal, tuple(args.na or ()), args.sheet)
+    table: Any = read_table(source, columns, dialect)
+    roles = ("outcome", "unit", "time", "treatment", "adoption", "never", "weights")
+    keywords = {role: getattr(columns, role) for role in roles}
+    if args.adoption_file is not None:
+        keywords["adoption"] = read_adoption(args.adoption_file, table, columns, dialect)
+    if columns.wide and args.absent == "zero":
+        _blanks_to_zero(table, columns.outcome)
+    others = {"cluster": args.cluster, "time_format": args.time_format}
+    return table, keywords | others | {"absent": args.absent or "missing"}
 
 
-def _reworded(message: str, args: Namespace) -> str:
+def reworded(message: str, args: Namespace) -> str:
     """Add to an error of ``estimate`` what only the command line knows."""
     if "duplicate rows" in message:
         return f"{message} If the file holds several series, choose one with --where COLUMN=VALUE."
@@ -126,7 +109,7 @@ def _columns(args: Namespace) -> Columns:
     )
     names = [columns.outcome, *columns.covariates, columns.unit, columns.time]
     names.append(args.adoption if args.treatment is None else args.treatment)
-    if repeated := [name for name in names if names.count(name) > 1]:
+    if repeated := [name for name in names if name is not None and names.count(name) > 1]:
         raise UsageError(f"the column {repeated[0]!r} is given more than once.")
     if clashes := [name for name in columns.filters if name in columns.numbers]:
         raise UsageError(f"--where needs a column of labels, and {clashes[0]!r} is in the model.")

@@ -15,17 +15,13 @@ import panelgpu
 from panelgpu._cli import values
 from panelgpu._cli.arguments import UsageError
 from panelgpu._cli.csv_text import write_csv
-from panelgpu._cli.fit_table import _blanks_to_zero, _reworded
+from panelgpu._cli.fit_table import read_arguments, reworded
 from panelgpu._cli.folder import writing
 from panelgpu._cli.messages import printable
 from panelgpu._cli.writers import to_json
 from panelgpu._errors import PanelError
-from panelgpu._files.adoption import read_adoption
 from panelgpu._files.arrays import ARRAY_FORMATS
-from panelgpu._files.header import UNNAMED
-from panelgpu._files.request import Columns, Dialect
 from panelgpu._files.source import open_source, require
-from panelgpu._files.table import read_table
 from panelgpu._tables.labels import count, jsonable, show
 
 _PLOT_FORMATS = ("png", "svg", "pdf")
@@ -40,12 +36,15 @@ _SHARES = ("relative_mde", "att_coverage", "cell_coverage", "flagged", "unflagge
 def run_study(args: Namespace) -> str:
     """Run the study, write its files, and return the text for standard output."""
     _check_outputs(args)
-    table, keywords = _read(args)
+    source = open_source(args.file)
+    if source.format in ARRAY_FORMATS:
+        raise UsageError(f"{args.command} reads tables, and this file is an array.")
+    table, keywords = read_arguments(source, args)
     keywords |= {"alpha": args.alpha, "seed": args.seed, "progress": not args.no_progress}
     try:
         result = (_power if args.command == "power" else _backtest)(table, keywords, args)
     except PanelError as error:
-        error.args = (_KEYWORD.sub(_flag, _reworded(str(error), args)),)
+        error.args = (_KEYWORD.sub(_flag, reworded(str(error), args)),)
         raise
     flat = result.copy()
     if "treated" in flat:
@@ -61,41 +60,6 @@ def run_study(args: Namespace) -> str:
 
 def _flag(match: re.Match[str]) -> str:
     return f"--{match[1].replace('_', '-')} {match[2]}".rstrip()
-
-
-def _read(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The table, and the keywords that say how to read it."""
-    source = open_source(args.file)
-    if source.format in ARRAY_FORMATS:
-        raise UsageError(f"{args.command} reads tables, and this file is an array.")
-    names: dict[str, Any] = {
-        "outcome": "outcome" if args.outcome is None else args.outcome,
-        "unit": UNNAMED if args.unit is None else args.unit,
-        "time": "period" if args.time is None else args.time,
-    }
-    labels = {"treatment": args.treatment, "adoption": args.adoption}
-    given = [name for name in (names | labels).values() if name is not None]
-    if repeated := [name for name in given if given.count(name) > 1]:
-        raise UsageError(f"the column {repeated[0]!r} is given more than once.")
-    columns = Columns(
-        **names | labels,
-        groups=() if args.cluster in (None, args.weights, *given) else (args.cluster,),
-        weights=args.weights,
-        wide=args.wide,
-        never=args.never,
-        where=tuple(args.where or ()),
-        exclude=tuple(args.exclude or ()),
-    )
-    if clashes := [name for name in columns.filters if name in columns.numbers]:
-        raise UsageError(f"--where needs a column of labels, and {clashes[0]!r} is in the model.")
-    dialect = Dialect(args.encoding, args.separator, args.decimal, tuple(args.na or ()), args.sheet)
-    table: Any = read_table(source, columns, dialect)
-    if args.adoption_file is not None:
-        labels["adoption"] = read_adoption(args.adoption_file, table, columns, dialect)
-    if args.wide and args.absent == "zero":
-        _blanks_to_zero(table, columns.outcome)
-    others = {name: getattr(args, name) for name in ("never", "weights", "cluster", "time_format")}
-    return table, names | labels | others | {"absent": args.absent or "missing"}
 
 
 def _power(table: pd.DataFrame, keywords: dict[str, Any], args: Namespace) -> pd.DataFrame:

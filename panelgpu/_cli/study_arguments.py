@@ -1,12 +1,11 @@
 """The options of ``panelgpu power`` and ``panelgpu backtest``."""
 
 import argparse
-import difflib
 from collections.abc import Sequence
 from pathlib import Path
 
 from panelgpu._cli import values
-from panelgpu._cli.arguments import UsageError, _add_rows, _add_text, _Parser
+from panelgpu._cli.arguments import _add_rows, _add_text, _Parser, add_roles, check_columns
 
 STUDIES = {
     "power": "find the smallest effect that a planned test would detect",
@@ -35,55 +34,29 @@ def parse_study(command: str, argv: Sequence[str]) -> argparse.Namespace:
         allow_abbrev=False,
     )
     parser.add_argument("file", type=Path, metavar="FILE", help="a table, as for fit; - for stdin")
-    parser.set_defaults(command=command, plot=None)
+    parser.set_defaults(command=command, plot=None, covariates=())
+    parser.set_defaults(**dict.fromkeys(("unit_covariates", "by", "aggregate", "freq")))
     own = (_add_test, _add_analysis) if command == "power" else (_add_draws,)
     for add_group in (_add_columns, *own, _add_rows, _add_text):
         add_group(parser)
     _add_output(parser, command)
 
-    args, unknown = parser.parse_known_args(argv)
-    if unknown:
-        flags = ["--" + x.replace("_", "-") for x in vars(args) if x not in ("command", "file")]
-        near = difflib.get_close_matches(unknown[0].partition("=")[0], flags, n=1)
-        hint = f" (did you mean {near[0]}?)" if near else ""
-        parser.error(f"unknown argument {unknown[0]}{hint}")
-    needed = () if args.wide else ("outcome", "unit", "time")
-    if absent := [f"--{name}" for name in needed if getattr(args, name) is None]:
-        raise UsageError(f"a table needs {', '.join(absent)}.")
-    if str(args.file) == str(args.adoption_file) == "-":
-        raise UsageError("only one of the table and --adoption-file can be standard input.")
+    args = parser.parse_args(argv)
+    check_columns(args)
     return args
 
 
-def _positive(value: str) -> int:
-    if not value.isdecimal() or int(value) == 0:
-        raise argparse.ArgumentTypeError(f"{value!r} is not a whole number of 1 or more")
-    return int(value)
-
-
 def _durations(value: str) -> list[int]:
-    return [_positive(part) for part in values.names(value) or [value]]
+    return [values.positive(part) for part in values.names(value) or [value]]
 
 
 def _add_columns(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "columns (with D, G or FILE, only the never treated are used)"
     )
+    add_roles(group, needs_design=False)
     add = group.add_argument
-    add("--outcome", type=values.text, metavar="Y", help="the outcome")
-    add("--unit", type=values.text, metavar="U", help="the unit's name")
-    add("--time", type=values.text, metavar="T", help="the period")
-    add(
-        "--wide",
-        action="store_true",
-        help="a column a period, with --unit; or a column a unit, with --time",
-    )
-    either = group.add_mutually_exclusive_group().add_argument
-    either("--treatment", type=values.text, metavar="D", help="0/1, true/false or yes/no")
-    either("--adoption", type=values.text, metavar="G", help="the unit's first treated period")
-    either("--adoption-file", type=Path, metavar="FILE", help="a unit and its date a row")
     add("--never", type=values.text, metavar="VALUE", help="the adoption value that means never")
-    add("--weights", type=values.text, metavar="W", help="weights for the averages")
     add("--cluster", type=values.text, metavar="C", help="groups of units that share shocks")
     add("--time-format", type=values.text, metavar="FORMAT", help="such as %%d/%%m/%%Y")
 
@@ -94,7 +67,10 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     units = {"type": values.text, "nargs": "+", "action": "extend", "metavar": "UNIT"}
     either("--treated", help="the units to treat", **units)  # type: ignore[arg-type]
     either(
-        "--n-treated", type=_positive, metavar="N", help="search for sets of N units or clusters"
+        "--n-treated",
+        type=values.positive,
+        metavar="N",
+        help="search for sets of N units or clusters",
     )
     add(
         "--periods",
@@ -107,8 +83,14 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     )
     add("--power", type=values.alpha, default=0.8, help="the chance to detect (default: 0.8)")
     add("--eligible", help="the only units that a set may hold", **units)  # type: ignore[arg-type]
-    add("--candidates", type=_positive, default=1000, metavar="N", help="sets to rank (1000)")
-    add("--top", type=_positive, default=5, metavar="N", help="best sets to check and list (5)")
+    add("--candidates", type=values.positive, default=1000, metavar="N", help="sets to rank (1000)")
+    add(
+        "--top",
+        type=values.positive,
+        default=5,
+        metavar="N",
+        help="best sets to check and list (5)",
+    )
     add("--relative", action="store_true", help="rank by the mde as a share of the baseline")
 
 
@@ -137,7 +119,13 @@ def _add_draws(parser: argparse.ArgumentParser) -> None:
         metavar="MODE",
         help="how adopters are drawn: even, level, trend, dip or hidden (default: all)",
     )
-    add("--draws", type=_positive, default=100, metavar="N", help="for each mode (default: 100)")
+    add(
+        "--draws",
+        type=values.positive,
+        default=100,
+        metavar="N",
+        help="for each mode (default: 100)",
+    )
 
 
 def _add_output(parser: argparse.ArgumentParser, command: str) -> None:

@@ -25,8 +25,8 @@ from panelgpu._files.typed import stored_names
 
 _NULL_KEYS = ("__HIVE_DEFAULT_PARTITION__", "NULL")  # the second is DuckDB's
 _READ_AHEAD = 2**20  # bytes of each column
-# Fewer bytes than this in a row group's text column may stand for any amount of text.
-_SMALL_CHUNK = 2**20
+_BYTES_AN_INDEX = 4  # at most, into a dictionary
+_PREFIXED_ROWS = 2**11
 
 
 def read_typed(source: Source, select: Select, scan: Scan) -> Streamed:
@@ -87,6 +87,7 @@ def _widest(kinds: list[Any]) -> Any:
     if not all(map(pa.types.is_dictionary, kinds)):
         kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
     if len(set(kinds)) > 1:
+        kinds = [pa.int8() if pa.types.is_boolean(kind) else kind for kind in kinds]
         if any(map(pa.types.is_floating, kinds)):
             kinds.append(pa.float64())
         elif any(map(pa.types.is_timestamp, kinds)):
@@ -96,11 +97,6 @@ def _widest(kinds: list[Any]) -> Any:
                 return pa.timestamp("us", zones.pop())
     schemas = [pa.schema([("column", kind)]) for kind in kinds]
     return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
-
-
-def _is_text(kind: Any) -> bool:
-    texts = pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary()
-    return kind in texts
 
 
 def _parquet(source: Source) -> tuple[list[str], Any]:
@@ -165,25 +161,28 @@ def _declared_schema(file: Any) -> Any:
 def _safe_reading(file: Any, names: list[str], limit: Limit) -> tuple[list[str], int]:
     """The text columns to read as dictionaries, and the rows in a batch.
 
-    A small chunk of text is mostly repeats, which a dictionary holds once. Where its encoding
-    allows no dictionary, batches are so short that even the longest possible text fits the limit.
+    A few bytes a row may stand for any amount of repeated text, which a dictionary holds once.
+    Text that is stored by its changes cannot be read as one, so it comes in short batches.
     """
     packed, size = [], BATCH_ROWS
     groups = [file.metadata.row_group(g) for g in range(file.num_row_groups)]
     for place in range(file.metadata.num_columns):
-        name = file.schema.column(place).path
-        if name not in names or not groups or file.schema_arrow.get_field_index(name) < 0:
+        column = file.schema.column(place)
+        if column.path not in names or column.physical_type != "BYTE_ARRAY" or not groups:
             continue
         chunks = [group.column(place) for group in groups]
-        longest = max(chunk.total_uncompressed_size for chunk in chunks)
-        limit.check(longest)
-        small = max(chunk.total_compressed_size for chunk in chunks) < _SMALL_CHUNK
-        if small and _is_text(file.schema_arrow.field(name).type):
-            if any("DELTA" in encoding for chunk in chunks for encoding in chunk.encodings):
-                size = min(size, max(1, int(limit.size / 4 / longest)))
-            else:
-                packed.append(name)
+        limit.check(max(chunk.total_uncompressed_size for chunk in chunks))
+        encodings = {encoding for chunk in chunks for encoding in chunk.encodings}
+        if "DELTA_BYTE_ARRAY" in encodings:
+            size = _PREFIXED_ROWS
+        elif "DELTA_LENGTH_BYTE_ARRAY" not in encodings and any(map(_is_repeats, chunks)):
+            packed.append(column.path)
     return packed, size
+
+
+def _is_repeats(chunk: Any) -> bool:
+    dictionary = chunk.data_page_offset - (chunk.dictionary_page_offset or chunk.data_page_offset)
+    return chunk.total_compressed_size - dictionary < _BYTES_AN_INDEX * chunk.num_values
 
 
 def _partition_keys(paths: list[Path]) -> dict[str, list[Any]]:

@@ -24,13 +24,6 @@ from panelgpu._files.table import ARROW_FORMATS, read_streamed, read_table
 Roles = Sequence[tuple[str, Hashable]]  # columns, each after the argument that names it
 
 _MEASURED = ("outcome", "covariates", "weights")
-_TO_PARQUET = "Write it to Parquet files, and pass their folder."
-_CONVERSIONS = {
-    "xarray": "Pass data.to_dataframe(), whose index levels count as columns.",
-    "pyspark": _TO_PARQUET,
-    "snowflake": _TO_PARQUET,
-    "numpy": "For an N x T array use panelgpu.staggered, and for records pandas.DataFrame(data).",
-}
 
 
 def load(data: Any, wanted: Roles, scan: Scan) -> tuple[Any, Any]:
@@ -47,9 +40,8 @@ def load(data: Any, wanted: Roles, scan: Scan) -> tuple[Any, Any]:
     if isinstance(data, str | PathLike):
         path = Path(data).expanduser()
         return _read_path(path, wanted, scan), path.absolute()
-    library = type(data).__module__.partition(".")[0]
-    if library in _CONVERSIONS:
-        raise _not_taken(data, library)
+    if type(data).__module__.startswith("xarray"):
+        raise _not_taken(data, "Pass data.to_dataframe(), whose index levels count as columns.")
     if isinstance(data, Mapping):
         try:
             return pd.DataFrame(dict(data)), None
@@ -68,14 +60,12 @@ def load(data: Any, wanted: Roles, scan: Scan) -> tuple[Any, Any]:
         ) else data
     if isinstance(frame, nw.LazyFrame):
         return frame.collect(), data
-    raise _not_taken(data, library)
-
-
-def _not_taken(data: Any, library: str) -> PanelError:
-    remedy = _CONVERSIONS.get(
-        library,
-        "Convert it with pandas.DataFrame(data). For an N x T array use panelgpu.staggered.",
+    raise _not_taken(
+        data, "Convert it with pandas.DataFrame(data). For an N x T array use panelgpu.staggered."
     )
+
+
+def _not_taken(data: Any, remedy: str) -> PanelError:
     return PanelError(
         "data must be a path, a pandas, polars or pyarrow table, an Arrow dataset or stream, or a "
         f"DuckDB relation, not a {type(data).__name__}. {remedy}"
@@ -123,7 +113,10 @@ def _read_batches(source: Any, wanted: Roles, scan: Scan) -> Rows | None:
         schema = source.clear().collect().to_arrow().schema
         source = (part.to_arrow() for part in source.collect_batches())
     elif hasattr(source, "__arrow_c_stream__"):
-        source = pa.RecordBatchReader.from_stream(source)
+        try:
+            source = pa.RecordBatchReader.from_stream(source)
+        except pa.ArrowInvalid:  # a single column
+            return None
         schema = source.schema
     elif isinstance(source, Iterator):
         if not isinstance(first := next(source, None), pa.RecordBatch | pa.Table):

@@ -243,7 +243,7 @@ def two_files(folder, first, second, **options):
     [
         {"y": "int8", "t": "int16"},
         {"y": "float32", "u": "category"},
-        {"y": "int64", "d": "float64"},
+        {"y": "int64", "d": "bool"},
     ],
 )
 def test_types_widen_over_a_folder(read, data, tmp_path, opened, narrow):
@@ -307,7 +307,11 @@ def test_categories_that_no_row_has_make_no_units(read, data):
 
 def test_what_is_not_taken_gets_a_way_to_convert_it(read, data, tmp_path):
     np.save(tmp_path / "y.npy", np.eye(3))
-    for table, remedy in ((tmp_path / "y.npy", "staggered"), ([{"y": 1}], "pandas.DataFrame")):
+    for table, remedy in (
+        (tmp_path / "y.npy", "staggered"),
+        ([{"y": 1}], "pandas.DataFrame"),
+        (data.y, "not a Series"),
+    ):
         with pytest.raises(PanelError, match=remedy):
             read(table)
     cube = pytest.importorskip("xarray").Dataset.from_dataframe(data.set_index(["u", "t"]))
@@ -387,7 +391,7 @@ def test_long_text_in_a_tiny_parquet_file_is_held_once_or_refused(
     table = pa.table({"u": ["x" * 10_000] * 500, **dict.fromkeys("tyd", [0] * 500)})
     options = {"use_dictionary": False, "column_encoding": {"u": encoding}} if encoding else {}
     pq.write_table(table, tmp_path / "p", compression="zstd", write_statistics=False, **options)
-    with pytest.raises(PanelError, match="expands to more" if encoding == "PLAIN" else "duplicate"):
+    with pytest.raises(PanelError, match="expands to more" if encoding else "duplicate"):
         read(tmp_path / "p")
 
 
