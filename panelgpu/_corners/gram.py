@@ -15,12 +15,18 @@ from .factors import Corners, Grams, NotFinite, origins, squared_floor
 
 def _add_products(corners: Host, n_pre: Host, slab: Slab, totals: Totals) -> None:
     places = np.searchsorted(corners, range(slab.cohorts.start, slab.cohorts.stop))
-    start = 0
+    start, ones = 0, slab.zeros(slab.size) + 1.0
     for place in sorted(set(places[slab.sizes > 0].tolist())):
         corner, size = int(corners[place]), int(slab.sizes[places == place].sum())
-        gram, values = totals[str(corner)], slab.pre[start : start + size, : int(n_pre[corner])]
-        gram[1:, 1:] += slab.wide(values.T @ values)
-        gram[0, 1:] += slab.wide((slab.zeros(size) + 1.0) @ values)
+        gram, values, stop = (
+            totals[str(corner)],
+            slab.pre[start : start + size, :],
+            int(n_pre[corner]),
+        )
+        if slab.backend.multiplies_views:  # the others would copy the columns
+            values = values[:, :stop]
+        gram[1:, 1:] += (values.T @ values)[:stop, :stop]
+        gram[0, 1:] += (ones[:size] @ values)[:stop]
         start += size
 
 
@@ -28,8 +34,8 @@ def measure_grams(slabs: Slabs, design: Design, corners: Host) -> Grams:
     """One pass. Each is the one before, cut down, plus the products of the cohorts between."""
     shapes = {str(c): (int(design.n_pre[c]) + 1,) * 2 for c in corners.tolist()}
     visit = partial(_add_products, corners, design.n_pre)
-    # Bands pay if they share a product, or the filling of their holes.
-    banded = len(corners) < design.k or slabs.reading.adjustment is not None
+    # Bands pay if they share a product, the filling of their holes, or a GPU's launches.
+    banded = len(corners) < design.k or slabs.reading.adjustment is not None or slabs.backend.on_gpu
     totals = slabs.accumulate("Gram matrices", visit, shapes, range(corners[-1] + 1), banded=banded)
     grams = {int(c): gram for c, gram in totals.items()}
     with np.errstate(all="ignore"):

@@ -61,18 +61,20 @@ def factor_randomized(
     seed: int,
     guess: Host | None = None,
     survey: bool = False,
+    room: float = np.inf,
 ) -> Corners:
     """Iterate until each corner's residual puts its error far below the standard error.
 
     A ``survey`` waits only for the factors that stand clear of the noise: it serves the choice
-    of rank, to which one noise direction is as good as another.
+    of rank, to which one noise direction is as good as another. The corners that share a pass
+    keep their bases within ``room`` bytes.
     """
     k, n_periods, width = design.k, design.shape[1], rank + EXTRA
     operator = Products(slabs, design, fixed_effects, anchors)
     start = np.random.default_rng(seed).standard_normal((width, n_periods))
     guess = None if guess is None else np.broadcast_to(guess, (k, *guess.shape[-2:]))
     vectors, (squares, errors) = np.zeros((k, rank, n_periods)), np.zeros((2, k, rank))
-    for group in reversed(_groups(slabs, design, width)):
+    for group in reversed(_groups(slabs, design, width, room)):
         for active, *found in _iterate(operator, group, start, guess, survey):
             vectors[active], squares[active], errors[active] = found
 
@@ -95,13 +97,19 @@ def factor_randomized(
     )
 
 
-def _groups(slabs: Slabs, design: Design, width: int) -> list[Host]:
-    """Corners that share passes: all, unless passes are cheap and the bases rival the panel."""
+def corner_bytes(design: Design, width: int) -> int:
+    """Of one corner's Krylov basis and its images at their largest, with their copies."""
+    return 8 * 4 * _MOST_BLOCKS * width * design.shape[1]
+
+
+def _groups(slabs: Slabs, design: Design, width: int, room: float = np.inf) -> list[Host]:
+    """Corners that share passes: all that have room, or fewer if passes are cheap."""
     n_vectors, count = design.k * width, 1
     if slabs.may_keep and not slabs.keep:
         # About ten blocks are alive at once, and they should stay below a fifth of the panel.
         count = min(1 + 50 * n_vectors // design.shape[0], n_vectors // _FEWEST_VECTORS, design.k)
-    return np.array_split(np.arange(design.k), max(count, 1))
+    count = max(count, 1 + int(design.k * corner_bytes(design, width) / room))
+    return np.array_split(np.arange(design.k), min(count, design.k))
 
 
 def _first_block(start: Host, guess: Host | None, active: Host) -> Host:

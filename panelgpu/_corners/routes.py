@@ -15,7 +15,7 @@ from .._options import Options
 from .dense import factor_exact, factor_wide
 from .factors import Corners, Grams, NotFinite, spare_cells
 from .gram import factor_gram, measure_grams
-from .randomized import EXTRA, factor_randomized, leading_directions
+from .randomized import EXTRA, corner_bytes, factor_randomized, leading_directions
 
 Costs = dict[str, tuple[float, float]]
 
@@ -26,6 +26,8 @@ _TYPICAL_PASSES = 3
 _ANCHOR_SPACING = 8  # cohorts; closer anchors save little more
 _FAINT = 3.0  # times a corner's floor
 _PATIENCE = 30.0  # seconds that a direct route may take to rescue another
+_GRAM_SHARE = 0.25  # of a memory limit, for Gram matrices that are kept
+_BLEND_FEATURES = 5  # beyond the factor model's: its windows, and most often no further vector
 _SMALL_BYTES = 2**25  # working memory that no limit or panel is too small for
 
 
@@ -54,7 +56,7 @@ def route_costs(design: Design, rank: int) -> Costs:
         ),
         "randomized": (
             _TYPICAL_PASSES * (krylov_pass + krylov_algebra),
-            8 * 24 * k * width * n_periods,
+            8 * 4 * k * width * n_periods + corner_bytes(design, width),
         ),
     }
 
@@ -89,15 +91,43 @@ def choose_route(slabs: Slabs, design: Design, rank: int, options: Options) -> s
         )
     names = ("gram", "randomized") if options.svd == "auto" else (options.svd,)
     needed = 2 * min(costs[name][1] for name in names)
-    raise PanelError(
-        f"With {design.k} cohorts and {design.shape[1]:,} periods, svd={options.svd!r} needs a "
-        f"memory_limit of at least {needed / 1e6:,.0f} MB. Raise the limit."
+    raise _limit_error(
+        design, f"svd={options.svd!r}", max(needed, least_limit(design, rank, options))
+    )
+
+
+def least_limit(design: Design, rank: int, options: Options) -> float:
+    """The memory limit that the blocks' tables need, which no streaming can split.
+
+    With p features, about seven are k x k x p x p and two are k x T x p x p at the peak.
+    """
+    features = rank + options.fixed_effects + 1 + _BLEND_FEATURES * (options.method == "blend")
+    tables = 8 * features**2 * design.k * (7 * design.k + 2 * design.shape[1])
+    if (needed := tables / (1 - _GRAM_SHARE)) <= _SMALL_BYTES:
+        return 0.0
+    return max(needed, tables + _SMALL_BYTES)
+
+
+def check_limit(design: Design, rank: int, options: Options) -> None:
+    needed = least_limit(design, rank, options)
+    if options.limit is not None and needed > options.limit:
+        raise _limit_error(design, f"method={options.method!r} at rank {rank}", needed)
+
+
+def _limit_error(design: Design, what: str, needed: float) -> PanelError:
+    return PanelError(
+        f"With {design.k} cohorts and {design.shape[1]:,} periods, {what} needs a "
+        f"memory_limit of at least {np.ceil(needed / 1e6):,.0f} MB. Raise the limit."
     )
 
 
 def spare_bytes(design: Design, limit: int | None) -> float:
     """What may be spent on keeping Gram matrices."""
-    return max(_SMALL_BYTES, 2 * int(design.sizes @ design.n_pre)) if limit is None else limit / 4
+    return (
+        max(_SMALL_BYTES, 2 * int(design.sizes @ design.n_pre))
+        if limit is None
+        else limit * _GRAM_SHARE
+    )
 
 
 def _anchors(slabs: Slabs, design: Design, rank: int, limit: int | None) -> Grams:
@@ -147,8 +177,17 @@ def factor_corners(
                 guess = leading_directions(sample, rank, fixed)
             # The choice of rank must depend on neither the seed nor the order of rows.
             seed = 0 if options.rank == "auto" else options.seed
+            room = np.inf if options.limit is None else max(options.limit / 2, _SMALL_BYTES)
             corners = factor_randomized(
-                slabs, design, rank, fixed, anchors, seed=seed, guess=guess, survey=survey
+                slabs,
+                design,
+                rank,
+                fixed,
+                anchors,
+                seed=seed,
+                guess=guess,
+                survey=survey,
+                room=room,
             )
     except NotFinite:
         if not (can_widen and np.max(np.abs(sample), initial=0) > 1e12):

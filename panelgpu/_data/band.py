@@ -43,6 +43,9 @@ class Band(Slab):
             return super().read(name, start, stop)
 
         def join() -> Array:
+            if backend_of(self.arrays[name]).on_gpu:  # one gather, and not one a cohort
+                values = Slab.read(self.forgetful(), name, 0, self.n_pre)
+                return self.xp.where(self.untreated, values, self.zeros())
             values, row = self.zeros(self.size, self.n_pre), 0
             for x in self.members:
                 values[row : row + x.size, : x.n_pre] = x.read(name, 0, x.n_pre)
@@ -62,9 +65,16 @@ class Band(Slab):
             start += member.size
         return values
 
-    def own_products(self, tables: Host, values: Array) -> Array:
-        parts = [x.own_products(tables, part[: x.n_pre, :].T) for x, part in self.split(values.T)]
-        return self.xp.concat(parts, axis=1)
+    def own_products(self, tables: Array, values: Array) -> Array:
+        xp, shape = self.xp, (len(self.ends), tables.shape[1], self.size)
+        if self.backend.on_gpu and np.prod(shape) <= self.cells:  # more work, in fewer launches
+            every = xp.reshape(tables[self.cohorts, :, : values.shape[1]], (-1, values.shape[1]))
+            return xp.sum(
+                xp.reshape(every @ values.T, shape) * self._membership[:, None, :], axis=0
+            )
+        return xp.concat(
+            [x.own_products(tables, part.T) for x, part in self.split(values.T)], axis=1
+        )
 
     def _set_clean(self, values: Array, seen: Array | None) -> None:
         """The members get their parts, so that a pass without bands need not clean them again."""

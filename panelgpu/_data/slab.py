@@ -117,9 +117,9 @@ class Slab:
         """n x n_pre: True before each unit's adoption. None if that is everywhere."""
         return None
 
-    def own_products(self, tables: Host, values: Array) -> Array:
-        """p x n: each unit's row of ``values`` times its cohort's slice of k x p x T tables."""
-        return self.backend.project(self.shared(tables)[self.cohort, :, : self.n_pre], values)
+    def own_products(self, tables: Array, values: Array) -> Array:
+        """p x n: each row of n x L ``values`` times its cohort's p x L part of ``tables``."""
+        return self.backend.project(tables[self.cohort, :, : values.shape[1]], values)
 
     def split(self, values: Array) -> list[tuple["Slab", Array]]:
         """Each member, with its part of ... x n values."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -137,16 +138,12 @@ class Slabs:
         make_room(backend, 8 * size)
         # Each lane has totals of its own, which together must stay small beside the slabs.
         with open_lanes(min(self.lanes, 1 + self.cells // max(size, 1))) as lanes, backend.scope():
-            totals = [
-                {name: backend.full(shape, 0.0, backend.wide) for name, shape in shapes.items()}
-                for _ in range(lanes)
-            ]
+            blocks, totals = zip(*(_zeros(backend, shapes) for _ in range(lanes)), strict=True)
             for _, each_slab in self._chunks(task, cohorts, None, banded):
                 each_slab(lambda lane, slab: visit(slab, totals[lane]), lanes)
-            for other in totals[1:]:
-                for name in shapes:
-                    totals[0][name] += other[name]
-            return _download(backend, totals[0])
+            for other in blocks[1:]:
+                blocks[0][...] += other
+            return _cut_up(HOST, np.asarray(to_host(blocks[0]), np.float64), shapes)
 
     @retried
     def collect(
@@ -294,16 +291,19 @@ class Slabs:
                 yield span, partial(each_slab, start, stop, pieces)
 
 
-def _download(backend: Backend, totals: Totals) -> dict[str, Host]:
-    """Small totals leave a GPU together, as each transfer waits for it."""
-    small = [name for name, x in totals.items() if math.prod(x.shape) <= _SMALL_TOTAL]
-    if backend.on_gpu and len(small) > 1:
-        flat = to_host(backend.xp.concat([backend.xp.reshape(totals[x], (-1,)) for x in small]))
-        parts = np.split(flat, np.cumsum([math.prod(totals[x].shape) for x in small[:-1]]))
-        totals = totals | {
-            x: part.reshape(totals[x].shape) for x, part in zip(small, parts, strict=True)
-        }
-    return {name: np.asarray(to_host(x), np.float64) for name, x in totals.items()}
+def _cut_up(backend: Backend, block: Native, shapes: Shapes) -> dict[str, Native]:
+    """Views of a flat array, one of each shape."""
+    edges = pairwise(np.cumsum([0, *map(math.prod, shapes.values())]).tolist())
+    return {
+        name: backend.xp.reshape(block[start:stop], shape)
+        for (name, shape), (start, stop) in zip(shapes.items(), edges, strict=True)
+    }
+
+
+def _zeros(backend: Backend, shapes: Shapes) -> tuple[Native, Totals]:
+    """Totals that share one block, which a GPU clears at once and sends back at once."""
+    block = backend.full((sum(map(math.prod, shapes.values())),), 0.0, backend.wide)
+    return block, _cut_up(backend, block, shapes)
 
 
 def _blank(home: Backend, shape: tuple[int, int], dtype: str, lanes: int) -> Array:

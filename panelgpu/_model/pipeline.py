@@ -9,7 +9,7 @@ import numpy as np
 
 from .._corners.factors import Corners, Grams, NotFinite
 from .._corners.gram import cut_grams
-from .._corners.routes import choose_route, factor_corners, spare_bytes
+from .._corners.routes import check_limit, choose_route, factor_corners, least_limit, spare_bytes
 from .._data.backend import Host
 from .._data.design import Design
 from .._data.slab import TRAITS
@@ -60,7 +60,9 @@ def solve_panel(slabs: Slabs, design: Design, options: Options, labels: Labels) 
     observed = design.sizes[:, None] * ~design.treated
     check_design(design, observed, options, labels)
     if not slabs.may_keep:  # a route that cannot stream is refused before anything is read
-        choose_route(slabs, design, _first_rank(design, observed, options), options)
+        choose_route(slabs, design, rank := _first_rank(design, observed, options), options)
+        if options.rank != "auto":
+            check_limit(design, rank, options)
     sample = sample_controls(slabs, design)
     slabs = slabs.with_reading(level=level_of(sample, slabs.reading.dtype))
     has_covariates = len(slabs.data_names) > 1 or TRAITS in slabs.arrays
@@ -210,7 +212,7 @@ class _Solver:
         slabs, corners, survey = found.slabs, found.corners, None
         rank = _first_rank(design, observed, options)
         if found.choice is not None:
-            rank = found.choice.rank
+            check_limit(design, rank := found.choice.rank, options)
             if refilled is not None:
                 corners, slabs = self._factor(refilled, rank, None)
             else:
@@ -222,7 +224,9 @@ class _Solver:
             drawn = [samples.with_arrays_of(slabs) for samples in drawn]
 
         moments = measure_moments(slabs, design, corners, np.arange(design.k))
-        if sum(gram.nbytes for gram in corners.grams.values()) > spare_bytes(design, options.limit):
+        size = sum(gram.nbytes for gram in corners.grams.values())
+        is_tight = size + least_limit(design, rank, options) > (options.limit or np.inf)
+        if is_tight or size > spare_bytes(design, options.limit):
             corners = replace(corners, grams={})
         blocks = blocks_of(design, corners, moments)
         limits = block_limits(design, observed, options)

@@ -56,8 +56,7 @@ class _Losses:
             if periods.start >= periods.stop:
                 continue
             own = features(slab, slab.shared(self.basis)[one, ...], periods.start)[0, ...]
-            inverses, pairs = slab.shared(self.inverses)[j, ...], slab.split(outer_rows(xp, own))
-            leverage = xp.concat([inverses[x.cohort, ...] @ part for x, part in pairs], axis=1)
+            leverage = slab.own_products(slab.shared(self.inverses)[j, ...], outer_rows(xp, own).T)
             spare = xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE)
             actual = slab.by_period(slab.pre, periods) * slab.shared(self.root)[j, periods, None]
             inputs, seen = xp.broadcast_to(own, (count, *own.shape)), None

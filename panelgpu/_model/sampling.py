@@ -65,7 +65,7 @@ class _Draw:
     def __call__(self, slab: Slab) -> _Part:
         xp, backend, values = slab.xp, slab.backend, slab.pre
         centre = slab.by_unit(self.centre[:, slab.cohorts])
-        products = slab.own_products(self.rows, values) - centre
+        products = slab.own_products(slab.shared(self.rows), values) - centre
         squares = products[:-2, :] * products[:-2, :]
         total = backend.sum_squares(values, -1) - 2 * products[-2, :] - centre[-2, :]
         distance = xp.sum(slab.by_unit(self.precision[:, slab.cohorts]) * squares, axis=0)

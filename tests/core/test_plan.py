@@ -1,11 +1,14 @@
 """The plan of a fit: what it shows, and that queries leave it alone."""
 
 import json
+import re
 from dataclasses import fields
 
 import numpy as np
+import pytest
 
 import panelgpu as pg
+from bench.memory import peak_bytes
 from panelgpu._model.plan import Plan
 
 
@@ -34,3 +37,17 @@ def test_no_query_changes_the_plan_or_a_later_answer():
     asked.pretrend()
     assert asked._solution.plan == fresh._solution.plan
     assert asked.att().std_error == fresh.att().std_error
+
+
+@pytest.mark.parametrize(("rank", "method"), [(2, "factor"), ("auto", "blend")])
+def test_a_limit_too_small_for_many_cohorts_names_one_that_holds(rank, method):
+    panel = pg.simulate.staggered_panel(1500, 260, cohorts=150, rank=2)
+
+    def analyse(limit):
+        options = {"method": method, "fixed_effects": True, "se": "placebo", "memory_limit": limit}
+        return pg.staggered(panel.Y, panel.adoption, rank, **options).att("event")
+
+    with pytest.raises(pg.PanelError, match="memory_limit of at least") as refusal:
+        analyse("34MB")
+    named = int(re.search(r"at least (\d+) MB", str(refusal.value))[1])
+    assert peak_bytes(lambda: analyse(f"{named}MB")) < 1e6 * named
