@@ -1,11 +1,13 @@
-"""Time the analysis that people run, beside an earlier commit and other packages.
+"""Time the analysis that people run: on tidy and untidy panels, and beside other packages.
 
-    python -m bench.analysis [--against COMMIT] [--repeats N] [--quick]
+    python -m bench.analysis [PART ...] [--against FOLDER] [--panel FILE] [--quick] [--write]
 
-It prints Markdown tables. Each version runs in a process of its own, and they take turns.
+It prints a Markdown table for each part, and takes about six minutes for all. Rivals that are not
+installed are left out.
 """
 
 import argparse
+import importlib.util
 import json
 import os
 import subprocess
@@ -14,32 +16,36 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import panelgpu as pg
 
-from .cases import Shape
-from .markdown import duration, table
+from . import rivals
+from .cases import DEFAULTS, UNTIDY, Analysis, Shape, long_table, untidy
+from .markdown import add_write_option, duration, machine, publish, table
+from .memory import peak_bytes
 
-_OPTIONS: dict[str, Any] = {"rank": "auto", "fixed_effects": True, "se": "placebo"}
 _FULL = {
     "large": Shape(1_000_000, 120, 60, 5),
+    "untidy": Shape(300_000, 120, 30),
     "daily": Shape(20_000, 730, 365),
     "table": Shape(20_000, 120, 30),
     "small": Shape(50, 30, 5),
 }
 _QUICK = {name: Shape(300, 30, 4) for name in _FULL}
+_METHODS = ("factor", "blend")
 _EVENT = 'fit and `att(by="event")`'
 
 
 def _seconds(work: Callable[[Any], object], prepare: Callable[[], Any] = lambda: None) -> float:
-    """The fastest of up to five runs, as far as five seconds allow."""
+    """The fastest of up to five runs, as far as three seconds allow."""
     times: list[float] = []
-    while len(times) < 5 and sum(times) < 5:
+    while len(times) < 5 and sum(times) < 3:
         prepared, start = prepare(), time.perf_counter()
         work(prepared)
         times.append(time.perf_counter() - start)
@@ -50,7 +56,7 @@ def _array_jobs(shape: Shape, everything: bool) -> dict[str, float]:
     panel = shape.panel()
 
     def fit(**method: Any) -> pg.Fit:
-        return pg.staggered(panel.Y, panel.adoption, **_OPTIONS, **method)
+        return pg.staggered(panel.Y, panel.adoption, **DEFAULTS, **method)
 
     jobs = {
         "the plain fit": _seconds(lambda _: pg.staggered(panel.Y, panel.adoption, shape.rank)),
@@ -60,22 +66,13 @@ def _array_jobs(shape: Shape, everything: bool) -> dict[str, float]:
         jobs[f"`{name}()`"] = _seconds(getattr(pg.Fit, name), fit)
     if everything:
         jobs["`pretrend(periods=3)`"] = _seconds(lambda x: x.pretrend(periods=3), fit)
-    if hasattr(pg.Fit, "compare"):
-        jobs[f"the blend: {_EVENT}"] = _seconds(lambda _: fit(method="blend").att("event"))
+    jobs[f"the blend: {_EVENT}"] = _seconds(lambda _: fit(method="blend").att("event"))
     return jobs
-
-
-def _long(shape: Shape) -> pd.DataFrame:
-    panel = shape.panel()
-    unit, period = np.indices(panel.Y.shape).reshape(2, -1)
-    first = np.where(panel.adoption < shape.n_periods, panel.adoption + 1, 0)
-    columns = {"y": panel.Y.ravel(), "d": 1 * panel.treated.ravel(), "first": first[unit]}
-    return pd.DataFrame({"unit": unit, "time": period + 1, **columns})
 
 
 def _command_jobs(shape: Shape) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        _long(shape).to_csv(path := Path(folder) / "panel.csv", index=False)
+        long_table(shape.panel()).to_csv(path := Path(folder) / "panel.csv", index=False)
         command = [sys.executable, "-P", "-m", "panelgpu", "fit", str(path), "--outcome", "y"]
         command += ["--unit", "unit", "--time", "time", "--treatment", "d"]
 
@@ -87,82 +84,129 @@ def _command_jobs(shape: Shape) -> dict[str, float]:
         return {"`panelgpu fit`": run(), "`panelgpu fit --out`": run("--out", f"{folder}/out")}
 
 
-def measure(shapes: dict[str, Shape]) -> dict[str, dict[str, float]]:
-    """Seconds by panel and job, for whichever panelgpu is first on the path."""
-    found = {
-        name: _array_jobs(shapes[name], name == "large") for name in ("large", "daily", "small")
-    }
-    return found | {"table": _command_jobs(shapes["table"])}
+def _analysis(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
+    jobs = {x: _array_jobs(shapes[x], x == "large") for x in ("large", "daily", "small")}
+    jobs["table"] = _command_jobs(shapes["table"])
+    rows = [[shapes[x].describe(), job, duration(t)] for x in jobs for job, t in jobs[x].items()]
+    method = f"Each job's fastest of up to five runs, on {machine()}."
+    publish(args.write, "speed-analysis", method, table(["panel", "work", "time"], rows))
 
 
-def _in_process(source: Path, quick: bool) -> dict[str, dict[str, float]]:
-    path = os.pathsep.join([str(source), str(Path(__file__).parents[1])])
-    command = [sys.executable, "-P", "-m", "bench.analysis", "--measure", *["--quick"] * quick]
-    environment = os.environ | {"PYTHONPATH": path}
-    return json.loads(
-        subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
+def _untidy_times(shape: Shape, blend_too: bool) -> dict[str, dict[str, float]]:
+    """Seconds by method and kind, for whichever panelgpu is first on the path."""
+    panel, found = shape.panel(), {method: {} for method in _METHODS}
+    for kind in UNTIDY:
+        case = untidy(panel, kind)
+        for method in _METHODS if blend_too or kind == "clean" else _METHODS[:1]:
+            found[method][kind] = _seconds(lambda _: case.run(method=method))  # noqa: B023
+    return found
+
+
+def _untidy(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
+    times = _untidy_times(shapes["untidy"], blend_too=True)
+    rows = [
+        [name, *(f"{duration(t[kind])} ({t[kind] / t['clean']:.1f})" for t in times.values())]
+        for kind, name in UNTIDY.items()
+    ]
+    method = (
+        f"The {_EVENT} on {shapes['untidy'].describe()}, rows shuffled, on {machine()}. In "
+        "brackets is the time over the first row's."
     )
+    publish(args.write, "speed-untidy", method, table(["the panel has", *_METHODS], rows))
+    if args.against is None:
+        return
+    path = os.pathsep.join([str(args.against), str(Path(__file__).parents[1])])
+    command = [sys.executable, "-P", "-m", "bench.analysis", "--measure", *["--quick"] * args.quick]
+    other = json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}))
+    rows = [
+        [UNTIDY[kind], method, duration(theirs), f"{times[method][kind] / theirs:.2f}"]
+        for method in _METHODS
+        for kind, theirs in other[method].items()
+    ]
+    print(table(["the panel has", "method", str(args.against), "our time over that"], rows), "\n")
 
 
-def _rival(ours: list[float], theirs: list[float]) -> str:
-    """Its fastest repeat, our speed-up over that, and the range of the speed-ups within repeats."""
-    ratios = np.divide(theirs, ours)
-    spread = f"{ratios.min():.1f} to {ratios.max():.1f}"
-    return f"{duration(min(theirs))} ({min(theirs) / min(ours):.1f}x; {spread})"
+def _lottery(path: Path) -> Analysis:
+    """The first array of an .npz file, with three units in ten adopting in its last third."""
+    Y, rng = next(iter(np.load(path).values())).astype(float), np.random.default_rng(0)
+    n_units, n_periods = Y.shape
+    dates = rng.choice(np.arange(8, 12) * n_periods // 12, n_units)
+    adoption = np.where(rng.random(n_units) < 0.3, dates, n_periods)
+    seen = np.any(np.isfinite(Y) & (np.arange(n_periods) < adoption[:, None]), axis=1)
+    return Analysis(Y[seen], adoption[seen], {"missing": "fill"})
 
 
-def _against_commit(commit: str, repeats: int, quick: bool) -> str:
-    root, shapes = Path(__file__).parents[1], _QUICK if quick else _FULL
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "panelgpu"], cwd=root)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        runs = [_in_process(x, quick) for _ in range(repeats) for x in (Path(folder), root)]
-    before, now, rows = runs[::2], runs[1::2], []
-    for name, jobs in now[0].items():
-        for job in jobs:
-            ours, theirs = (
-                [x[name][job] for x in side if job in x[name]] for side in (now, before)
-            )
-            earlier = _rival(ours, theirs) if theirs else ""
-            rows.append([shapes[name].describe(), job, duration(min(ours)), earlier])
-    return table(["panel", "work", "ours", f"{commit} (our speed-up)"], rows)
+def _limits(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
+    def row(name: str, base: str, work: Callable[[], object], other: Callable[[], object]) -> list:
+        seconds, usual = _seconds(lambda _: work()), _seconds(lambda _: other())
+        return [name, duration(seconds), base, f"{seconds / usual:.1f}"]
+
+    shape = shapes["untidy"]
+    case, rows = untidy(shape.panel(), "clean"), []
+    fit = _seconds(lambda _: case.run())
+    compare = _seconds(pg.Fit.compare, case.fit)
+    rows.append(
+        [f"`compare()`, {shape.describe()}", duration(compare), _EVENT, f"{compare / fit:.1f}"]
+    )
+    few, many = (
+        untidy(replace(shape, n_units=shape.n_units * x).panel(), "holes") for x in (1, 10)
+    )
+    base = f"a tenth of the rows, and {peak_bytes(many.run) / peak_bytes(few.run):.1f} in memory"
+    rows.append(row(f"{len(many.Y):,} rows, {UNTIDY['holes']}", base, many.run, few.run))
+    del few, many
+    daily = untidy(shapes["daily"].panel(), "clean")
+    limited = partial(daily.run, memory_limit="400MB")
+    name = f"{shapes['daily'].describe()} within 400 MB (peak {peak_bytes(limited) / 1e6:.0f} MB)"
+    rows.append(row(name, "no limit", limited, daily.run))
+    if args.panel is not None:
+        real = _lottery(args.panel)
+        gaussian = replace(real, Y=pg.simulate.staggered_panel(*real.Y.shape).Y)
+        name = f"{args.panel.name}, {np.isnan(real.Y).mean():.0%} missing"
+        rows.append(row(name, "a Gaussian panel of its shape", real.run, gaussian.run))
+    header = ["work", "time", "compared with", "ratio"]
+    publish(args.write, "speed-limits", f"On {machine()}.", table(header, rows))
 
 
-def _against_packages(shapes: list[Shape], repeats: int) -> str:
-    import pyfixest
-    from diff_diff import CallawaySantAnna
-
-    def seconds(data: pd.DataFrame) -> list[float]:
-        columns = {"outcome": "y", "unit": "unit", "time": "time", "first_treat": "first"}
-        return [
-            _seconds(lambda _: pg.estimate(data, "y", "unit", "time", treatment="d").att("event")),
-            _seconds(lambda _: pyfixest.feols("y ~ d | unit + time", data, {"CRV1": "unit"})),
-            _seconds(lambda _: CallawaySantAnna().fit(data, **columns, aggregate="event_study")),
-        ]
-
+def _rivals(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
+    installed = {x: y for x, y in rivals.ON_TABLES.items() if importlib.util.find_spec(x)}
+    runs = [rivals.ours, *(run for _, run in installed.values())]
     rows = []
-    for shape in shapes:
-        seconds(data := _long(shape))  # a first call imports and compiles
-        ours, *rivals = np.transpose([seconds(data) for _ in range(repeats)]).tolist()
-        rows.append([shape.describe(), duration(min(ours)), *(_rival(ours, x) for x in rivals)])
-    names = ("pyfixest's two-way regression", "diff-diff's CallawaySantAnna")
-    return table(["panel", "ours", *(f"{name} (our speed-up)" for name in names)], rows)
+    for name, is_untidy in (("small", False), ("table", False), ("table", True)):
+        for run in runs:  # a first call imports and compiles
+            run(long_table(Shape(200, 12, 2).panel(), is_untidy))
+        data = long_table(shapes[name].panel(), is_untidy)
+        ours, *theirs = (_seconds(run, lambda: data) for run in runs)  # noqa: B023
+        panel = shapes[name].describe() + ", 5% of rows absent, one covariate" * is_untidy
+        rows.append([panel, duration(ours), *(f"{duration(t)} ({t / ours:.1f}x)" for t in theirs)])
+    method = (
+        'Ours is `estimate` and `att(by="event")` on a long table; our speed-up is in brackets. '
+        f"Times are the fastest of up to five runs, after one on a tiny table, on {machine()}."
+    )
+    header = ["panel", "ours", *(what for what, _ in installed.values())]
+    publish(args.write, "speed-rivals", method, table(header, rows))
+
+
+_PARTS = {"untidy": _untidy, "rivals": _rivals, "limits": _limits, "analysis": _analysis}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default="6b2726d", help="a commit; by default the release")
-    parser.add_argument("--repeats", type=int, default=3, help="each takes about four minutes")
-    parser.add_argument("--quick", action="store_true", help="tiny panels and no other package")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(_PARTS)}")
+    parser.add_argument("--against", type=Path, help="a folder that holds another panelgpu")
+    parser.add_argument("--panel", type=Path, help="an .npz file with a real panel, for limits")
+    parser.add_argument("--quick", action="store_true", help="tiny panels; the times mean little")
     parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
+    add_write_option(parser)
     args = parser.parse_args()
+    if unknown := set(args.parts) - set(_PARTS):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore")
+    shapes = _QUICK if args.quick else _FULL
     if args.measure:
-        print(json.dumps(measure(_QUICK if args.quick else _FULL)))
+        print(json.dumps(_untidy_times(shapes["untidy"], blend_too=False)))
         return
-    print(_against_commit(args.against, args.repeats, args.quick), flush=True)
-    if not args.quick:
-        print("\n" + _against_packages([_FULL["table"], _FULL["small"]], args.repeats))
+    for part in args.parts or _PARTS:
+        _PARTS[part](shapes, args)
 
 
 if __name__ == "__main__":

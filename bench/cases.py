@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import panelgpu as pg
 
@@ -93,6 +94,18 @@ def untidy(panel: pg.simulate.Panel, kind: str, seed: int = 0) -> Analysis:
     return Analysis(Y, adoption, options, weights)
 
 
+def long_table(panel: pg.simulate.Panel, is_untidy: bool = False) -> pd.DataFrame:
+    """A row for each cell; if untidy, for 95% of them, and with a covariate x."""
+    rng, (unit, period) = np.random.default_rng(0), np.indices(panel.Y.shape).reshape(2, -1)
+    first = np.where(panel.adoption < panel.Y.shape[1], panel.adoption + 1, 0)
+    columns = {"y": panel.Y.ravel(), "d": 1 * panel.treated.ravel(), "first": first[unit]}
+    table = pd.DataFrame({"unit": unit, "time": period + 1, **columns})
+    if not is_untidy:
+        return table
+    x = rng.standard_normal(len(table))
+    return table.assign(x=x, y=table["y"] + x / 2)[rng.random(len(table)) >= 0.05]
+
+
 def _paper(side: int) -> Shape:
     return Shape(side, side, 3, paper=True)
 
@@ -104,6 +117,7 @@ class Plan:
     tall: Shape
     huge: Shape
     table: Shape
+    untidy: Shape
     sides: tuple[int, ...]  # of the paper's runtime table
     sweeps: dict[str, tuple[int, ...]]  # each varies one field of ``base``
     base: Shape
@@ -129,9 +143,9 @@ class Plan:
             ([self.square, self.many, self.tall, self.huge], ["ours", "fit", "shuffled", "sum"]),
             ([self.square], ["float32"]),
             ([self.small, *self.runtime_table[:2]], ["cast"]),
-            ([self.tall], ["options", "holes", "holes-options"]),
-            ([self.table], ["pyfector"]),
-            ([self.table, self.big_table], ["estimate"]),
+            ([self.tall], ["options", "holes"]),
+            ([self.untidy], [f"{x}-{kind}" for x in ("factor", "blend") for kind in UNTIDY]),
+            ([self.big_table], ["estimate"]),
         ]
         jobs = {(shape, job) for shapes, names in wanted for shape in shapes for job in names}
         return sorted(jobs, key=lambda pair: (str(pair[0]), pair[1]))
@@ -143,6 +157,7 @@ FULL = Plan(
     tall=Shape(20_000, 120, 30, 5),
     huge=Shape(1_000_000, 120, 60, 5),
     table=Shape(20_000, 120, 30),
+    untidy=Shape(300_000, 120, 30),
     sides=(512, 1024, 2048, 4096, 8192, 16384),
     base=Shape(2000, 2000, 4),
     sweeps={
@@ -157,6 +172,7 @@ QUICK = Plan(
     tall=Shape(1000, 40, 6),
     huge=Shape(10_000, 40, 10),
     table=Shape(300, 30, 4),
+    untidy=Shape(1000, 30, 4),
     sides=(64, 128, 256),
     base=Shape(100, 100, 3),
     sweeps={"n_units": (100, 200), "n_periods": (100, 200), "cohorts": (3, 6)},

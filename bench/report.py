@@ -1,8 +1,8 @@
-"""Run the speed suite and write a Markdown report with scaling plots.
+"""Run the speed suite and print its Markdown tables, with scaling plots.
 
-python -m bench.report [--quick] [--backend numpy|cupy|torch] [--out FOLDER]
+python -m bench.report [--quick] [--backend numpy|cupy|torch] [--repeats N] [--out FOLDER] [--write]
 
-The full report takes about a quarter of an hour.
+Each repeat takes about seven minutes.
 """
 
 import argparse
@@ -17,14 +17,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .cases import FULL, QUICK, Plan, Shape
-from .markdown import duration, table
+from .cases import FULL, QUICK, UNTIDY, Plan, Shape
+from .markdown import add_write_option, duration, machine, publish, table
 
 # Table 1 of the paper, on an Apple M2 Pro.
 _PUBLISHED = {512: 0.10, 1024: 0.14, 2048: 0.94, 4096: 5.3, 8192: 22.3, 16384: 97.0}
 _AXES = {"n_units": "N", "n_periods": "T", "cohorts": "k"}
-# A shared machine slows down for seconds at a time, which more rounds in a row do not outlast.
-_REPEATS = 3
 
 
 def _times(ratio: float) -> str:
@@ -35,7 +33,7 @@ class Run:
     """Each job's median seconds in its fastest repeat of the suite, and its notes."""
 
     def __init__(self, repeats: list[dict[str, Any]]) -> None:
-        self.machine, self._jobs = repeats[0]["machine_info"], {}
+        self._jobs = {}
         for found in (b for results in repeats for b in results["benchmarks"]):
             key = found["extra_info"]["shape"], found["extra_info"]["job"]
             self._jobs.setdefault(key, []).append(found)
@@ -64,13 +62,7 @@ class Run:
         return ", ".join(map(_times, self._medians(shape, job) / self._medians(shape, other)))
 
 
-def _ratios(run: Run, plan: Plan, backend: str) -> Iterator[str]:
-    yield "## Against the printed algorithm"
-    yield (
-        "Ours is `staggered` with dense `counterfactual()` and `std_error()`, in float64. The "
-        "baseline makes two `scipy.sparse.linalg.svds` calls a block, on contiguous copies. The "
-        "gap is the largest between their counterfactuals in every seventh row."
-    )
+def _tables(run: Run, plan: Plan, backend: str) -> Iterator[tuple[str, str]]:
     shapes = [plan.square, plan.many, plan.tall, plan.small]
     rows = [
         [
@@ -83,19 +75,16 @@ def _ratios(run: Run, plan: Plan, backend: str) -> Iterator[str]:
         for s in shapes
     ]
     speed_ups = ["printed (our speed-up)", "speed-up in each repeat"]
-    yield table(["panel", "ours", *speed_ups, "gap in standard errors"], rows)
+    yield "printed", table(["panel", "ours", *speed_ups, "gap in standard errors"], rows)
     if backend != "numpy":
-        yield "Those times are compute alone. Moving the panel there first takes:"
-        yield table(
-            ["panel", "transfer"],
-            [[s.describe(), duration(run.note(s, "ours", "transfer"))] for s in shapes],
+        yield (
+            "transfer",
+            table(
+                ["panel", "transfer"],
+                [[s.describe(), duration(run.note(s, "ours", "transfer"))] for s in shapes],
+            ),
         )
 
-    yield "## The fit alone, row order and memory"
-    yield (
-        "Extra time is beyond that of sorted rows. Memory is the peak that a fit allocates on the "
-        "host, as a share of the panel."
-    )
     rows = [
         [
             s.describe(),
@@ -107,51 +96,41 @@ def _ratios(run: Run, plan: Plan, backend: str) -> Iterator[str]:
         for s in (plan.square, plan.many, plan.tall, plan.huge)
     ]
     times = ["fit", "fit, in calls of `Y.sum()`", "ours, shuffled (extra time)"]
-    yield table(["panel", *times, "memory, sorted", "memory, shuffled"], rows)
+    yield "fit", table(["panel", *times, "memory, sorted", "memory, shuffled"], rows)
 
-    yield "## What options cost"
-    yield (
-        'The three options are `rank="auto"`, `fixed_effects=True` and `se="placebo"`, with '
-        '`att(by="event")`.'
-    )
     costs = [
         (plan.square, "ours in float64", "ours", "float32", "float32"),
         (plan.tall, "the three options", "options", "the plain fit", "fit"),
         (plan.tall, "the plain fit with 10% missing", "holes", "none missing", "fit"),
-        (
-            plan.tall,
-            "the three options with 10% missing",
-            "holes-options",
-            "none missing",
-            "options",
-        ),
     ]
-    yield table(
-        ["panel", "work", "compared with", "time (extra time)"],
-        [
-            [s.describe(), work, base, run.extra(s, job, other)]
-            for s, work, job, base, other in costs
-        ],
+    yield (
+        "options",
+        table(
+            ["panel", "work", "compared with", "time (extra time)"],
+            [
+                [s.describe(), work, base, run.extra(s, job, other)]
+                for s, work, job, base, other in costs
+            ],
+        ),
     )
 
-    yield "## Tables"
-    yield (
-        'Ours is `estimate` with `att(by="event")`, and memory is the peak that it allocates '
-        "beyond the table. pyfector gives a point estimate alone (`ife`, r = 3, no CV)."
-    )
     rows = [
         [
             s.describe(),
             duration(run(s, "estimate")),
             f"{run.note(s, 'estimate', 'peak') / 1e6:.0f} MB",
-            run.speed_up(s, "pyfector", "estimate"),
         ]
-        for s in (plan.table, plan.big_table)
+        for s in (plan.big_table,)
     ]
-    yield table(["panel", "ours", "memory", "pyfector (our speed-up)"], rows)
+    yield "tables", table(["panel", "ours", "memory"], rows)
 
-    yield "## The paper's runtime table"
-    yield "The paper's times are from an Apple M2 Pro. `cast-panel` is its authors' package."
+    def cost(method: str, kind: str) -> str:
+        seconds, clean = (run(plan.untidy, f"{method}-{x}") for x in (kind, "clean"))
+        return f"{duration(seconds)} ({seconds / clean:.1f})"
+
+    rows = [[name, cost("factor", kind), cost("blend", kind)] for kind, name in UNTIDY.items()]
+    yield "untidy", table(["the panel has", "factor", "blend"], rows)
+
     rows = [
         [
             s.describe(),
@@ -163,10 +142,10 @@ def _ratios(run: Run, plan: Plan, backend: str) -> Iterator[str]:
         for s in (plan.small, *plan.runtime_table)
     ]
     rivals = ["printed (our speed-up)", "cast-panel (our speed-up)"]
-    yield table(["panel", "ours", *rivals, "in the paper"], rows)
+    yield "paper", table(["panel", "ours", *rivals, "in the paper"], rows)
 
 
-def _scaling(run: Run, plan: Plan, folder: Path) -> Iterator[str]:
+def _scaling(run: Run, plan: Plan, folder: Path) -> str:
     sweeps = {_AXES[name]: (plan.sweeps[name], plan.sweep(name)) for name in plan.sweeps}
     sweeps["N = T"] = (plan.sides, plan.runtime_table)
     figure, exponents = Figure(figsize=(13, 3.6), layout="constrained"), {"printed": [], "ours": []}
@@ -181,49 +160,37 @@ def _scaling(run: Run, plan: Plan, folder: Path) -> Iterator[str]:
         axes.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     (folder / "images").mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "images" / "scaling.png", dpi=90)
-    yield "## Scaling"
-    yield (
-        f"Exponents fitted to log time. N, T and k each vary alone from {plan.base.describe()}; "
-        "N = T is the table above. The paper gives O(k^2 N T) for the printed algorithm."
-    )
-    yield table(["exponent in", *sweeps], [[job, *found] for job, found in exponents.items()])
-    yield "![Time against N, T, k and N = T on log-log axes](images/scaling.png)"
+    return table(["exponent in", *sweeps], [[job, *found] for job, found in exponents.items()])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny panels; the times mean little")
     parser.add_argument("--backend", default="numpy", choices=["numpy", "cupy", "torch"])
-    parser.add_argument("--out", type=Path, default=Path("build"), help="gets speed.md")
+    parser.add_argument("--out", type=Path, default=Path("build"), help="gets images/scaling.png")
+    # A shared machine slows down for seconds at a time, which more rounds in a row do not outlast.
+    parser.add_argument("--repeats", type=int, default=3, help="of the whole suite")
+    add_write_option(parser)
     args = parser.parse_args()
     flags = ["--quick"] * args.quick + [f"--backend={args.backend}"] * (args.backend != "numpy")
     repeats, plan = [], QUICK if args.quick else FULL
     with tempfile.TemporaryDirectory() as scratch:
         results = Path(scratch) / "results.json"
         suite = [sys.executable, "-m", "pytest", "-q", str(Path(__file__).parent), *flags]
-        for _ in range(1 if args.quick else _REPEATS):
+        for _ in range(1 if args.quick else args.repeats):
             subprocess.run([*suite, "--benchmark-quiet", f"--benchmark-json={results}"], check=True)
             repeats.append(json.loads(results.read_text()))
     run = Run(repeats)
-    cpu, command = (
-        run.machine["cpu"],
-        " ".join(["python -m bench.report", *flags, f"--out {args.out}"]),
+    method = (
+        f"Each job's median in the fastest of {len(repeats)} repeats of the suite, on {machine()}, "
+        f"with NumPy {np.__version__} and the backend {args.backend}."
     )
-    parts = [
-        "# Speed",
-        f"Written by `{command}` (the extra `bench`), from one run on {cpu['count']} cores of an "
-        f"{cpu.get('brand_raw', 'unknown processor')} with NumPy {np.__version__}; backend "
-        f"{args.backend}. Repeats of the suite: {len(repeats)}. A job's time is its median in its "
-        "fastest repeat; the slow rivals run once a repeat. Square panels with k = 3 have the "
-        "paper's design. The others have 30% never treated, and adoption spread over the last 60% "
-        "of periods.",
-        "A ratio such as 12x is always our speed-up over a rival, so larger is better. What a "
-        "choice costs is given as extra time, such as +25%.",
-        *_ratios(run, plan, args.backend),
-        *_scaling(run, plan, args.out),
-    ]
-    (args.out / "speed.md").write_text("\n\n".join(parts) + "\n")
-    print(f"Wrote {args.out / 'speed.md'}")
+    for name, text in [
+        *_tables(run, plan, args.backend),
+        ("scaling", _scaling(run, plan, args.out)),
+    ]:
+        # `bench.analysis` writes the manual's table of the untidy panels.
+        publish(None if name == "untidy" else args.write, f"speed-{name}", method, text)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import svds
 
+import panelgpu as pg
+
 
 def printed(Y: np.ndarray, adoption: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """Algorithm 2 as printed, for sorted rows: two fresh partial SVDs a block.
@@ -36,8 +38,49 @@ def cast(Y: np.ndarray, adoption: np.ndarray, rank: int) -> object:
     return CAST_panel.method(Y, adoption, rank).get_std_errors()
 
 
+def _covariates(table: pd.DataFrame) -> list[str] | None:
+    return ["x"] if "x" in table else None
+
+
+def ours(table: pd.DataFrame) -> pd.DataFrame:
+    result = pg.estimate(table, "y", "unit", "time", treatment="d", covariates=_covariates(table))
+    return result.att("event")
+
+
+def fixest(table: pd.DataFrame) -> object:
+    import pyfixest
+
+    return pyfixest.feols(f"y ~ d{' + x' * ('x' in table)} | unit + time", table, {"CRV1": "unit"})
+
+
 def fect(table: pd.DataFrame) -> object:
-    """pyfector's bare point estimate."""
     import pyfector
 
-    return pyfector.fect(table, "y", "d", ("unit", "time"), method="ife", r=3, CV=False)
+    options = {"X": _covariates(table), "method": "ife", "r": 3, "CV": False}
+    return pyfector.fect(table, "y", "d", ("unit", "time"), **options)
+
+
+def modern(table: pd.DataFrame) -> object:
+    """Without the covariate, as its covariates do not vary over time."""
+    import moderndid
+
+    options = {"est_method": "reg", "cband": False, "allow_unbalanced_panel": "x" in table}
+    return moderndid.aggte(
+        moderndid.att_gt(table, "y", "time", "unit", "first", **options), "dynamic"
+    )
+
+
+def diff(table: pd.DataFrame) -> object:
+    """Likewise without the covariate."""
+    from diff_diff import CallawaySantAnna
+
+    columns = {"outcome": "y", "unit": "unit", "time": "time", "first_treat": "first"}
+    return CallawaySantAnna().fit(table, **columns, aggregate="event_study")
+
+
+ON_TABLES = {
+    "pyfixest": ("pyfixest: two-way regression", fixest),
+    "moderndid": ("moderndid: event study, no covariate", modern),
+    "diff_diff": ("diff-diff: event study, no covariate", diff),
+    "pyfector": ("pyfector: rank 3, no standard errors", fect),
+}

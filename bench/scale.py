@@ -1,6 +1,6 @@
 """Time and memory of panels on disk and on Dask. Prints Markdown tables.
 
-python -m bench.scale [--quick] [--scratch FOLDER]
+python -m bench.scale [--quick] [--scratch FOLDER] [--write]
 
 The full run takes about ten minutes and 12 GB of memory. It writes 5.3 GB to the scratch folder,
 and deletes it afterwards.
@@ -21,7 +21,7 @@ import numpy as np
 
 import panelgpu as pg
 
-from .markdown import duration, table
+from .markdown import add_write_option, duration, machine, publish, table
 from .memory import peak_bytes
 
 _PERIODS, _COHORTS, _RANK = 120, 30, 5
@@ -112,6 +112,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small panels; the times mean little")
     parser.add_argument("--scratch", type=Path, help="where the files go")
+    add_write_option(parser)
     args = parser.parse_args()
     sizes = [(500_000, "float64", "100MB"), (10_000_000, "float32", "1GB")]
     rows = []
@@ -120,12 +121,10 @@ def main() -> None:
             path = Path(folder) / f"{n_units}.npy"
             adoption = _write(path, n_units, dtype)
             rows += _streamed(path, adoption, limit)
-        print(
-            table(["panel and limit", "work", "passes", "peak", "in memory", "streamed"], rows),
-            end="\n\n",
-            flush=True,
-        )
-        print(_on_dask(path, adoption))
+        method = f"Median times, on {machine()}."
+        header = ["panel and limit", "work", "passes", "peak", "in memory", "streamed"]
+        publish(args.write, "scale-arrays", method, table(header, rows))
+        publish(args.write, "scale-dask", method, _on_dask(path, adoption))
 
 
 if __name__ == "__main__":

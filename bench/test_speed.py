@@ -2,23 +2,22 @@
 
 import time
 from collections.abc import Callable
-from functools import lru_cache
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import panelgpu as pg
 from panelgpu._data.backend import to_host
 
 from . import rivals
-from .cases import Shape
+from .cases import DEFAULTS, Shape, long_table, untidy
 from .memory import peak_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the rivals' warnings are not ours to mend
 _panel = lru_cache(maxsize=1)(Shape.panel)
-_OPTIONS: dict[str, Any] = {"rank": "auto", "fixed_effects": True, "se": "placebo"}
 
 
 class Backend:
@@ -38,28 +37,18 @@ class Backend:
         return result
 
 
-def _long(panel: pg.simulate.Panel) -> pd.DataFrame:
-    unit, period = np.indices(panel.Y.shape).reshape(2, -1)
-    treated = panel.treated.ravel().astype(int)
-    return pd.DataFrame({"unit": unit, "time": period, "y": panel.Y.ravel(), "d": treated})
-
-
 def _inputs(panel: pg.simulate.Panel, job: str) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     if job == "shuffled":
         order = rng.permutation(len(panel.Y))
         return panel.Y[order], panel.adoption[order]
-    if job.startswith("holes"):
+    if job == "holes":
         holes = (rng.random(panel.Y.shape) < 0.1) & ~panel.treated
         return np.where(holes, np.nan, panel.Y), panel.adoption
     return panel.Y.astype("float32" if job == "float32" else "float64", copy=False), panel.adoption
 
 
 def _time_rival(benchmark: Any, panel: pg.simulate.Panel, rank: int, job: str) -> None:
-    if job == "pyfector":
-        pytest.importorskip("pyfector")
-        assert abs(benchmark.pedantic(rivals.fect, (_long(panel),)).att_avg) < 0.2
-        return
     if job == "cast":
         pytest.importorskip("CAST_panel")
         assert (
@@ -80,27 +69,30 @@ def _time_rival(benchmark: Any, panel: pg.simulate.Panel, rank: int, job: str) -
 def test_speed(benchmark: Any, request: Any, shape: Shape, job: str) -> None:
     panel = _panel(shape)
     benchmark.extra_info.update(shape=str(shape), job=job)
-    if job in ("printed", "cast", "pyfector"):
+    if job in ("printed", "cast"):
         _time_rival(benchmark, panel, shape.rank, job)
         return
-    cells = 2e7 if job.startswith(("holes", "options")) else 2e8  # some seconds of work
+    cells = 2e7 if job in ("holes", "options") else 2e8  # some seconds of work
     rounds = (
         2 if request.config.getoption("--quick") else int(np.clip(cells / panel.Y.size, 7, 200))
     )
     if job == "estimate":
-        table = _long(panel)
-
-        def tidy() -> pd.DataFrame:
-            return pg.estimate(table, "y", "unit", "time", treatment="d").att(by="event")
-
+        tidy = partial(rivals.ours, long_table(panel))
         assert abs(benchmark.pedantic(tidy, rounds=min(rounds, 5))["estimate"].mean()) < 0.2
         benchmark.extra_info["peak"] = peak_bytes(tidy)
         return
 
     backend = Backend(request.config.getoption("--backend"))
+    if job.startswith(("factor-", "blend-")):
+        method, kind = job.split("-")
+        case = untidy(panel, kind)
+        work = partial(replace(case, Y=backend.move(case.Y)).run, method=method)
+        effects = benchmark.pedantic(backend.finished, (work,), rounds=2)
+        assert abs(effects.estimate.mean()) < 4 * effects.std_error.mean()
+        return
     host, adoption = _inputs(panel, job)
     Y = backend.move(host)
-    options = _OPTIONS if job.endswith("options") else {"rank": shape.rank}
+    options = DEFAULTS if job == "options" else {"rank": shape.rank}
 
     def fit() -> pg.Fit:
         return pg.staggered(Y, adoption, **options, missing="fill")
@@ -117,7 +109,6 @@ def test_speed(benchmark: Any, request: Any, shape: Shape, job: str) -> None:
         "fit": fit,
         "holes": fit,
         "options": by_event,
-        "holes-options": by_event,
     }
     work = special.get(job, dense)
     result = benchmark.pedantic(backend.finished, (work,), rounds=rounds, warmup_rounds=1)

@@ -105,7 +105,7 @@ def least_limit(design: Design, rank: int, options: Options) -> float:
     tables = 8 * features**2 * design.k * (7 * design.k + 2 * design.shape[1])
     if (needed := tables / (1 - _GRAM_SHARE)) <= _SMALL_BYTES:
         return 0.0
-    return max(needed, tables + _SMALL_BYTES)
+    return max(needed, tables + 2 * _SMALL_BYTES)  # the route and the slabs each take that much
 
 
 def check_limit(design: Design, rank: int, options: Options) -> None:

@@ -14,7 +14,7 @@ from .blocks import blocks_of
 from .elimination import outer_rows, solve_nested
 from .holes import RowFits, row_fits
 from .moments import features, measure_moments
-from .plan import Plan, representatives  # noqa: F401
+from .plan import Plan
 
 FIRST_CANDIDATES, MOST_CANDIDATES = 10, 40
 LEAST_SPARE = 0.01  # floor of one minus a leverage
