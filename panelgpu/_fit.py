@@ -265,6 +265,9 @@ class Fit(DenseResults):
     ) -> dict[Estimator, Comparison]:
         """The overall average under five estimators, which share this fit's factors.
 
+        From about 12,000 units on, the other estimators' standard errors and all the pre-trend
+        checks come from a sample of the controls, and are good to about 2%.
+
         Parameters
         ----------
         weights, alpha

@@ -27,7 +27,7 @@ from .._variance.distribution import ratio, two_sided_p
 from .._variance.terms import HARMLESS
 from .averages import all_cells, average, sum_overall
 from .estimates import Average, Estimates, make_average
-from .placebo import Placebo
+from .placebo import Placebo, on_pilot
 from .pretrend import check_pretrend, check_pretrends
 
 Estimator = Literal["did", "did_last_period", "factor", "blend", "blend_no_fixed_effects"]
@@ -101,7 +101,7 @@ def _forecast(dictionary: Dictionary, name: Estimator) -> Forecast:
 def _forecast_error(fitted: Fitted) -> float:
     cells, regressions = typical_cells(fitted.solution.design), fitted.regressions
     treated = (fitted.solution.design.sizes @ fitted.solution.design.treated) * cells
-    means = sum_squared_errors(fitted, cells) / np.maximum(regressions.precision, 1e-300)
+    means = sum_squared_errors(on_pilot(fitted), cells) / np.maximum(regressions.precision, 1e-300)
     return float(np.sqrt(fitted.forecast.optimism * np.sum(means * treated) / treated.sum()))
 
 
@@ -111,7 +111,10 @@ def _att(errors: Placebo, weights: Array | None, checks: bool = True) -> Estimat
 
 
 class Estimators:
-    """The estimators of one fit's panel. They share its corners, fill and slopes."""
+    """The estimators of one fit's panel. They share its corners, fill and slopes.
+
+    On a large panel, all but the fit's own average take their variances from the pilot sample.
+    """
 
     def __init__(self, errors: Placebo) -> None:
         self._fitted = errors.fitted
@@ -135,7 +138,8 @@ class Estimators:
         if name not in self._errors:
             sizes = self._fitted.slabs.arrays.get(FITTED_SIZES)
             forecast = _forecast(self._dictionary, name)
-            self._errors[name] = Placebo(with_trends(self._dictionary.solution, forecast, sizes))
+            fitted = with_trends(self._dictionary.solution, forecast, sizes)
+            self._errors[name] = Placebo(on_pilot(fitted))
         return self._errors[name]
 
     def _gap_test(self, name: Estimator, other: Estimator, weights: Array | None) -> float:
@@ -181,7 +185,8 @@ class Estimators:
             return {name: _forecast(dictionary, name) for name in names}
 
         try:
-            checks = check_pretrends(self._errors_of("did").fitted, forecasts, None, weights, 0.05)
+            fitted = replace(self._errors_of("did").fitted, solution=self._dictionary.solution)
+            checks = check_pretrends(fitted, forecasts, None, weights, 0.05, roughly=True)
             if not shared:
                 checks[self._own] = check_pretrend(self._fitted, None, weights, 0.05)
         except PanelError:

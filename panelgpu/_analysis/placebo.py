@@ -1,11 +1,13 @@
 """Placebo standard errors: the passes that `_variance.placebo` needs, for one fit."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from .._data.slab import WEIGHTS
 from .._data.slabs import Slabs
+from .._data.strata import Samples
 from .._forecast.fitted import Fitted
 from .._forecast.sizes import Sizes
 from .._passes.cells import CellVariance
@@ -24,6 +26,13 @@ from .noise import measure_noise
 from .p_values import CellDistribution
 
 _UNITS_A_HOLE = 1000
+
+
+def on_pilot(fitted: Fitted) -> Fitted:
+    """The same forecast, whose variances come from any pilot sample: good to about 2%."""
+    if (pilot := fitted.solution.samples.pilot) is None:
+        return fitted
+    return replace(fitted, solution=replace(fitted.solution, drawn=[Samples(pilot, pilot)]))
 
 
 class Placebo:

@@ -20,7 +20,7 @@ from .._options import is_integer
 from .._sums.estimand import make_estimand
 from .averages import average, nothing_to_average
 from .estimates import Average, Estimates, make_average
-from .placebo import Placebo
+from .placebo import Placebo, on_pilot
 
 Name = TypeVar("Name")
 
@@ -131,10 +131,12 @@ def check_pretrends(
     periods: int | None,
     weights: Array | None,
     alpha: float,
+    roughly: bool = False,
 ) -> dict[Name, HeldOut]:
     """Check several forecasts of one model, which share its fits with adoption moved back.
 
     The held-out outcomes have noise of their own, which only the placebo variance counts.
+    ``roughly`` takes that from any pilot sample.
     """
     if periods is not None and (not is_integer(periods) or periods < 1):
         raise PanelError(f"periods must be an integer from 1 up, not {periods!r}.")
@@ -143,14 +145,10 @@ def check_pretrends(
     )
 
     def refit(held: int) -> dict[Name, Placebo]:
-        solution, sizes = (
-            solve_earlier(fitted.solution, _earlier(fitted.solution, held)),
-            fitted.slabs.arrays.get(FITTED_SIZES),
-        )
-        return {
-            name: Placebo(with_trends(solution, x, sizes))
-            for name, x in forecasts(solution).items()
-        }
+        solution = solve_earlier(fitted.solution, _earlier(fitted.solution, held))
+        sizes = fitted.slabs.arrays.get(FITTED_SIZES)
+        refits = {name: with_trends(solution, x, sizes) for name, x in forecasts(solution).items()}
+        return {name: Placebo(on_pilot(x) if roughly else x) for name, x in refits.items()}
 
     def averages(refits: dict[Name, Placebo], held: int) -> dict[Name, Estimates]:
         return {name: _held_out(x, weights, held, ()) for name, x in refits.items()}
