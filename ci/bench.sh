@@ -4,6 +4,8 @@ source "$(dirname "$0")/environment.sh"
 pip_install --editable ".[test]"
 python -m bench.report --quick --out build/quick
 python -m bench.scale --quick
+python -m bench.analysis --quick >/dev/null
+python -m bench.long --quick >/dev/null
 python -m bench.coverage --simulations 2 >/dev/null
 python -m bench.accuracy --quick --speed >/dev/null
 python -m bench.paper --draws 1 --out build/quick/images >/dev/null

@@ -1,7 +1,7 @@
 """Sphinx settings for the site, which `bash ci/docs.sh` builds.
 
 The pages are plain Markdown, so that they read on GitHub too. What only the site needs is added
-here: the README as front page, the list of pages, and an entry for each public name.
+here: the README as front page, the sidebar, the benchmarks' tables, and the API entries.
 """
 
 import inspect
@@ -29,6 +29,7 @@ extensions = [
     "sphinx-mathjax-offline",  # copies MathJax into the site, so formulas need no network
 ]
 source_suffix = {".md": "markdown"}
+exclude_patterns = ["evidence/tables"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
@@ -60,14 +61,15 @@ html_copy_source = False
 
 
 def _front_page() -> str:
-    """The README. Pages take their order and short titles from its table; others follow."""
+    """The README, whose table of pages gives the sidebar's parts, their order and their titles."""
     readme = (DOCS.parent / "README.md").read_text(encoding="utf-8")
-    listed = re.findall(r"^\| *\[([^]]*)\]\(docs/([^)#]+)\.md\)", readme, re.MULTILINE)
-    pages = {page: f"{title} <{page}>" for title, page in listed}
-    others = sorted({path.stem for path in DOCS.glob("*.md")} - {"index", *pages})
+    trees = []
+    for part, links in re.findall(r"^\| (\w+) \| (\[.*)", readme, re.MULTILINE):
+        pages = [f"{x} <{page}>" for x, page in re.findall(r"\[(.*?)\]\(docs/(.*?)\.md\)", links)]
+        trees += ["```{toctree}", ":hidden:", f":caption: {part}", "", *pages, "```"]
     # Its links start from the folder above.
     readme = re.sub(r"\]\((?!#|\w+:)", "](../", readme).replace("](../docs/", "](")
-    return "\n".join([readme, "```{toctree}", ":hidden:", "", *pages.values(), *others, "```"])
+    return "\n".join([readme, *trees])
 
 
 def _kind(thing: object) -> tuple[str, str]:
@@ -118,8 +120,10 @@ def _reference() -> str:
 def _fill_page(app: Sphinx, page: str, source: list[str]) -> None:
     if page == "index":
         source[0] = _front_page()
-    elif page == "api":
+    elif page == "reference/api":
         source[0] += "\n" + _reference()
+    # GitHub cannot include a file, so a page links to each table that a benchmark wrote.
+    source[0] = re.sub(r"(?m)^\[Table: .*\]\((tables/.*)\)$", r"```{include} \1\n```", source[0])
     # GitHub's $`...`$, which keeps Markdown from reading a formula's underscores and backslashes.
     source[0] = re.sub(r"(?<![`\w])\$`([^`]+)`\$(?!`)", r"$\1$", source[0])
 

@@ -1,45 +1,74 @@
-"""The code in the README and the docs runs, and their links lead somewhere."""
+"""The manual's code runs and prints what it shows, its links hold, and its figures stand once."""
 
 import doctest
 import re
 import shlex
-from pathlib import Path
 
 import pytest
 
 from panelgpu import _arrays
 from panelgpu._cli.main import main
+from tests.support.manual import CODE, PAGES, ROOT, TABLES, run
 
-ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-
-
-def blocks(name, language):
-    return re.findall(rf"```{language}\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.S)
+TEXTS = {page: page.read_text(encoding="utf-8") for page in PAGES}
+NUMBER = re.compile(r"-?\d[\d,]*\.?(\d*)")
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
-def test_the_code_runs(name, tmp_path, monkeypatch):
+def each(pages):
+    return pytest.mark.parametrize(
+        "page", pages, ids=lambda page: page.relative_to(ROOT).as_posix()
+    )
+
+
+def words(text):
+    return NUMBER.sub("0", text).split()
+
+
+def assert_same_output(printed, shown):
+    """The last digit of a number may round the other way on another machine."""
+    remedy = f"Run `python -m tests.support.manual`. The code prints:\n{printed}"
+    assert words(printed) == words(shown), remedy
+    for ours, theirs in zip(NUMBER.finditer(printed), NUMBER.finditer(shown), strict=True):
+        first, second = (float(x[0].replace(",", "")) for x in (ours, theirs))
+        assert abs(first - second) < 1.5 * 10 ** -max(len(ours[1]), len(theirs[1])), remedy
+
+
+@each([page for page in PAGES if CODE.search(TEXTS[page])])
+def test_the_code_prints_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    namespace = {}
-    for block in blocks(name, "python"):
-        exec(compile(block, name, "exec"), namespace)
-    if name == "tutorial.md":
-        assert namespace["result"].rank == 0
-        assert namespace["result"].att().p_value[0] > 0.05
-        assert main(shlex.split(blocks(name, "sh")[0])[1:]) == 0
+    for block, printed in run(page):
+        assert_same_output(printed, block["output"] or "")
+    if page.name == "tutorial.md":
+        assert main(shlex.split(re.search(r"```sh\n(.*)", TEXTS[page])[1])[1:]) == 0
         assert (tmp_path / "results" / "event_study.png").exists()
 
 
-@pytest.mark.parametrize("name", PAGES)
-def test_links_lead_somewhere(name):
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[name].read_text("utf-8")):
-        target = PAGES[name].parent / path if path else PAGES[name]
+@each(PAGES)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", TEXTS[page]):
+        target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w-]", "", x.lower().replace(" ", "-")) for x in headings]
+
+
+def test_each_measured_table_stands_once():
+    included = re.findall(r"^\[Table: .*\]\(tables/(.*)\)$", "\n".join(TEXTS.values()), re.M)
+    assert sorted(included) == sorted(path.name for path in TABLES.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("column", "table"), [(4, "accuracy-att"), (5, "accuracy-time"), (6, "speed-rivals")]
+)
+def test_the_headline_figures_are_the_benchmarks(column, table):
+    lines = TEXTS[ROOT / "README.md"].split("| Estimator |")[1].split("\n\n")[0].splitlines()[2:]
+    figures = {line.split("|")[column].strip() for line in lines} - {"", "1"}
+    measured = (TABLES / f"{table}.md").read_text(encoding="utf-8")
+    if table == "accuracy-att":
+        measured = re.search(r".*geometric mean.*\|", measured)[0]
+    assert figures
+    assert [figure for figure in figures if f"| {figure} " not in measured] == []
 
 
 def test_docstring_examples():

@@ -1,4 +1,4 @@
-"""Run the real CuPy without a GPU. Import this before CuPy; see docs/development.md."""
+"""Run the real CuPy without a GPU. Import this before CuPy; see docs/project/development.md."""
 
 import os
 import sys
