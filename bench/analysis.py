@@ -115,9 +115,11 @@ def _untidy(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
     publish(args.write, "speed-untidy", method, table(["the panel has", *_METHODS], rows))
     if args.against is None:
         return
-    path = os.pathsep.join([str(args.against), str(Path(__file__).parents[1])])
     command = [sys.executable, "-P", "-m", "bench.analysis", "--measure", *["--quick"] * args.quick]
-    other = json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}))
+    with tempfile.TemporaryDirectory() as folder:  # so that it runs this benchmark, not its own
+        (Path(folder) / "panelgpu").symlink_to(args.against.resolve() / "panelgpu")
+        path = os.pathsep.join([folder, str(Path(__file__).parents[1])])
+        other = json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}))
     rows = [
         [UNTIDY[kind], method, duration(theirs), f"{times[method][kind] / theirs:.2f}"]
         for method in _METHODS

@@ -64,7 +64,8 @@ def modern(table: pd.DataFrame) -> object:
     """Without the covariate, as its covariates do not vary over time."""
     import moderndid
 
-    options = {"est_method": "reg", "cband": False, "allow_unbalanced_panel": "x" in table}
+    is_ragged = len(table) < table["unit"].nunique() * table["time"].nunique()
+    options = {"est_method": "reg", "cband": False, "allow_unbalanced_panel": is_ragged}
     return moderndid.aggte(
         moderndid.att_gt(table, "y", "time", "unit", "first", **options), "dynamic"
     )
