@@ -5,7 +5,7 @@ only if it is observed, and its unit is known from its observed pre-periods alon
 enter in the same way, so that whatever goes with a hole bears on both sides alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,11 +18,12 @@ from .._data.strata import Sample
 from .._model.blocks import Model
 from .._model.elimination import outer_rows
 from .._model.holes import RowFits, row_fits
+from .._model.moments import features
 from .._model.pipeline import Solution
 from .products import Products, add_products, measure_products, read_products, shapes_of
 from .windows import windows
 
-_SAMPLING_ERROR = 0.1  # the most that a sample may add to the variance of the controls' mean error
+_SAMPLING_ERROR = 0.25  # the most that a sample may add to the variance of the controls' mean error
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,35 +44,46 @@ def _add_changes(fits: RowFits, basis: Host, model: Model, slab: Slab, totals: T
     totals["units"][slab.cohorts] += slab.wide(slab.put(slab.sizes))
     for window in windows(slab, basis, model.n_pre, model.treated, fits):
         assert window.root_precision is not None
-        weights, features = window.root_precision**2, window.features
+        weights, own = window.root_precision**2, window.features
         totals["count"][window.cells] += slab.wide(xp.count_nonzero(weights, axis=2))
-        totals["features"][window.cells] += slab.wide(weights @ outer_rows(xp, features).mT)
+        totals["features"][window.cells] += slab.wide(weights @ outer_rows(xp, own).mT)
         weights *= window.outcomes
-        totals["outcomes"][window.cells] += slab.wide(weights @ features.mT)
+        totals["outcomes"][window.cells] += slab.wide(weights @ own.mT)
         totals["observed squares"][window.cells] += slab.wide(xp.vecdot(weights, window.outcomes))
 
 
-def _add_missing_shares(slab: Slab, totals: Totals) -> None:
-    if slab.observed is not None and not slab.is_complete:
-        shares = 1 - slab.xp.sum(slab.observed, axis=1) / slab.by_unit(slab.ends)
-        totals["squares"][0] += slab.wide(slab.xp.sum(shares * shares))
+def _add_changed_errors(
+    fits: RowFits, model: Model, cells: Host, slab: Slab, totals: Totals
+) -> None:
+    """Squares of each control's summed errors when filled, and of what holes change in those."""
+    xp = slab.xp
+    for window in windows(slab, model.basis, model.n_pre, cells, fits, pairs=False):
+        coefficients = slab.shared(model.coefficients)[window.cells]
+        filled = features(slab, slab.shared(model.basis)[window.cohorts, ...])
+        errors = (window.outcomes - coefficients @ filled) * slab.by_unit(window.untreated)
+        errors = xp.sum(errors * slab.put(window.valid[:, :, None]), axis=1)
+        totals["squares"][0] += slab.wide(xp.sum(errors * errors))
+        if (root := window.root_precision) is not None:
+            errors -= xp.sum((window.outcomes - coefficients @ window.features) * root**2, axis=1)
+            totals["squares"][1] += slab.wide(xp.sum(errors * errors))
 
 
 def source_of_changes(solution: Solution, fits: RowFits | None) -> Slabs | Sample:
-    """The main sample, if holes are so few that it measures well what they change.
+    """The main sample, if holes change so little that it measures the change well; or all units.
 
-    They change a control's error by at most about its missing share of that error, so a sample of
-    one in s adds s times the mean squared share to the variance of the controls' mean error.
+    A sample of one in s adds s - 1 times the change's share of the squared errors to the variance of
+    the controls' mean error. A period's missing share, squared, counts as such a share too.
     """
-    design = solution.design
+    design, model = solution.design, solution.model
     if fits is None or not fits.has_whole_windows or (sample := solution.samples.main) is None:
         return solution.slabs
-    totals = sample.accumulate(
-        "Counting holes", _add_missing_shares, {"squares": (1,)}, banded=True
-    )
-    by_period = 1 - solution.model.controls / design.heights[design.corner_of]
-    squared = max(totals["squares"][0] / design.shape[0], by_period[design.treated[-1]].max() ** 2)
-    return sample if sample.spacing * squared <= _SAMPLING_ERROR else solution.slabs
+    cells = design.treated & np.isin(np.arange(design.k), solution.plan.scored_cohorts)[:, None]
+    visit = partial(_add_changed_errors, replace(fits, others=fits.others[:, :0]), model, cells)
+    pilot, shapes = solution.samples.pilot or sample, {"squares": (2,)}
+    errors, changes = pilot.accumulate("Gauging holes", visit, shapes, banded=True)["squares"]
+    missing = 1 - (model.controls / design.heights[design.corner_of])[design.treated[-1]].min()
+    added = (sample.spacing - 1) * max(changes, missing**2 * errors)
+    return sample if added < _SAMPLING_ERROR * errors else solution.slabs
 
 
 def _observed(solution: Solution, basis: Host, filled: Products) -> Observed:
@@ -93,11 +105,11 @@ def _observed(solution: Solution, basis: Host, filled: Products) -> Observed:
     )
     changed, corner = read_products(design, totals), design.corner_of
     count = np.rint((design.heights - np.cumsum(totals["units"]))[corner] + totals["count"])
-    features = totals["features"].reshape(k, n_periods, size, size) - changed.features[:, corner]
-    features[~design.treated] = 0
-    is_enough = design.treated & (design.heights[corner] + features[:, :, -1, -1] > 1.5)
+    sums = totals["features"].reshape(k, n_periods, size, size) - changed.features[:, corner]
+    sums[~design.treated] = 0
+    is_enough = design.treated & (design.heights[corner] + sums[:, :, -1, -1] > 1.5)
     products = Products(
-        filled.features[:, corner] + features * is_enough[:, :, None, None],
+        filled.features[:, corner] + sums * is_enough[:, :, None, None],
         filled.outcomes + (totals["outcomes"] - changed.outcomes) * is_enough[:, :, None],
         filled.squares + (totals["observed squares"] - changed.squares) * is_enough,
         np.arange(n_periods),

@@ -59,15 +59,18 @@ class RowFits:
     def _table(self, name: str, slab: Slab, cohorts: slice) -> Array:
         return slab.shared(self._tables[name])[cohorts, ...]
 
-    def _over_observed(self, table: Array, slab: Slab) -> Array:
-        """From ... x T to ... x n: the sums over each unit's observed periods."""
-        assert slab.observed is not None
-        flat = slab.xp.reshape(table, (-1, table.shape[-1]))[:, : slab.n_pre]
-        return slab.xp.reshape(flat @ slab.observed.T, (*table.shape[:-1], slab.size))
+    def _sums(self, table: Array, slab: Slab, cohorts: slice, values: Array | None = None) -> Array:
+        """From ... x T to ... x n: sums over each unit's observed periods, times any ``values``."""
+        values = slab.observed if values is None else values
+        assert values is not None
+        if slab.backend.multiplies_views:
+            values = values[:, : min(int(self.pre[cohorts.start].sum()), slab.n_pre)]
+        flat = slab.xp.reshape(table, (-1, table.shape[-1]))[:, : values.shape[1]]
+        return slab.xp.reshape(slab.backend.project(flat, values), (*table.shape[:-1], slab.size))
 
     def precision(self, slab: Slab, cohorts: slice) -> Array:
         """b x n weights: ``1 - discount (1 - p)`` for a control's observed share p, if p > 0."""
-        share = self._over_observed(self._table("of window", slab, cohorts), slab)
+        share = self._sums(self._table("of window", slab, cohorts), slab, cohorts)
         discount = slab.shared(self.discount)[cohorts][:, None]
         return (1 - discount + discount * share) * slab.real(share > 0)
 
@@ -79,11 +82,10 @@ class RowFits:
         xp, size = slab.xp, self.basis.shape[1]
         rows = self._table("weighted", slab, cohorts)[:, :count, :]
         pairs = outer_rows(xp, rows, self._table("fitted", slab, cohorts))
-        sums = self._over_observed(xp.reshape(pairs, (-1, count, size + 1, slab.n_periods)), slab)
+        sums = self._sums(xp.reshape(pairs, (-1, count, size + 1, slab.n_periods)), slab, cohorts)
         values = slab.once("observed values", lambda: slab.pre * slab.observed)
-        right = xp.reshape(rows, (-1, slab.n_periods))[:, : slab.n_pre] @ values.T
-        right = xp.reshape(right, (-1, count, 1, slab.size)) - sums[:, :, size:, :]
-        share = self._over_observed(self._table("of periods", slab, cohorts), slab)
+        right = self._sums(rows, slab, cohorts, values)[:, :, None, :] - sums[:, :, size:, :]
+        share = self._sums(self._table("of periods", slab, cohorts), slab, cohorts)
         prior = (
             slab.shared(self.ridge)[cohorts, ...][..., None] * xp.abs(1 - share)[:, None, None, :]
         )
