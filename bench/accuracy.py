@@ -1,6 +1,7 @@
 """Compare estimators' errors with synthetic DiD's, under made-up adoption dates on real panels.
 
 python -m bench.accuracy --data FOLDER [--cache FOLDER] [--estimators NAME ...] [--budget SECONDS]
+python -m bench.accuracy --data FOLDER --large [NAME ...]
 python -m bench.accuracy --speed
 python -m bench.accuracy --quick
 
@@ -20,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import panelgpu as pg
 
-from . import cost
+from . import cost, large
 from .draws import PUBLIC, Panel, cache_file, errors, public_panel, version
 from .estimators import ESTIMATORS
 from .markdown import duration, percent, table
@@ -30,6 +31,7 @@ Study = dict[str, dict[str, pd.DataFrame]]
 Summaries = dict[str, Callable[[np.ndarray], float]]
 _OURS = [name for name, estimator in ESTIMATORS.items() if estimator.package == "panelgpu"]
 _OF_RATIOS: Summaries = {"geometric mean": gmean, "worst": np.max}
+_LARGE = [*large.PANELS, "customers"]
 _FEWEST_FOR_COVERAGE = 20  # draws: with fewer, not even one miss is expected
 
 
@@ -181,6 +183,12 @@ def _arguments() -> argparse.Namespace:
         help="CPU time for a rival's draws on one panel, kept ones included (default: 60); "
         "0 only reads the cache, and inf runs every draw",
     )
+    add(
+        "--large",
+        nargs="*",
+        choices=_LARGE,
+        help="run the large panels instead, from NAME.npz, against plain baselines; default: all",
+    )
     add("--speed", action="store_true", help="time the blend against the factor method and sdid")
     add("--quick", action="store_true", help="small simulated panels, with no rival")
     args = parser.parse_args()
@@ -190,6 +198,12 @@ def _arguments() -> argparse.Namespace:
         parser.error("--quick simulates its panels; for a short run on --data, lower --draws")
     if args.draws is not None and args.draws < 1:
         parser.error("--draws must be at least 1")
+    if args.large is not None:
+        args.large, folder = args.large or _LARGE, args.data or Path()
+        absent = [x for x in large.PANELS if x in args.large and not (folder / f"{x}.npz").exists()]
+        if absent and not args.quick:
+            parser.error(f"{folder} has no .npz file for {', '.join(absent)}; see --large")
+        return args
     if args.data is not None:
         absent = [name for name in args.panels if not (args.data / f"{name}.csv").exists()]
         if absent:
@@ -209,7 +223,9 @@ def main() -> None:
     args, parts = _arguments(), []
     # Idle BLAS threads spin, which CPU time would count.
     with threadpool_limits(1), tempfile.TemporaryDirectory() as scratch:
-        if args.quick or args.data:
+        if args.large:
+            parts += large.report(args.data, args.large, args.draws or (2 if args.quick else 100))
+        elif args.quick or args.data:
             cache, draws = args.cache or Path(scratch), args.draws or (5 if args.quick else 100)
             panels = (
                 _simulated() if args.quick else [public_panel(args.data, n) for n in args.panels]

@@ -71,8 +71,8 @@ def _add_changed_errors(
 def source_of_changes(solution: Solution, fits: RowFits | None) -> Slabs | Sample:
     """The main sample, if holes change so little that it measures the change well; or all units.
 
-    A sample of one in s adds s - 1 times the change's share of the squared errors to the variance of
-    the controls' mean error. A period's missing share, squared, counts as such a share too.
+    A sample of one in s adds s - 1 times the change's share of the squared errors to the variance
+    of the controls' mean error. A period's missing share, squared, counts as such a share too.
     """
     design, model = solution.design, solution.model
     if fits is None or not fits.has_whole_windows or (sample := solution.samples.main) is None:
