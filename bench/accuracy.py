@@ -24,10 +24,11 @@ import panelgpu as pg
 from . import cost, large
 from .draws import PUBLIC, Panel, cache_file, errors, public_panel, version
 from .estimators import ESTIMATORS
-from .markdown import duration, percent, table
+from .markdown import add_write_option, duration, machine, percent, publish, table
 
 # Each panel's errors by estimator, a row for each draw that gave an estimate.
 Study = dict[str, dict[str, pd.DataFrame]]
+Table = tuple[str, ...]  # its name, and its paragraphs
 Summaries = dict[str, Callable[[np.ndarray], float]]
 _OURS = [name for name, estimator in ESTIMATORS.items() if estimator.package == "panelgpu"]
 _OF_RATIOS: Summaries = {"geometric mean": gmean, "worst": np.max}
@@ -72,42 +73,45 @@ def _coverage(own: pd.DataFrame, found: dict[str, pd.DataFrame]) -> float:
     return ((intervals.lower <= 0) & (intervals.upper >= 0)).mean()
 
 
-def report(study: Study, baseline: str) -> Iterator[str]:
+def report(study: Study, baseline: str) -> Iterator[Table]:
     names, ratio = list(next(iter(study.values()))), "{:.2f}".format
-    for title, square in [("ATT", lambda e: e.att**2), ("Cell", lambda e: e.cell_mse)]:
+    for name, square in [("att", lambda e: e.att**2), ("cells", lambda e: e.cell_mse)]:
 
         def rmse_ratio(own: pd.DataFrame, found: dict[str, pd.DataFrame], square=square) -> float:
             return ratio_of_means(square(own), square(found[baseline])) ** 0.5
 
-        yield f"## {title} error"
-        yield f"RMSE over that of {ESTIMATORS[baseline].label} on the same draws. Lower is better."
-        yield _by_panel(study, rmse_ratio, ratio, _OF_RATIOS, without=(baseline, "sdid-se"))
-
-    yield "## Coverage"
+        yield (
+            name,
+            f"RMSE of the {'ATT' if name == 'att' else name} over that of "
+            f"{ESTIMATORS[baseline].label} on the same draws. Lower is better.",
+            _by_panel(study, rmse_ratio, ratio, _OF_RATIOS, without=(baseline, "sdid-se")),
+        )
     yield (
+        "coverage",
         "The percentage of draws in which the ATT's 95% interval held the true zero. It is blank "
-        f"where a rival's budget allowed fewer than {_FEWEST_FOR_COVERAGE} draws."
+        f"where a rival's budget allowed fewer than {_FEWEST_FOR_COVERAGE} draws.",
+        _by_panel(study, _coverage, percent, {"mean": np.mean, "lowest": np.min}),
     )
-    yield _by_panel(study, _coverage, percent, {"mean": np.mean, "lowest": np.min})
     if "factor" in names:
 
         def width_ratio(own: pd.DataFrame, found: dict[str, pd.DataFrame]) -> float:
             return ratio_of_means(*(e.upper - e.lower for e in (own, found["factor"])))
 
-        yield "## Interval width"
-        yield "The ATT interval's mean width over the factor method's. Lower is better."
-        yield _by_panel(study, width_ratio, ratio, _OF_RATIOS, without=("factor",))
-
-    yield "## Time"
-    yield "Mean CPU time of a fit, with any tuning, and with the interval where there is one."
-    yield _by_panel(study, lambda e, _: e.seconds.mean(), duration, {"geometric mean": gmean})
-    yield "## Draws"
-    yield "The draws behind each figure. Figures from few draws are rough."
-    yield _by_panel(study, lambda e, _: len(e), "{:.0f}".format, {})
+        yield (
+            "width",
+            "The ATT interval's mean width over the factor method's. Lower is better.",
+            _by_panel(study, width_ratio, ratio, _OF_RATIOS, without=("factor",)),
+        )
+    yield (
+        "time",
+        f"Mean CPU time of a fit, with any tuning and any interval, on {machine()}.",
+        _by_panel(study, lambda e, _: e.seconds.mean(), duration, {"geometric mean": gmean}),
+        "The draws behind each figure. Figures from few draws are rough.",
+        _by_panel(study, lambda e, _: len(e), "{:.0f}".format, {}),
+    )
 
 
 def _setting(panels: list[Panel], names: list[str]) -> Iterator[str]:
-    yield "# Accuracy"
     yield (
         "In each draw a random quarter of the units get a made-up adoption date, at 70, 80 or 90% "
         "of the periods, so the true effect is zero. Panels keep their never-treated units that "
@@ -135,7 +139,7 @@ def compare(
     cache: Path,
     draws: int,
     budget: float = np.inf,
-) -> Iterator[str]:
+) -> Iterator[Table]:
     """Run what the cache lacks, and give the report. Our own and the baseline get every draw."""
     study: Study = {panel.name: {} for panel in panels}
     failures = []
@@ -148,12 +152,12 @@ def compare(
             if len(failed := found.failure.dropna()):
                 first = " ".join(failed.iloc[0].split())
                 failures.append([panel.name, ESTIMATORS[name].label, len(failed), first])
-    yield from _setting(panels, names)
-    yield from report(study, baseline)
+    settings = list(_setting(panels, names))
     if failures:
-        yield "## Failures"
-        yield "These draws gave no estimate, and are in none of that estimator's figures."
-        yield table(["panel", "estimator", "draws", "first message"], failures)
+        settings.append("These draws gave no estimate, and are in none of the estimator's figures.")
+        settings.append(table(["panel", "estimator", "draws", "first message"], failures))
+    yield "settings", *settings
+    yield from report(study, baseline)
 
 
 def _simulated() -> list[Panel]:
@@ -191,6 +195,7 @@ def _arguments() -> argparse.Namespace:
     )
     add("--speed", action="store_true", help="time the blend against the factor method and sdid")
     add("--quick", action="store_true", help="small simulated panels, with no rival")
+    add_write_option(parser)
     args = parser.parse_args()
     if args.data is None and not (args.quick or args.speed):
         parser.error("give --data FOLDER, --speed or --quick")
@@ -235,8 +240,9 @@ def main() -> None:
                     cache_file(cache, panel, name).unlink(missing_ok=True)
             parts += compare(panels, args.estimators, args.baseline, cache, draws, args.budget)
         if args.speed:
-            parts += cost.report(args.quick)
-    print("\n\n".join(parts))
+            parts.append(("cost", *cost.report(args.quick)))
+    for name, *paragraphs in parts:
+        publish(args.write, f"accuracy-{name}", *paragraphs)
 
 
 if __name__ == "__main__":

@@ -55,7 +55,6 @@ def report(quick: bool) -> Iterator[str]:
                 rival,
             ]
         )
-    yield "## The blend's speed"
     yield (
         'CPU time of a fit with fixed effects, `se="placebo"` and `att(by="event")`; the factor '
         'method has `rank="auto"`. Synthetic DiD is fitted to each cohort, with its default '

@@ -132,19 +132,18 @@ def sparse_spending(n_units: int, draws: int) -> Iterator[list[object]]:
             yield [label, name, *sizes, percent(x.covers.mean()), percent(x.flagged.mean())]
 
 
-def report(folder: Path | None, panels: list[str], draws: int) -> Iterator[str]:
-    """On the named panels, of which "customers" is simulated; without a folder, on tiny ones."""
+def report(folder: Path | None, panels: list[str], draws: int) -> Iterator[tuple[str, ...]]:
+    """Each table's name and paragraphs. Without a folder, all panels are tiny and simulated."""
     header = ["panel", "draws", "estimator", "ATT error", "cell error", "ATT covers", "cells cover"]
     rows: list[list[object]] = []
     for name in (name for name in panels if name in PANELS):
         Y = customers(0, 300) if folder is None else np.load(folder / f"{name}.npz")["Y"]
         rows += real_panel(name, Y.astype(float), draws)
     if rows:
-        yield "## Large panels"
-        yield "Errors are RMSE over that of DiD. Coverage is of 95% intervals, in percent."
-        yield table(header, rows)
+        legend = "Errors are RMSE over that of DiD. Coverage is of 95% intervals, in percent."
+        yield "large", legend, table(header, rows)
     if "customers" in panels:
-        yield "## Sparse customer spending"
-        yield f"From {draws} draws. Bias and RMSE are of the ATT, in percent of mean spending."
+        legend = f"From {draws} draws. Bias and RMSE are of the ATT, in percent of mean spending."
         header = ["adopters", "estimator", "bias", "RMSE", "ATT covers", "flagged"]
-        yield table(header, list(sparse_spending(300 if folder is None else 10_000, draws)))
+        rows = list(sparse_spending(300 if folder is None else 10_000, draws))
+        yield "customers", legend, table(header, rows)

@@ -149,7 +149,7 @@ class Estimators:
         # Trends move both alike, so they are left out.
         parts: dict[str, Any] = {field.name: getattr(first, field.name) for field in fields(first)}
         slopes = first.slopes - first.embed(second.slopes)
-        parts.update(slopes=slopes, factor=None, optimism=1.0, trends=())
+        parts.update(slopes=slopes, shortfall=None, optimism=1.0, trends=())
         solution = fitted.solution
         errors = Placebo(Fitted(solution, _Gap(**parts), solution.slabs, counts_slopes=False))
         estimates = _att(errors, weights, checks=False)

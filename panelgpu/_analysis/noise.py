@@ -22,7 +22,7 @@ _ROUNDING = 1e3  # times the float's precision: the share of the data that resid
 
 def measure_noise(fitted: Fitted, slabs: Slabs, sizes: Sizes | None) -> NoiseRatio:
     """A pilot can tell that all units are alike, but is too small to say how they differ."""
-    pilot, source = (fitted.stand_in(slabs, pilot=x) for x in (True, False))
+    pilot, source = (fitted.sample_of(slabs, pilot=x) for x in (True, False))
     powers = np.zeros(1) if sizes is None else POWERS
     if pilot.spacing > source.spacing:
         noise, weights = _fit_prior(fitted, pilot, sizes, powers)

@@ -65,7 +65,7 @@ class Placebo:
         variances = variances * typical_cells(fitted.solution.design) / fitted.forecast.optimism
         if not variances.any():
             return CellDistribution(self.cells.dof)
-        source = fitted.stand_in(fitted.slabs)
+        source = fitted.sample_of(fitted.slabs)
         sums = sum_tails(fitted, source, self.noise, variances, EDGES)
         count = fitted.regressions.count[variances > 0].sum()
         return CellDistribution(self.cells.dof, empirical_tails(sums, count, source.spacing))

@@ -13,9 +13,9 @@ from .._sums.treated import TreatedSums
 
 def _weights(controls: Controls, wu: Host, slab: Slab) -> Array:
     xp, total = slab.xp, slab.zeros(slab.size)
-    for window in controls.windows(slab):
-        _, instruments = controls.regressors(slab, window)
-        table, root = slab.shared(wu)[window.cells], window.root_precision
+    for tile in controls.tiles(slab):
+        _, instruments = controls.regressors(slab, tile)
+        table, root = slab.shared(wu)[tile.cells], tile.root_precision
         on_features = (
             xp.sum(table, axis=1)[:, :, None] if root is None else table.mT @ (root * root)
         )

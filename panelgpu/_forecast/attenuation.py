@@ -5,7 +5,7 @@ differ from the controls' on average, they leave a bias that no number of treate
 
 References
 ----------
-Fuller (1987), Measurement Error Models, section 2.2: the method-of-moments estimator.
+Fuller (1987), Measurement Error Models: the method-of-moments estimator.
 """
 
 import numpy as np

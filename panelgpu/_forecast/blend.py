@@ -1,4 +1,8 @@
-"""The blend: an average of ridge forecasts that trust recent periods more, and the paper's."""
+"""The blend: an average of ridge forecasts that trust recent periods more, and the paper's.
+
+The windows owe their idea to synthetic difference-in-differences (Arkhangelsky et al., 2021), and
+the ridge to the augmented synthetic control (Ben-Michael, Feller and Rothstein, 2021).
+"""
 
 from dataclasses import dataclass
 
@@ -31,8 +35,7 @@ class RidgeForecast(Forecast):
     """``mean_j y_jt + slopes . (a_i - mean_j a_j)``, on the dictionary's features a."""
 
     squared_leverage: Host  # k x T: the trace of the squared hat matrix
-    # The two tables of `shrinkage`, if it is meant to follow the factors.
-    factor: tuple[Host, Host] | None
+    shortfall: tuple[Host, Host] | None  # what `shrinkage` returns; None if it has no factors
 
     @property
     def smoothing(self) -> Host:
@@ -44,7 +47,7 @@ class RidgeForecast(Forecast):
 
     def shrinkage(self, centred: bool) -> tuple[Host, Host]:
         """How far its slopes on the factor scores fall short of the unattenuated ones."""
-        return self.factor or (np.zeros_like(self.slopes), np.zeros_like(self.leverage))
+        return self.shortfall or (np.zeros_like(self.slopes), np.zeros_like(self.leverage))
 
 
 def _assemble(

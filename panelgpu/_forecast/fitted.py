@@ -59,8 +59,8 @@ class Fitted:
             )
         return regressions
 
-    def stand_in(self, slabs: Slabs, pilot: bool = False) -> Slabs | Sample:
-        """A sample of the controls if there is one, with their sizes too, and else ``slabs``."""
+    def sample_of(self, slabs: Slabs, pilot: bool = False) -> Slabs | Sample:
+        """The main sample or the pilot, with the arrays of ``slabs``; without one, ``slabs``."""
         samples = self.solution.samples
         if (sample := (samples.pilot if pilot else None) or samples.main) is None:
             return slabs
@@ -72,7 +72,7 @@ class Fitted:
     def hole_effect(self) -> HoleEffect | None:
         if self.fits is None:
             return None
-        return measure_hole_effect(self.stand_in(self.slabs, pilot=True), self.forecast, self.fits)
+        return measure_hole_effect(self.sample_of(self.slabs, pilot=True), self.forecast, self.fits)
 
     @cached_property
     def pools_leverage(self) -> bool:
@@ -84,7 +84,7 @@ class Fitted:
         cohorts = np.array(plan.scored_cohorts)
         bread = self.regressions.bread[cohorts[:, None], last_periods]
         leverage = Leverage(self.forecast.basis[cohorts], bread)
-        return leverage.is_low(self.stand_in(self.slabs, pilot=True), range(cohorts[-1]))
+        return leverage.is_low(self.sample_of(self.slabs, pilot=True), range(cohorts[-1]))
 
     def controls(self, wanted: Host | None = None) -> Controls:
         """For a pass over the controls of the ``wanted`` k x T cells; by default of all."""

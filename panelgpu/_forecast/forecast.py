@@ -1,4 +1,4 @@
-"""The seam between forecasting and inference."""
+"""A linear forecast, which is all that inference knows of either method."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field

@@ -12,7 +12,7 @@ from .._data.strata import Sample
 from .._model.elimination import outer_rows
 from .._model.holes import RowFits
 from .forecast import Forecast
-from .windows import windows
+from .tiles import tiles
 
 _PRIOR = 8.0  # a Gaussian square's variance of 2, over a prior variance of 0.5^2 for the slope
 
@@ -33,22 +33,22 @@ def _add_moments(
 ) -> None:
     """Sums of the controls' S, and by cell of 1, u, u^2, d^2 and d^2 u, where u is wv' S wv."""
     xp, model = slab.xp, forecast.model
-    for window in windows(slab, forecast.basis, model.n_pre, model.treated, fits):
-        if window.root_precision is None:
-            weights = slab.put(window.valid[:, :, None]) * slab.by_unit(window.untreated)
-            weights = xp.broadcast_to(weights, (*window.valid.shape, slab.size))
+    for tile in tiles(slab, forecast.basis, model.n_pre, model.treated, fits):
+        if tile.root_precision is None:
+            weights = slab.put(tile.valid[:, :, None]) * slab.by_unit(tile.untreated)
+            weights = xp.broadcast_to(weights, (*tile.valid.shape, slab.size))
         else:
-            weights = window.root_precision**2
-        variance = fits.score_variance(slab, window.cohorts)
+            weights = tile.root_precision**2
+        variance = fits.score_variance(slab, tile.cohorts)
         variance = xp.reshape(variance, (-1, pairs.shape[2], slab.size))
-        totals["variance"][window.cohorts, :] += slab.wide(xp.sum(weights @ variance.mT, axis=1))
-        u = slab.shared(pairs)[window.cells] @ variance
-        errors = forecast.target(window.outcomes)
-        errors = errors - slab.shared(forecast.slopes)[window.cells] @ window.features
+        totals["variance"][tile.cohorts, :] += slab.wide(xp.sum(weights @ variance.mT, axis=1))
+        u = slab.shared(pairs)[tile.cells] @ variance
+        errors = forecast.target(tile.outcomes)
+        errors = errors - slab.shared(forecast.slopes)[tile.cells] @ tile.features
         squares = weights * errors * errors
         terms = [weights, weights * u, weights * u * u, squares, squares * u]
         sums = xp.stack([xp.sum(x, axis=2) for x in terms], axis=2)
-        totals["moments"][window.cells] += slab.wide(sums)
+        totals["moments"][tile.cells] += slab.wide(sums)
 
 
 def measure_hole_effect(source: Slabs | Sample, forecast: Forecast, fits: RowFits) -> HoleEffect:

@@ -21,7 +21,7 @@ from .._model.holes import RowFits, row_fits
 from .._model.moments import features
 from .._model.pipeline import Solution
 from .products import Products, add_products, measure_products, read_products, shapes_of
-from .windows import windows
+from .tiles import tiles
 
 _SAMPLING_ERROR = 0.25  # the most that a sample may add to the variance of the controls' mean error
 
@@ -42,14 +42,14 @@ def _add_changes(fits: RowFits, basis: Host, model: Model, slab: Slab, totals: T
     xp = slab.xp
     add_products(basis, int(model.n_pre[-1]), slab, totals)
     totals["units"][slab.cohorts] += slab.wide(slab.put(slab.sizes))
-    for window in windows(slab, basis, model.n_pre, model.treated, fits):
-        assert window.root_precision is not None
-        weights, own = window.root_precision**2, window.features
-        totals["count"][window.cells] += slab.wide(xp.count_nonzero(weights, axis=2))
-        totals["features"][window.cells] += slab.wide(weights @ outer_rows(xp, own).mT)
-        weights *= window.outcomes
-        totals["outcomes"][window.cells] += slab.wide(weights @ own.mT)
-        totals["observed squares"][window.cells] += slab.wide(xp.vecdot(weights, window.outcomes))
+    for tile in tiles(slab, basis, model.n_pre, model.treated, fits):
+        assert tile.root_precision is not None
+        weights, own = tile.root_precision**2, tile.features
+        totals["count"][tile.cells] += slab.wide(xp.count_nonzero(weights, axis=2))
+        totals["features"][tile.cells] += slab.wide(weights @ outer_rows(xp, own).mT)
+        weights *= tile.outcomes
+        totals["outcomes"][tile.cells] += slab.wide(weights @ own.mT)
+        totals["observed squares"][tile.cells] += slab.wide(xp.vecdot(weights, tile.outcomes))
 
 
 def _add_changed_errors(
@@ -57,14 +57,14 @@ def _add_changed_errors(
 ) -> None:
     """Squares of each control's summed errors when filled, and of what holes change in those."""
     xp = slab.xp
-    for window in windows(slab, model.basis, model.n_pre, cells, fits, pairs=False):
-        coefficients = slab.shared(model.coefficients)[window.cells]
-        filled = features(slab, slab.shared(model.basis)[window.cohorts, ...])
-        errors = (window.outcomes - coefficients @ filled) * slab.by_unit(window.untreated)
-        errors = xp.sum(errors * slab.put(window.valid[:, :, None]), axis=1)
+    for tile in tiles(slab, model.basis, model.n_pre, cells, fits, pairs=False):
+        coefficients = slab.shared(model.coefficients)[tile.cells]
+        filled = features(slab, slab.shared(model.basis)[tile.cohorts, ...])
+        errors = (tile.outcomes - coefficients @ filled) * slab.by_unit(tile.untreated)
+        errors = xp.sum(errors * slab.put(tile.valid[:, :, None]), axis=1)
         totals["squares"][0] += slab.wide(xp.sum(errors * errors))
-        if (root := window.root_precision) is not None:
-            errors -= xp.sum((window.outcomes - coefficients @ window.features) * root**2, axis=1)
+        if (root := tile.root_precision) is not None:
+            errors -= xp.sum((tile.outcomes - coefficients @ tile.features) * root**2, axis=1)
             totals["squares"][1] += slab.wide(xp.sum(errors * errors))
 
 
@@ -75,7 +75,7 @@ def source_of_changes(solution: Solution, fits: RowFits | None) -> Slabs | Sampl
     of the controls' mean error. A period's missing share, squared, counts as such a share too.
     """
     design, model = solution.design, solution.model
-    if fits is None or not fits.has_whole_windows or (sample := solution.samples.main) is None:
+    if fits is None or not fits.uses_all_periods or (sample := solution.samples.main) is None:
         return solution.slabs
     cells = design.treated & np.isin(np.arange(design.k), solution.plan.scored_cohorts)[:, None]
     visit = partial(_add_changed_errors, replace(fits, others=fits.others[:, :0]), model, cells)

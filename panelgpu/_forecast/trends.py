@@ -59,14 +59,14 @@ def _add_changes(controls: Controls, traits: list[Traits], slab: Slab, totals: T
         return
     _add_filled(traits, slab, totals)
     instruments, terms = traits[-1].instruments(slab), _terms(traits, slab)
-    for window in controls.windows(slab):
-        assert window.root_precision is not None
-        weights, own = window.root_precision**2, window.features[:, :-1, :]
-        totals["outcomes"][window.cells] += slab.wide((weights * window.outcomes) @ instruments.T)
+    for tile in controls.tiles(slab):
+        assert tile.root_precision is not None
+        weights, own = tile.root_precision**2, tile.features[:, :-1, :]
+        totals["outcomes"][tile.cells] += slab.wide((weights * tile.outcomes) @ instruments.T)
         both = xp.concat([own, xp.broadcast_to(terms, (own.shape[0], *terms.shape))], axis=1)
         for a in range(instruments.shape[0]):
             sums = weights @ (both * instruments[a, :]).mT
-            totals["products"][window.cohorts, window.periods, a, :] += slab.wide(sums)
+            totals["products"][tile.cohorts, tile.periods, a, :] += slab.wide(sums)
 
 
 def _by_cell(forecast: Forecast, totals: dict[str, Host]) -> tuple[Host, Host]:

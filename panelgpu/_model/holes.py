@@ -35,12 +35,12 @@ class RowFits:
         return replace(self, period_weights=self.pre)
 
     @cached_property
-    def has_whole_windows(self) -> bool:
+    def uses_all_periods(self) -> bool:
         return np.array_equal(self.period_weights, self.pre)
 
     def is_whole(self, slab: Slab) -> bool:
         """Whether all of the slab's units have their plain features, and the weight 1."""
-        return self.has_whole_windows and slab.is_complete
+        return self.uses_all_periods and slab.is_complete
 
     @cached_property
     def _tables(self) -> dict[str, Host]:
@@ -49,7 +49,7 @@ class RowFits:
             "weighted": rows * weights[:, None],
             "fitted": np.concatenate([self.basis, self.origin[:, None]], axis=1),
             "centre": rows @ self.origin[:, :, None],
-            "of window": weights / weights.sum(axis=1, keepdims=True),
+            "of weights": weights / weights.sum(axis=1, keepdims=True),
             "of periods": weights / self.pre.sum(axis=1, keepdims=True),
             "unused": (np.eye(self.basis.shape[1]) * ~np.any(self.basis, axis=2, keepdims=True))[
                 ..., None
@@ -70,7 +70,7 @@ class RowFits:
 
     def precision(self, slab: Slab, cohorts: slice) -> Array:
         """b x n weights: ``1 - discount (1 - p)`` for a control's observed share p, if p > 0."""
-        share = self._sums(self._table("of window", slab, cohorts), slab, cohorts)
+        share = self._sums(self._table("of weights", slab, cohorts), slab, cohorts)
         discount = slab.shared(self.discount)[cohorts][:, None]
         return (1 - discount + discount * share) * slab.real(share > 0)
 

@@ -40,9 +40,9 @@ def sweep(
     *close: Close,
     pairs: bool = False,
 ) -> dict[str, Host]:
-    """Call ``add`` on each window of errors, and each of ``close`` after a slab's last window.
+    """Call ``add`` on each tile of errors, and each of ``close`` after a slab's last tile.
 
-    With ``pairs`` the windows leave room to multiply each feature by each other.
+    With ``pairs`` the tiles leave room to multiply each feature by each other.
     """
     cohorts = range(int(np.flatnonzero(controls.wanted.any(axis=1))[-1]) + 1)
     visit = partial(_visit, controls, add, list(close), pairs)
@@ -51,27 +51,27 @@ def sweep(
 
 def _for_control_term(fitted: Fitted, slabs: Slabs) -> Slabs | Sample:
     """A trend by weight rests on the few heaviest controls, which a sample would miss."""
-    return slabs if FITTED_SIZES in slabs.arrays else fitted.stand_in(slabs)
+    return slabs if FITTED_SIZES in slabs.arrays else fitted.sample_of(slabs)
 
 
 def _add_errors(noise: NoiseRatio, slab: Slab, errors: Errors, totals: Totals) -> None:
-    window, root = errors.window, errors.window.root_precision
+    tile, root = errors.tile, errors.tile.root_precision
     squares = slab.backend.sum_squares(noise.standardize(slab, errors), -1)
-    totals["errors"][(*window.cells[:2], 0)] += slab.wide(squares)
+    totals["errors"][(*tile.cells[:2], 0)] += slab.wide(squares)
     if root is None and noise.is_equal:
-        weights = slab.put((window.untreated @ slab.sizes)[:, None])
+        weights = slab.put((tile.untreated @ slab.sizes)[:, None])
     else:
         rho = noise.reliability(slab, errors) ** 2
         rho = slab.xp.concat([rho, rho * rho], axis=1)
         if root is None:
-            weights = (slab.by_cohort(rho) @ slab.put(window.untreated.T)).mT
+            weights = (slab.by_cohort(rho) @ slab.put(tile.untreated.T)).mT
         else:
             weights = (root * root) @ rho.mT
-    totals["errors"][(*window.cells[:2], slice(1, 3))] += slab.wide(weights)
+    totals["errors"][(*tile.cells[:2], slice(1, 3))] += slab.wide(weights)
 
 
 def _by_bin(slab: Slab, values: Array, start: int, width: int) -> Array:
-    """From b x W x n to b x bins x n sums, for a window whose first period is ``start``."""
+    """From b x W x n to b x bins x n sums, for a tile whose first period is ``start``."""
     if width == 1:
         return values
     count, length, size = values.shape
@@ -85,27 +85,27 @@ def _by_bin(slab: Slab, values: Array, start: int, width: int) -> Array:
 def _add_serial(
     noise: NoiseRatio, first: int, width: int, slab: Slab, errors: Errors, totals: Totals
 ) -> None:
-    window, z = errors.window, noise.standardize(slab, errors)
-    binned = partial(_by_bin, slab, start=window.periods.start - first, width=width)
+    tile, z = errors.tile, noise.standardize(slab, errors)
+    binned = partial(_by_bin, slab, start=tile.periods.start - first, width=width)
     sums, squares = binned(z), binned(z * z)
-    if window.root_precision is None:
+    if tile.root_precision is None:
         squares = slab.by_cohort(squares)
-        cells = binned(slab.put(window.valid[:, :, None] & window.untreated))
+        cells = binned(slab.put(tile.valid[:, :, None] & tile.untreated))
     else:
-        cells = binned(slab.real(window.root_precision > 0))
-    start = (window.periods.start - first) // width
+        cells = binned(slab.real(tile.root_precision > 0))
+    start = (tile.periods.start - first) // width
     bins = slice(start, start + sums.shape[1])
-    totals["products"][window.cohorts, bins, bins] += slab.wide(sums @ sums.mT)
-    totals["paired"][window.cohorts, bins, bins] += slab.wide(squares @ cells.mT)
-    totals["squares"][window.cohorts, bins] += slab.wide(slab.xp.sum(squares, axis=2))
+    totals["products"][tile.cohorts, bins, bins] += slab.wide(sums @ sums.mT)
+    totals["paired"][tile.cohorts, bins, bins] += slab.wide(squares @ cells.mT)
+    totals["squares"][tile.cohorts, bins] += slab.wide(slab.xp.sum(squares, axis=2))
 
 
 def _add_unit_meat(table: Host, slab: Slab, errors: Errors, totals: Totals) -> None:
-    window, (count, size, _) = errors.window, errors.instruments.shape
-    parts = slab.shared(table)[window.cells].mT @ errors.weighted(errors.hc3)
+    tile, (count, size, _) = errors.tile, errors.instruments.shape
+    parts = slab.shared(table)[tile.cells].mT @ errors.weighted(errors.hc3)
     parts = slab.xp.reshape(parts, (count, size, size, slab.size))
     rows = slab.wide(slab.xp.sum(parts * errors.instruments[:, None, :, :], axis=2))
-    totals["units"][window.cohorts, ...] += rows @ rows.mT
+    totals["units"][tile.cohorts, ...] += rows @ rows.mT
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +190,7 @@ def _add_cells(
 ) -> None:
     values = errors.weighted(errors.hc2 if noise is None else errors.hc3)
     pairs = outer_rows(slab.xp, errors.instruments) / unit  # keeps fourth powers in range
-    totals["meat"][errors.window.cells] += slab.wide((values * values) @ pairs.mT)
+    totals["meat"][errors.tile.cells] += slab.wide((values * values) @ pairs.mT)
     if noise is not None:
         _add_errors(noise, slab, errors, totals)
 
@@ -211,12 +211,12 @@ def sum_cells(fitted: Fitted, noise: NoiseRatio | None) -> tuple[Host, ErrorSums
 
 def _add_squares(slab: Slab, errors: Errors, totals: Totals) -> None:
     squares = slab.backend.sum_squares(errors.weighted(errors.hc3), -1)
-    totals["squares"][errors.window.cells] += slab.wide(squares)
+    totals["squares"][errors.tile.cells] += slab.wide(squares)
 
 
 def sum_squared_errors(fitted: Fitted, cells: Host) -> Host:
     """k x T: ``sum_j (d_jt / (1 - h_j))^2`` in these cells."""
-    source, controls = fitted.stand_in(fitted.slabs), fitted.controls(cells)
+    source, controls = fitted.sample_of(fitted.slabs), fitted.controls(cells)
     return sweep(source, controls, _add_squares, {"squares": cells.shape})["squares"]
 
 
@@ -228,11 +228,11 @@ class _Histogram:
     edges: Host
 
     def add(self, slab: Slab, errors: Errors, totals: Totals) -> None:
-        xp, (cohorts, periods) = slab.xp, np.nonzero(errors.window.valid)
+        xp, (cohorts, periods) = slab.xp, np.nonzero(errors.tile.valid)
         z = self.noise.standardize(slab, errors) / self.noise.reliability(slab, errors)
         places = slab.index(cohorts * z.shape[1] + periods)
         z = xp.take(xp.reshape(z, (-1, slab.size)), places, axis=0)
-        cells = cohorts + errors.window.cohorts.start, periods + errors.window.periods.start
+        cells = cohorts + errors.tile.cohorts.start, periods + errors.tile.periods.start
         z *= slab.put(self.scale[cells])
         squares, count = z * z, slab.put(self.count[cells])
         powers = [xp.sum(x, axis=1) for x in (z, squares, squares * z, squares * squares)]

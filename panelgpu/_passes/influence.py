@@ -41,12 +41,12 @@ class Influence:
         return InfluenceSums(sums[0], sums[1], self.unit, sums[2:] if self.joint else None)
 
     def add(self, slab: Slab, errors: Errors, values: Array) -> None:
-        """Add a window's b x W x n ``values`` of d to the slab's u."""
-        window, by_control = errors.window, self.table.ndim == 4
-        if not self.estimand.wanted[window.cohorts, window.periods].any():
+        """Add a tile's b x W x n ``values`` of d to the slab's u."""
+        tile, by_control = errors.tile, self.table.ndim == 4
+        if not self.estimand.wanted[tile.cohorts, tile.periods].any():
             return
         for subgroup in range(self.estimand.n_subgroups):
-            table = slab.shared(self.table)[subgroup, window.cohorts, window.periods, ...]
+            table = slab.shared(self.table)[subgroup, tile.cohorts, tile.periods, ...]
             if self.estimand.over_time and by_control:
                 parts = slab.xp.sum((table.mT @ values) * errors.instruments, axis=1)
             elif self.estimand.over_time:
@@ -56,10 +56,10 @@ class Influence:
                 parts *= values
             else:
                 parts = table[:, :, None] * values
-            self._place(slab, window.cohorts, window.periods, parts, subgroup)
+            self._place(slab, tile.cohorts, tile.periods, parts, subgroup)
 
     def close(self, slab: Slab, totals: Totals) -> None:
-        """Square the slab's u, after its last window."""
+        """Square the slab's u, after its last tile."""
         rows, sums = slab.wide(self._rows(slab)), totals[self.name]
         squares = rows * rows
         sums[0, :] += squares @ slab.backend.full((slab.size,), 1.0, slab.backend.wide)

@@ -127,10 +127,8 @@ class NoiseRatio:
 
     def _standardized(self, slab: Slab, errors: Errors) -> tuple[Array, Array]:
         if errors.standardized is None:
-            cohorts = errors.window.cohorts
-            ratio = self.of_controls(slab, cohorts, errors.features, errors.window.batch)[
-                :, None, :
-            ]
+            cohorts = errors.tile.cohorts
+            ratio = self.of_controls(slab, cohorts, errors.features, errors.tile.batch)[:, None, :]
             raised = ratio + slab.shared(self._corners["floor"])[cohorts, :][:, :, None]
             errors.standardized = errors.hc2 * raised**-0.5, slab.xp.sqrt(ratio / raised)
         return errors.standardized

@@ -29,12 +29,12 @@ class _Grid:
     cohorts: Host  # whose errors are counted
 
     def add(self, slab: Slab, errors: Errors, totals: Totals) -> None:
-        xp, window, prior_dofs = slab.xp, errors.window, slab.shared(self.prior_dofs)[:, None]
-        rss, dof = self.noise.residuals(slab, window.cohorts, errors.features, window.batch)
-        counts = (1.0 * window.valid) @ window.untreated
+        xp, tile, prior_dofs = slab.xp, errors.tile, slab.shared(self.prior_dofs)[:, None]
+        rss, dof = self.noise.residuals(slab, tile.cohorts, errors.features, tile.batch)
+        counts = (1.0 * tile.valid) @ tile.untreated
         counted = slab.by_unit(counts > 0)
-        _add_residuals(slab, window.cohorts, rss * counted, dof * counted, totals)
-        squares, root = errors.hc2 * errors.hc2, window.root_precision
+        _add_residuals(slab, tile.cohorts, rss * counted, dof * counted, totals)
+        squares, root = errors.hc2 * errors.hc2, tile.root_precision
         cells = slab.by_unit(counts) if root is None else xp.sum(root**2, axis=1)
         for j, power in enumerate(self.powers.tolist()):
             prior = self.noise.prior(slab, power)
@@ -42,7 +42,7 @@ class _Grid:
             logs = xp.sum(xp.log(inverse) * cells[:, None, :], axis=(0, 2))
             totals["logs"][j, :] -= slab.wide(logs)
             scaled = xp.sum(squares @ inverse.mT, axis=0)
-            totals["squares"][j, window.periods, :] += slab.wide(scaled)
+            totals["squares"][j, tile.periods, :] += slab.wide(scaled)
 
     def close(self, slab: Slab, totals: Totals) -> None:
         """A cohort is no control in its own corner, so its residuals there are added here."""

@@ -56,13 +56,13 @@ def unit_weights(history: History) -> Host:
 
 def _describe(controls: Controls, noise: NoiseRatio, slab: Slab) -> Host:
     """For each control: its mean error, its noise ratio and its features."""
-    (window,) = controls.windows(slab)
-    errors = controls.residuals(slab, window, window.features)[0]
-    if window.root_precision is not None:
-        errors = np.where(window.root_precision[0] > 0, errors, np.nan)
-    rss, dof = noise.residuals(slab, window.cohorts, window.features)
+    (tile,) = controls.tiles(slab)
+    errors = controls.residuals(slab, tile, tile.features)[0]
+    if tile.root_precision is not None:
+        errors = np.where(tile.root_precision[0] > 0, errors, np.nan)
+    rss, dof = noise.residuals(slab, tile.cohorts, tile.features)
     ratio = (rss[0] + noise.prior_dof) / (dof[0] + noise.prior_dof)
-    return np.column_stack([observed_mean(errors, 0), ratio, window.features[0].T])
+    return np.column_stack([observed_mean(errors, 0), ratio, tile.features[0].T])
 
 
 def _shared_fit(history: History, start: int, analysis: Analysis) -> tuple[Host, Host, float]:

@@ -11,15 +11,15 @@ from .._data.slab import Slab
 from .._model.holes import RowFits
 from .._model.moments import features
 
-_CALLS = 16  # that one more window takes, for each operation on its cells
+_CALLS = 16  # that one more tile takes, for each operation on its cells
 
 
 @dataclass(frozen=True)
-class Window:
-    """b cohorts by W periods, for the slab's n units."""
+class Tile:
+    """A rectangle of b cohorts by W periods, in which the slab's n units serve as controls."""
 
     cohorts: slice
-    batch: slice  # the cohorts of this window and its neighbours, which share products
+    batch: slice  # the cohorts of this tile and its neighbours, which share products
     periods: slice
     valid: Host  # b x W: the wanted cells
     untreated: Host  # W x m: where the units of each of the slab's cohorts are controls
@@ -49,9 +49,9 @@ def _batches(valid: Host, most_cells: float, free_cells: float) -> Iterator[tupl
     yield slice(top, bottom + 1), slice(first, last)
 
 
-def windows(
+def tiles(
     slab: Slab, basis: Host, n_pre: Host, wanted: Host, fits: RowFits | None, pairs: bool = True
-) -> Iterator[Window]:
+) -> Iterator[Tile]:
     """Cover the ``wanted`` k x T cells, with as many cohorts at a time as fit in a slab's space.
 
     With holes, ``fits`` gives the features and the weights, and an unobserved cell has no weight.
@@ -81,7 +81,7 @@ def windows(
             stack = features(slab, slab.shared(basis)[held, ...], int(n_pre[held.start]))
         own = stack[cohorts.start - held.start : cohorts.stop - held.start, ...]
         masks = valid[cohorts, periods], untreated[periods]
-        yield Window(cohorts, held, periods, *masks, own, outcomes[rows, :], root)
+        yield Tile(cohorts, held, periods, *masks, own, outcomes[rows, :], root)
 
 
 def _neighbours(batches: list[slice], most: int) -> slice:
