@@ -36,7 +36,7 @@ def read_typed(source: Source, select: Select, scan: Scan) -> Streamed:
         header, open_stream = (_parquet if is_parquet else _arrow)(source)
         selection = select(header)
         stored = dict(zip(selection.positions, stored_names(header, selection), strict=True))
-        stream = replace(open_stream(list(stored.values())), check=source.limit.check)
+        stream = replace(open_stream(list(stored.values())), limit=source.limit)
         source.limit.check_streamed(stream.n_rows, len(stored))
         scan = replace(scan, prepare={stored.get(name): f for name, f in scan.prepare.items()})
         rows = read_stream(stream, [stored[name] for name in selection.numbers], scan)

@@ -1,8 +1,8 @@
 """Read a stream of Arrow batches once, and keep only numbers, codes and distinct labels."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,13 @@ import pyarrow.compute as pc
 from panelgpu._data.progress import progress_bar
 from panelgpu._errors import PanelError
 from panelgpu._files.coded import BATCH_ROWS, Column, Rows, Spool
+from panelgpu._files.limit import Limit
 from panelgpu._files.request import Scan
 
 # Arrow hashes the known labels anew in each call, so a call takes this many times their bytes.
 _NEW_OVER_KNOWN = 6
 _LEAST_A_CALL = 2**25  # bytes
-_BYTES_A_LABEL = 100  # as a Python object, beside its text
+_BYTES_A_LABEL = 300  # once it is cleaned, beside its text
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,7 @@ class Stream:
     batches: Iterable[Any]
     types: Mapping[str, Any]
     n_rows: int = 0  # if it is known
-    # Refuses a file whose labels take too many bytes.
-    check: Callable[[int], None] = field(default=lambda n_bytes: None)
+    limit: Limit | None = None  # of a file, for its labels
 
 
 def read_stream(stream: Stream, numbers: Collection[Any], scan: Scan) -> Rows:
@@ -44,7 +44,7 @@ def read_stream(stream: Stream, numbers: Collection[Any], scan: Scan) -> Rows:
         def reader(name: str, kind: Any) -> _Labels | _Numbers:
             if name in numbers and _is_number(kind):
                 return _Numbers(name)
-            return _Labels(name, kind, pool, stream.check)
+            return _Labels(name, kind, pool, stream.limit)
 
         for batch in stream.batches:
             for start in range(0, batch.num_rows, BATCH_ROWS):
@@ -101,10 +101,8 @@ class _Numbers:
 class _Labels:
     """Numbers the labels of a column in a thread of its own, while the next batches are read."""
 
-    def __init__(
-        self, name: str, kind: Any, pool: ThreadPoolExecutor, check: Callable[[int], None]
-    ) -> None:
-        self._name, self._declared, self._pool, self._check = name, kind, pool, check
+    def __init__(self, name: str, kind: Any, pool: ThreadPoolExecutor, limit: Limit | None) -> None:
+        self._name, self._declared, self._pool, self._limit = name, kind, pool, limit
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
         kind = getattr(kind, "storage_type", kind)
         if pa.types.is_nested(kind):
@@ -125,7 +123,10 @@ class _Labels:
         cells = getattr(cells, "storage", cells).cast(self._labels.type)
         self._waiting.append((cells, indices))
         self._bytes_waiting += cells.nbytes + 4 * len(cells if indices is None else indices)
-        if self._bytes_waiting >= max(_LEAST_A_CALL, _NEW_OVER_KNOWN * self._labels.nbytes):
+        enough = max(_LEAST_A_CALL, _NEW_OVER_KNOWN * self._labels.nbytes)
+        if self._limit:  # all may be new, and a label takes many times the bytes of its row
+            enough = min(enough, self._limit.size / 32)
+        if self._bytes_waiting >= enough:
             self._start()
 
     def _split(self, cells: Any) -> tuple[Any, np.ndarray]:
@@ -153,7 +154,8 @@ class _Labels:
         chunks = pa.chunked_array([self._labels, *(cells for cells, _ in waiting)])
         encoded = pc.dictionary_encode(chunks, null_encoding="encode").chunks
         self._labels = encoded[-1].dictionary
-        self._check(self._labels.nbytes + _BYTES_A_LABEL * len(self._labels))
+        if self._limit:
+            self._limit.check(self._labels.nbytes + _BYTES_A_LABEL * len(self._labels))
         narrow = np.min_scalar_type(len(self._labels))
         for (_, indices), chunk in zip(waiting, encoded[-len(waiting) :], strict=True):
             codes = chunk.indices.to_numpy().astype(narrow)

@@ -54,8 +54,8 @@ def read_r(
 def _parse(parser: Any, source: Source) -> Any:
     """Parse the file, but refuse it before anything in it expands past the limit."""
     content = source.read()
-    size = _COPIES * len(content) + _BYTES_AN_OBJECT * sum(map(content.count, _OBJECTS))
-    source.limit.check(size)
+    source.limit.check(size := _COPIES * len(content))
+    source.limit.check(size := size + _BYTES_AN_OBJECT * sum(map(content.count, _OBJECTS)))
 
     def expand(kind: bytes, state: Any) -> Any:
         nonlocal size

@@ -12,7 +12,7 @@ from panelgpu._files.coded import Column, Parts, Spool, find, pick
 from panelgpu._tables.frequency import in_periods
 from panelgpu._tables.labels import blanks, count, distinct, show, sort_labels
 from panelgpu._tables.layout import Layout
-from panelgpu._tables.scratch import by_rows, first_cell, free_memory, full, is_on_disk
+from panelgpu._tables.scratch import by_rows, first_cell, free_memory, full, is_on_disk, scatter
 from panelgpu._tables.timeline import Timeline, order_periods
 
 # The peak of a fit and its summary, as measured: bytes for each cell of the outcome (twice that
@@ -54,9 +54,12 @@ class Grid:
         if self.in_order:
             return next(iter(parts)).astype(dtype).reshape(self.present.shape)
         grid = self.full(blank, dtype)
-        for cell, values in self.each(parts):
-            given = slice(None) if self.shares is None else _is_given(values, blank)
-            grid.reshape(-1)[cell[given]] = values[given]
+        pairs: Iterator[Any] = self.each(parts)
+        if self.shares is not None:
+            pairs = (
+                (cell[given], x[given]) for cell, x in pairs for given in [_is_given(x, blank)]
+            )
+        scatter(grid, pairs)
         return grid
 
     def differing(self, parts: Parts, spread: np.ndarray, blank: Any) -> np.ndarray | None:
@@ -141,8 +144,8 @@ def build_grid(unit: Column, time: Column, n_rows: int, has_blanks: bool, layout
         and np.array_equal(offsets, np.arange(shape[0])[:, None] * shape[1])
     )
     present = full(shape, in_order, bool, on_disk)
-    for part in () if in_order else cell:
-        present.reshape(-1)[part] = True
+    if not in_order:
+        scatter(present, ((part, True) for part in cell))
     grid = Grid(units.take(order), timeline, cell, n_rows, present, in_order)
     if layout.aggregate is None and np.count_nonzero(present) < n_rows:
         repeated = by_rows(lambda n: n > 1, grid.total(lambda: 1))

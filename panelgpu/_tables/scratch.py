@@ -5,7 +5,8 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from errno import ENOSPC
 from pathlib import Path
@@ -66,6 +67,18 @@ def by_rows(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndar
         done += len(part)
     assert result is not None
     return result
+
+
+def scatter(grid: np.ndarray, pairs: Iterable[tuple[np.ndarray, Any]]) -> None:
+    """Put each batch's values in its cells. Scattered writes wait on memory, so two run at once."""
+    flat, pairs = grid.reshape(-1), iter(pairs)
+    with ThreadPoolExecutor(1) as pool:
+        for cells, values in pairs:
+            other = next(pairs, None)
+            work = other and pool.submit(flat.__setitem__, *other)
+            flat[cells] = values
+            if work:
+                work.result()
 
 
 def first_cell(marked: np.ndarray) -> tuple[int, int]:

@@ -53,7 +53,7 @@ def data():
     u, t = np.divmod(np.arange(30 * 10), 10)
     start = np.array([6, 8, np.inf])[u % 3]
     frame = pd.DataFrame({"u": [f"0{i}" for i in u], "t": 2000 + t, "d": 1 * (t >= start)})
-    frame = frame.assign(g=2000 + start, y=2.0 * frame.d + rng.normal(0, 0.1, len(u)).round(3))
+    frame = frame.assign(g=2000 + start, y=rng.normal(2 * frame.d, 0.1).round(3))
     frame = frame.assign(x=rng.normal(size=len(u)).round(3), kind=rng.choice(list("abc"), len(u)))
     frame = frame.assign(
         size=u % 7 + 0.5, w=1 + u + t, c=u // 2, region=np.array(["n", "s"])[u % 2]
@@ -224,7 +224,10 @@ def test_a_csv_file_reads_the_same_in_blocks(
                 return str(error), False
         frame = table.frame() if isinstance(table, coded.Rows) else table
         said = {str(x.message) for x in caught}
-        return (frame.astype(object).fillna("").to_dict("list"), said), frame is not table
+        return (
+            frame.astype(object).where(frame.notna(), None).to_dict("list"),
+            said,
+        ), frame is not table
 
     found = outcome()
     monkeypatch.setattr(large_text, "_BLOCK", 10**9)
