@@ -60,6 +60,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--method", choices=["factor", "blend"], default="factor")
     parser.add_argument("--top", type=int, default=0, help="list this many source lines")
     parser.add_argument("--by", choices=_EVENTS, default="launches", help="what ranks the lines")
+    markdown.add_write_option(parser)
     args = parser.parse_args(argv)
 
     design = {"cohorts": args.cohorts, "fixed_effects": True, "dtype": np.float32}
@@ -77,9 +78,10 @@ def main(argv: list[str] | None = None) -> None:
         for (path, line), n in lines.most_common(args.top):
             source = linecache.getline(path, line).strip()
             listings.append(f"{n:>7,}  {path.removeprefix(_PACKAGE)[1:]}:{line}  {source}")
-    print(f"{args.units:,} x {args.periods} float32 on the card, {args.cohorts} cohorts\n")
+    title = f"{args.units:,} x {args.periods} float32 on the card, {args.cohorts} cohorts:"
     header = ["panel", *_EVENTS, "library calls", "distinct kernels"]
-    print(markdown.table(header, rows), *listings, sep="\n")
+    markdown.publish(args.write, "launches", title, markdown.table(header, rows))
+    print(*listings, sep="\n")
 
 
 if __name__ == "__main__":

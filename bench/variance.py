@@ -7,7 +7,7 @@ The bounds are compared with those of the package honestdid, if it is installed.
 
 import argparse
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,7 @@ import pandas as pd
 import panelgpu as pg
 
 from .designs import METHODS, fit, holds
-from .markdown import percent, table
+from .markdown import add_write_option, percent, publish, table
 from .scenarios import autoregression, first_adopt
 
 Trial = Callable[[str, np.random.Generator], pg.Average]  # whose true effects are 0
@@ -186,16 +186,13 @@ def against_honestdid() -> str:
     rows = np.eye(count + 1, k=-1)
     rows[:count, count - 1], rows[count] = -1.0, np.eye(count + 1)[count]
     estimates, covariance = rows @ bounds.estimates, rows @ bounds.covariance @ rows.T
-    theirs = honestdid.createSensitivityResults_relativeMagnitudes(
-        estimates,
-        covariance,
-        count,
-        1,
-        Mbarvec=[0.5, 1.0, 2.0],
-        gridPoints=400,
-        grid_lb=-1,
-        grid_ub=3,
-    )
+    grid = {"Mbarvec": [0.5, 1.0, 2.0], "gridPoints": 300, "grid_lb": -0.5, "grid_ub": 2.49}
+    try:
+        theirs = honestdid.createSensitivityResults_relativeMagnitudes(
+            estimates, covariance, count, 1, **grid
+        )
+    except TypeError:
+        return f"honestdid does not run on NumPy {np.__version__}; it does on 2.2."
     lines = [
         [f"{m:g}", *(f"[{x[0]:.2f}, {x[1]:.2f}]" for x in (bounds.interval(m, 0.05), ends))]
         for m, *ends in np.asarray(pd.DataFrame(theirs)[["Mbar", "lb", "ub"]], float)
@@ -203,26 +200,30 @@ def against_honestdid() -> str:
     return table(["m", "panelgpu", "honestdid"], lines)
 
 
-def tables(draws: int) -> dict[str, str]:
-    """Each table under its name."""
-    clustered = [
+def tables(draws: int) -> Iterator[tuple[str, str, str]]:
+    """Each table's name, its caption and its text."""
+    rows = [
         [name, *(x for m in METHODS for x in _shown(*study(trial, m, draws)))]
         for name, trial in (CLUSTERED | SHORTFALLS).items()
     ]
-    mixed = sorted(combinations(min(24, draws), draws // 2).items(), key=lambda pair: pair[1])
-    mixed = [*mixed[:3], (f"Mean of {len(mixed)}", np.mean([x for _, x in mixed]))]
-    drifts = [
+    header = ["Design", "Factor covers", "SE / spread", "Blend covers", "SE / spread"]
+    yield "clusters", f"Coverage with `cluster=` (%, {draws} draws).", table(header, rows)
+    found = sorted(combinations(min(24, draws), draws // 2).items(), key=lambda pair: pair[1])
+    found = [*found[:3], (f"Mean of all {len(found)}", np.mean([x for _, x in found]))]
+    caption = f"The worst of random combinations of features (%, {draws // 2} draws each)."
+    yield "subgroups", caption, table(["Combination", "Covers"], [[x, percent(y)] for x, y in found])
+    rows = [
         [f"{drift:g}", method, *map(percent, bounds_cover(drift, method, draws // 2))]
         for drift in (0.0, 0.05, 0.3)
         for method in METHODS
     ]
-    header = ["Design", "Factor covers", "SE / spread", "Blend covers", "SE / spread"]
-    return {
-        "clusters": table(header, clustered),
-        "combinations": table(["Combination", "Covers"], [[x, percent(y)] for x, y in mixed]),
-        "sensitivity": table(["Drift", "Method", "m = 0", "m = 1", "m = 1, event 0"], drifts),
-        "honestdid": against_honestdid(),
-    }
+    caption = (
+        "Coverage of the sensitivity bounds when the treated drift by so many noise deviations a "
+        f"period (%, {draws // 2} draws). Then the bounds on one panel's first event, beside those "
+        "of the package honestdid from the same estimates and covariance."
+    )
+    header = ["Drift", "Method", "m = 0", "m = 1", "m = 1, event 0"]
+    yield "sensitivity", caption, f"{table(header, rows)}\n\n{against_honestdid()}"
 
 
 def _shown(covered: float, ratio: float) -> list[str]:
@@ -234,8 +235,10 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--draws", type=int, default=200, help="half as many but for the clusters")
-    for name, text in tables(max(parser.parse_args().draws, 2)).items():
-        print(f"{name}\n\n{text}\n")
+    add_write_option(parser)
+    args = parser.parse_args()
+    for name, *paragraphs in tables(max(args.draws, 2)):
+        publish(args.write, f"variance-{name}", *paragraphs)
 
 
 if __name__ == "__main__":

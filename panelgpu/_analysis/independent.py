@@ -79,7 +79,7 @@ class Independent:
         An average within one unit has its cells' control terms and degrees of freedom, so that
         that of one cell is the paper's.
         """
-        own_dof = treated.dof(self._dof[0]) * np.maximum(treated.n_units, 1)
+        own_dof = independent.average_dof(treated, self._dof[0]) * np.maximum(treated.n_units, 1)
         own = Term(*sum_own(slabs, treated, self._own, joint), own_dof, independent.OWN_SOURCE)
         control, alone = self._control_term(slabs, treated, joint), treated.n_units == 1
         if alone.any():
@@ -100,7 +100,8 @@ class Independent:
         if joint or not is_exact:
             count = treated.of_cells(fitted.regressions.count, np.maximum) if trends else None
             influence = sum_influence(fitted, slabs, treated, joint)
-            term = independent.robust_control_term(influence, treated.dof(self._dof[1]), count)
+            dof = independent.average_dof(treated, self._dof[1])
+            term = independent.robust_control_term(influence, dof, count)
         if not is_exact:
             return term
         squares = np.concatenate([coefficient_squares(slabs, model, estimand, x) for x in wu])

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._sums import Host
 from .._sums.controls import InfluenceSums
+from .._sums.treated import TreatedSums
 from .terms import Term, combine, correlation, tail_dof
 
 # Squared Gaussian weights w give a sum of w^2 e^2 a third of the degrees of freedom of equal ones.
@@ -39,6 +40,12 @@ def cell_dof(own: Host, own_dof: Host, control: Host, control_dof: Host) -> Host
         Term(control, None, np.maximum(control_dof, 1), CONTROL_SOURCE),
     ]
     return np.asarray(combine(terms).dof)
+
+
+def average_dof(treated: TreatedSums, table: Host) -> Host:
+    """From a k x T table of the cells' degrees of freedom. A sum over time takes the fewest."""
+    over_time = treated.estimand.over_time
+    return treated.of_cells(np.maximum(table, 0)) if over_time else treated.dof(table)
 
 
 def robust_control_term(influence: InfluenceSums, dof: Host, count: Host | None) -> Term:

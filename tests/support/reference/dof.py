@@ -69,19 +69,20 @@ def of_cell(panel, date, t, noise):
     )
 
 
-def of_group(panel, W, rule):
+def of_group(panel, W, rule, over_time=False):
     """Combine the cells' degrees of freedom by ``rule``.
 
     A cohort's sum over time rests on the controls that span it. Across cohorts, which share their
-    controls, the estimated variances are taken to err together.
+    controls, the estimated variances are taken to err together. With independent noise, a sum
+    ``over_time`` takes the fewest of all.
     """
     weights, fewest = {}, {}
     for date, t, w in weighted_cohorts(panel, W):
         weights[date] = weights.get(date, 0.0) + w.sum()
         fewest[date] = min(fewest.get(date, np.inf), rule(panel, date, t))
     dof = np.array(list(fewest.values()))
-    if np.isinf(dof).all():
-        return np.inf
+    if np.isinf(dof).all() or (over_time and panel.se != "placebo"):
+        return dof.min()
     return np.round(np.average(dof**-0.5, weights=list(weights.values())) ** -2, 9)
 
 

@@ -100,11 +100,11 @@ def control_tail_dof(influence, n_controls):
     return dof.of_tails(influence, n_controls)
 
 
-def several_units(panel, W, noise, horizon=None):
+def several_units(panel, W, noise, horizon=None, over_time=True):
     """A weighted sum of the cells of several units."""
 
     def combined(rule):
-        return dof.of_group(panel, W, rule)
+        return dof.of_group(panel, W, rule, over_time)
 
     units = np.flatnonzero(W.any(axis=1))
     own_sum = sum(own_term(panel, i, W[i], noise, horizon) for i in units)
@@ -133,8 +133,10 @@ def is_alone(W):
     return np.count_nonzero(W.any(axis=1)) == 1
 
 
-def variance_of(panel, W, noise, horizon=None):
-    return (one_unit if is_alone(W) else several_units)(panel, W, noise, horizon)
+def variance_of(panel, W, noise, horizon=None, over_time=True):
+    if is_alone(W):
+        return one_unit(panel, W, noise, horizon)
+    return several_units(panel, W, noise, horizon, over_time)
 
 
 def cell_weights(panel, weights):
@@ -163,7 +165,7 @@ def average(panel, by=None, weights=None, alpha=0.05, total=False):
             pattern = weights[panel.adoption == panel.adoption[label]].sum(axis=0)
             found = one_unit(panel, W, noise, pattern=pattern)
         else:
-            found = variance_of(panel, W, noise)
+            found = variance_of(panel, W, noise, over_time=by in (None, "cohort"))
         variance = found.total
         if panel.se == "placebo" and sizes is not None and by != "unit" and not is_alone(weights):
             variance += biases.weight_bias(panel, W, sizes) ** 2
