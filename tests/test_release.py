@@ -32,7 +32,28 @@ class Moved(NamedTuple):
     factor: float = 1.0  # by which a standard error or an interval may grow or shrink
 
 
-MOVED: list[Moved] = []
+MOVED = [
+    Moved(
+        "^(?!paper, (defaults|randomized|second order|heteroskedastic)).*: (average|.*csv)",
+        "A placebo average has one variance, however it is asked for.",
+        factor=1.16,
+    ),
+    Moved(": held out|pretrend_p_value", "So has the pre-trend check.", 0.04, 1.04),
+    Moved(
+        "weights: average by",
+        "How much of a bias by weight counts is decided for all the rows together.",
+        factor=1.24,
+    ),
+    Moved(
+        "cluster: average|--cluster",
+        "A cluster's weights are added before they are squared, under one covariance.",
+        factor=1.5,
+    ),
+    Moved("cluster: held out", "The same.", 0.12, 1.35),
+    Moved("close calls", 'weight_trend="auto" uses the noise ratio of every other variance.', 1.0),
+    Moved("^blend", "The bias of shrunken slopes is measured free of attenuation.", 0.0, 1.07),
+    Moved("holes|--na gap", "Each period is regressed on its observed controls.", 0.55, 1.16),
+]
 
 MANIFEST = ".panelgpu.json"
 releases = pytest.mark.parametrize("commit", RELEASES)
