@@ -98,7 +98,8 @@ def simulated(draws: int) -> Iterator[tuple[str, int, str]]:
     yield "simulated-weights", draws, simulated_weights(draws)
 
 
-def real(panels: dict[str, tuple[np.ndarray, int]], draws: int) -> str:
+def real(panels: dict[str, tuple[np.ndarray, int]], draws: int, with_att: bool = True) -> str:
+    """`bench.accuracy` has the ATT's coverage on the public panels, beside that of rivals."""
     rows, outcomes = [], []
     for name, (Y, incomplete) in panels.items():
         outcomes.append(o := placebo.study(Y, draws))
@@ -112,7 +113,11 @@ def real(panels: dict[str, tuple[np.ndarray, int]], draws: int) -> str:
         ratio = np.exp(np.mean(np.log([o.rmse_ratio for o in outcomes])))
         rows.append(["mean", "", *map(percent, means), f"{ratio:.2f} (geometric)", ""])
     header = ["panel", "never treated", "cells", "ATT", "paper's cells", "paper's ATT"]
-    return table([*header, "RMSE / rank 0", "mean rank"], rows)
+    lines = [[*header, "RMSE / rank 0", "mean rank"], *rows]
+    if not with_att:
+        column = header.index("ATT")
+        lines = [line[:column] + line[column + 1 :] for line in lines]
+    return table(lines[0], lines[1:])
 
 
 def main() -> None:
@@ -158,7 +163,7 @@ def main() -> None:
             name: placebo.never_treated(args.data / f"{name}.csv", *columns)
             for name, columns in placebo.PUBLIC.items()
         }
-        report("real", args.draws, real(panels, args.draws))
+        report("real", args.draws, real(panels, args.draws, with_att=False))
         with_weights = {
             name: weighted.read(args.data / f"{name}.csv", *columns)
             for name, columns in weighted.PUBLIC.items()

@@ -81,6 +81,7 @@ def _kind(thing: object) -> tuple[str, str]:
     return "Classes", "autoclass"
 
 
+_FIRST = {"estimate", "Result"}  # what most readers look for
 _OPTIONS = {
     "autoclass": [":members:", ":inherited-members: object, tuple"],
     "autoexception": [":show-inheritance:"],
@@ -108,7 +109,7 @@ def _public(module: ModuleType) -> list[str]:
 def _reference() -> str:
     groups = {title: [] for title in ("Functions", "Classes", "Errors and warnings", "Other")}
     modules = []
-    for name in panelgpu.__all__:
+    for name in sorted(panelgpu.__all__, key=lambda name: name not in _FIRST):
         if inspect.ismodule(thing := getattr(panelgpu, name)):
             modules.append(_section(f"`{thing.__name__}`", thing, _public(thing)))
         else:

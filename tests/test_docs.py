@@ -39,7 +39,8 @@ def test_the_code_prints_what_the_page_shows(page, tmp_path, monkeypatch):
     for block, printed in run(page):
         assert_same_output(printed, block["output"] or "")
     if page.name == "tutorial.md":
-        assert main(shlex.split(re.search(r"```sh\n(.*)", TEXTS[page])[1])[1:]) == 0
+        command = re.search(r"```sh\n(.*?)```", TEXTS[page], re.S)[1].replace("\\\n", "")
+        assert main(shlex.split(command)[1:]) == 0
         assert (tmp_path / "results" / "event_study.png").exists()
 
 
