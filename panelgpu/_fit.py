@@ -158,6 +158,12 @@ class Fit(DenseResults):
             subgroup's label that its average is biased. Placebo intervals allow for such a bias.
         InfluenceWarning
             If one of ten or more treated units makes up most of a single average, or of its error.
+
+        References
+        ----------
+        MacKinnon and White (1985) for the controls' HC2 and HC3 errors; Satterthwaite (1946) for
+        the degrees of freedom; Ferman and Pinto (2019) for few treated clusters; Fieller (1954)
+        for ``relative``; Montiel Olea and Plagborg-Møller (2019) for ``simultaneous``.
         """
         check_alpha(alpha)
         by = aligned(by, self._solution.labels, "by")
@@ -236,6 +242,10 @@ class Fit(DenseResults):
         -------
         Significance
             The threshold for `p_value`, and counts by period.
+
+        References
+        ----------
+        Benjamini and Hochberg (1995), "Controlling the False Discovery Rate".
         """
         check_alpha(alpha)
         self._check_unchanged()
@@ -257,6 +267,10 @@ class Fit(DenseResults):
         Returns
         -------
         Pretrend
+
+        References
+        ----------
+        Hotelling (1931) for the joint test; Liu and Xie (2020) for the Cauchy combination.
         """
         return self._held_out(periods, weights, alpha).check
 
