@@ -27,7 +27,7 @@ class Sample:
 
         Of the outcome and the covariates, a sample holds the untreated cells alone.
         """
-        union, names = np.unique(np.concatenate(self.rows)), slabs.data_names
+        union, names = np.sort(np.concatenate(self.rows)), slabs.data_names
         others = {
             name: take_rows(x, union) for name, x in slabs.arrays.items() if name not in names
         }

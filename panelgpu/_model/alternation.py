@@ -1,8 +1,9 @@
 """Fit the joint model by alternating least squares, with quasi-Newton extrapolation."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from .starting import additive_start, check_slopes, with_factors, without_shared
 TOLERANCE = 0.005  # the last step, in standard errors
 MOST_STEPS = 500
 FEW_STEPS = 6  # enough to compare two starts, or to fill the holes for a choice of rank
-_CLEARLY_LOWER = 0.999  # times the first start's residual; two ways to one minimum differ by less
+_DIFFERENT = 0.001  # share of the residual sum of squares; two ways to one minimum differ by less
 _ERROR_LEFT = 0.01  # in estimates, over their standard errors, after the passes over all rows
 _THROUGH_SLOPES = 0.02  # the share of an error in the tables that is taken to reach the slopes
 _STALE = 0.04  # share of the slopes' variance that the error of a sample's fit may add
@@ -216,23 +217,23 @@ def _iterate(panel: Observed, joint: Joint) -> Iterator[tuple[_Step, Joint]]:
 
 def fit_joint(panel: Observed, rank: int, fixed_effects: bool, roughly: bool = False) -> Joint:
     """Iterate from the better of two starts, to the end or ``roughly``, for a few steps."""
-    slabs, design = panel.slabs, panel.design
-    starts = [additive_start(slabs, design, panel.counts, fixed_effects, panel.labels)]
-    if rank and starts[0].slopes.size:
-        starts.append(without_shared_factors(slabs, design, starts[0], rank))
-    best = None
-    for start in starts:
-        steps = _iterate(
-            panel, with_factors(slabs, design, panel.counts, start, rank, fixed_effects)
-        )
-        *_, (step, joint) = islice(steps, FEW_STEPS)
-        if best is None or step.residual < _CLEARLY_LOWER * best[0]:
-            best = step.residual, joint, steps
-    assert best is not None
-    _, joint, steps = best
-    for _, joint in () if roughly else steps:  # noqa: B007
-        pass
-    return joint
+    slabs, design, counts = panel.slabs, panel.design, panel.counts
+
+    def begin(start: Joint) -> tuple[_Step, Joint, Iterator[tuple[_Step, Joint]]]:
+        steps = _iterate(panel, with_factors(slabs, design, counts, start, rank, fixed_effects))
+        return *list(islice(steps, FEW_STEPS))[-1], steps
+
+    additive = additive_start(slabs, design, counts, fixed_effects, panel.labels)
+    step, joint, steps = begin(additive)
+    if rank and joint.slopes.size:
+        other = without_shared_factors(slabs, design, additive, rank)
+        gap = (other.slopes - joint.slopes) * step.weights[joint.tables.size :]
+        # Slopes that would hardly change the residual sum of squares lead to the same minimum.
+        if gap @ gap > _DIFFERENT * counts.sum():
+            second = begin(other)
+            if second[0].residual < (1 - _DIFFERENT) * step.residual:
+                step, joint, steps = second
+    return joint if roughly else deque(chain([(step, joint)], steps), maxlen=1)[0][1]
 
 
 def refine_joint(panel: Observed, sample: Observed, joint: Joint) -> Joint:

@@ -25,7 +25,7 @@ _ORDINARY = 4.0  # a unit's importance, from which each doubling doubles its cha
 _STRATA = 32
 _GPU_ROOM = 50  # times a stratum's size; unlike kept slabs, it does not give way
 _STRIPES = 64  # in a standard deviation of the projection whose fraction decides the draw
-_DISTINCT = 0.99  # the share of a slab's rows that must differ for their values to decide it
+_COMPARED, _DISTINCT = 1024, 0.99  # this share of a slab's first rows must differ to draw by value
 _TOLERANCE = 0.04  # in a sum of squares, which is 2% of a standard error
 
 
@@ -78,15 +78,18 @@ class _Draw:
         noise = np.repeat(self.noise[slab.cohorts], slab.sizes)
         importance = np.maximum(rss / noise, 1) * np.maximum(distance, 1)
         strata = np.clip(np.log2(importance * (2 / _ORDINARY)), 0, _STRATA - 1).astype(int)
-        differ = np.count_nonzero(np.diff(np.sort(projection + rss / noise))) + 1
-        by_value = differ >= _DISTINCT * slab.size
-        reach = 2.0**strata / (projection % 1 if by_value else lottery(slab.positions))
+        differ = np.count_nonzero(np.diff(np.sort((projection + rss / noise)[:_COMPARED]))) + 1
+        by_value = differ >= _DISTINCT * min(slab.size, _COMPARED)
+        reach = 2.0**strata / (
+            projection - np.floor(projection) if by_value else lottery(slab.positions)
+        )
         drawn = np.flatnonzero(reach >= self.spacings[min(slab.cohort, 1)])
 
         known, of_drawn = rss.sum()[None], rss[drawn, None]
         if slab.cohort == 0:
             loadings = xp.concat([products[:-2, :], slab.zeros(1, slab.size) + 1.0])
-            residuals = values - loadings.T @ slab.shared(self.rows)[0, :-1, :]
+            residuals = loadings.T @ slab.shared(self.rows)[0, :-1, :]
+            residuals -= values
             known = to_host(backend.sum_squares(residuals, -2))
             of_drawn = to_host(xp.take(residuals, backend.put(drawn), axis=0)) ** 2
         return _Part(
