@@ -25,17 +25,27 @@ def _feature_products(model: Model, slab: Slab) -> Array:
     return flat @ flat.T
 
 
-def _add_covariance(model: Model, wu: Host, size: int, slab: Slab, totals: Totals) -> None:
-    xp, first, n_pre = slab.xp, slab.cohort + 1, slab.n_pre
+def _on_noise(model: Model, wu: Host, slab: Slab) -> Array:
+    """(k' rows) x periods: what k x rows x T weights on the errors put on a control's noise."""
+    first, n_pre = slab.cohort + 1, slab.n_pre
     later = slab.shared(wu)[first:, :, :n_pre]
     earlier = later @ slab.shared(model.wv)[first:, :n_pre, :]
-    on_noise = later - earlier @ slab.shared(model.basis)[first:, :-1, :n_pre]
-    on_noise = xp.reshape(on_noise, (-1, size * n_pre))
-    left, right = (
-        xp.reshape(x, (-1, size, n_pre))
-        for x in (_feature_products(model, slab) @ on_noise, on_noise)
-    )
-    totals["covariance"] += xp.sum(slab.wide(left @ right.mT), axis=0)
+    both = later - earlier @ slab.shared(model.basis)[first:, :-1, :n_pre]
+    return slab.xp.reshape(both, (-1, n_pre))
+
+
+def _add_covariance(model: Model, wu: Host, size: int, slab: Slab, totals: Totals) -> None:
+    xp, shape = slab.xp, (-1, size, slab.n_pre)
+    on_noise = xp.reshape(_on_noise(model, wu, slab), (-1, size * slab.n_pre))
+    moved = xp.reshape(_feature_products(model, slab) @ on_noise, shape)
+    totals["covariance"] += xp.sum(slab.wide(moved @ xp.reshape(on_noise, shape).mT), axis=0)
+
+
+def _add_over_time(model: Model, wu: Host, slab: Slab, totals: Totals) -> None:
+    xp, first, on_noise = slab.xp, slab.cohort + 1, _on_noise(model, wu, slab)
+    terms = (on_noise @ on_noise.T) * _feature_products(model, slab)
+    terms = xp.reshape(terms, (model.k - first, wu.shape[1]) * 2)
+    totals["pairs"][first:, first:] += slab.wide(xp.sum(terms, axis=(1, 3)))
 
 
 def coefficient_products(slabs: Slabs, model: Model, estimand: Estimand, wu: Host) -> Host:
@@ -78,7 +88,10 @@ def _add_across_cohorts(
 def coefficient_squares(slabs: Slabs, model: Model, estimand: Estimand, wu: Host) -> Host:
     """The diagonal of `coefficient_products` for one subgroup, at less cost."""
     if estimand.over_time:
-        return np.diag(coefficient_products(slabs, model, estimand, wu[None]))
+        visit, shapes = partial(_add_over_time, model, wu.mT), {"pairs": (model.k, model.k)}
+        pairs = slabs.accumulate("Averaging", visit, shapes, range(model.k - 1))["pairs"]
+        member = estimand.group.max(axis=1) == np.arange(estimand.n_groups)[:, None]
+        return np.vecdot(member @ pairs, member)
     (period, group), cohort = _by_column(estimand), np.arange(model.k)[:, None]
     wu, wv = (x[cohort, period] * (group >= 0)[:, :, None] for x in (wu, model.wv))
     basis = model.basis[:, :-1]
