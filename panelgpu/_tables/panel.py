@@ -140,7 +140,9 @@ def read_panel(
         for name in layout.covariates
         for covariate in spread_covariate(table.column("covariate", name), grid, layout.absent)
     ]
-    absences = describe_absent(grid, outcome, layout.outcome, layout.absent)
+    absences = []
+    if layout.aggregate != "mean" or layout.absent == "zero":  # no rows are no sign of a mean of 0
+        absences = describe_absent(grid, outcome, layout.outcome, layout.absent)
     has_outcome = design.has_outcome
     if layout.absent == "zero":
         for values, known, present in blocks(outcome, has_outcome, grid.present):

@@ -54,6 +54,11 @@ def test_orders_become_weeks(read, orders, how, convert, stamps):
     assert f"Skipped {frame.y.isna().sum()} rows" in panel.notes[0]
 
 
+def test_a_mean_of_no_rows_is_unknown(read, orders):
+    panel = read(orders[(orders.u != 9) | (orders.t > "2024-01-08")], aggregate="mean", freq="W")
+    assert np.isnan(panel.outcome[9, 0])
+
+
 def test_duplicates_are_refused_without_the_option(read, orders):
     with pytest.raises(PanelError, match=r"duplicate rows.*aggregate='sum'"):
         read(orders, freq="W")
@@ -170,7 +175,6 @@ def test_unequal_counts_keep_coverage(design):
     assert 0.91 <= np.mean(covered) <= 0.99  # three standard errors
 
 
-@pytest.mark.filterwarnings("ignore:The table has")
 def test_treated_cells_that_lose_their_respondents_get_a_warning(read):
     for counts in COUNTS.values():
         for seed in range(5):
