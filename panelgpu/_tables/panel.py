@@ -56,7 +56,11 @@ class Panel(Kept):
     def on(self) -> np.ndarray:
         """N x T: the treated cells, less those in which treatment has ended."""
         since = self.since_exit
-        return self.treated if since is None else self.treated & (since < 0)
+        return (
+            self.treated
+            if since is None
+            else by_rows(lambda x, y: x & (y < 0), self.treated, since)
+        )
 
     @property
     def att_weights(self) -> np.ndarray | None:
@@ -70,9 +74,8 @@ class Panel(Kept):
         """
         if (since := self.since_exit) is None:
             return weights
-        return np.where(
-            since >= 0, 0.0, 1.0 if weights is None else weights.reshape(len(since), -1)
-        )
+        weights = np.ones(len(since)) if weights is None else weights
+        return by_rows(lambda x, w: np.where(x < 0, w, 0.0), since, weights.reshape(len(since), -1))
 
     def counted(self, weights: np.ndarray | None) -> np.ndarray:
         """N x T: the cells that enter an average with these weights."""
