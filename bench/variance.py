@@ -211,7 +211,11 @@ def tables(draws: int) -> Iterator[tuple[str, str, str]]:
     found = sorted(combinations(min(24, draws), draws // 2).items(), key=lambda pair: pair[1])
     found = [*found[:3], (f"Mean of all {len(found)}", np.mean([x for _, x in found]))]
     caption = f"The worst of random combinations of features (%, {draws // 2} draws each)."
-    yield "subgroups", caption, table(["Combination", "Covers"], [[x, percent(y)] for x, y in found])
+    yield (
+        "subgroups",
+        caption,
+        table(["Combination", "Covers"], [[x, percent(y)] for x, y in found]),
+    )
     rows = [
         [f"{drift:g}", method, *map(percent, bounds_cover(drift, method, draws // 2))]
         for drift in (0.0, 0.05, 0.3)

@@ -45,7 +45,7 @@ class Answers:
             title = "The ATT by estimator, with the error of its forecasts for controls (RMSE)"
             blocks.append(_block(title, self.compare, alpha))
         if self.sensitivity is not None:
-            blocks.append(_bounds(self.sensitivity, self.facts))
+            blocks.append(_bounds(self.sensitivity, self.question, self.facts))
         more: dict[str, Any] = {name: x.to_dict("records") for name, x in self._tables().items()}
         if "carryover" in more:  # the summary has its overall average under that name
             more["carryover_by_exit"] = more.pop("carryover")
@@ -76,8 +76,12 @@ def answer(
     return Answers(facts(), question, averages, estimators, bounds)
 
 
-def _bounds(frame: pd.DataFrame, facts: dict[str, Any]) -> str:
-    title = "The effect, if the bias moves in a period by m times its largest move before adoption"
+def _bounds(frame: pd.DataFrame, question: dict[str, Any], facts: dict[str, Any]) -> str:
+    title = _title({name: x for name, x in question.items() if name == "events"})
+    title += (
+        ", over all treated units, if the bias moves in a period by m times its largest move "
+        "before adoption"
+    )
     rows = [["m", f"{level(facts['alpha'])} interval"]]
     for m, *ends in frame.to_numpy().tolist():
         rows.append([f"{m:g}", "[{}, {}]".format(*_rounded(facts["att"]["std_error"], *ends))])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from panelgpu._errors import PanelError
@@ -50,6 +51,8 @@ class Plots:
         alpha: float = 0.05,
         simultaneous: bool = False,
         periods: int | None = None,
+        events: tuple[int | None, int | None] | None = None,
+        balanced: bool = False,
     ) -> Axes:
         """Draw effects by event time, with the pre-trend check's before them.
 
@@ -63,6 +66,8 @@ class Plots:
             Add a band that holds for all the effects at once.
         periods : int, optional
             How many periods the pre-trend check holds out; by default chosen from the design.
+        events, balanced
+            As in `att`. The pre-trend check keeps all the treated units.
 
         Returns
         -------
@@ -70,8 +75,8 @@ class Plots:
         """
         from panelgpu._report.curves import event_study
 
-        effects = self.att("event", alpha=alpha)
-        joint = self.att("event", alpha=alpha, simultaneous=True) if simultaneous else None
+        study = partial(self.att, "event", alpha=alpha, events=events, balanced=balanced)
+        effects, joint = study(), study(simultaneous=True) if simultaneous else None
         try:
             placebo = self.pretrend(periods, alpha=alpha).effects
         except PanelError:
@@ -167,7 +172,7 @@ class Plots:
         alpha: float = 0.05,
         pretrend: int | None = None,
     ) -> Axes:
-        """Draw the intervals of `sensitivity`, and mark the breakdown value; return the axes.
+        """Draw the intervals of `sensitivity`, and mark a breakdown value above 0; return the axes.
 
         By default ``m`` runs from 0 to twice that value, or to 2 if the effect is not significant.
         """

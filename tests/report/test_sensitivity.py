@@ -106,3 +106,11 @@ def test_the_summary_names_a_unit_that_dominates():
         found.att()
     assert "shop 3 alone" in " ".join(found.summary().split())
     assert any("unit shop 3 alone makes up" in note for note in found.to_dict()["notes"])
+
+
+def test_the_event_study_can_be_balanced():
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    ax = result().plot_event_study(figure.subplots(), events=(0, 2), balanced=True)
+    ends = np.array(ax.collections[1].get_segments())[:, :, 1]
+    expected = result().att("event", events=(0, 2), balanced=True)
+    np.testing.assert_allclose(ends, expected[["lower", "upper"]])
