@@ -50,14 +50,14 @@ class _Losses:
 
     def __call__(self, slab: Slab) -> Array:
         xp, count = slab.xp, len(self.columns)
-        losses = slab.zeros(count, slab.size)
+        losses, least = slab.zeros(count, slab.size), slab.put(LEAST_SPARE)
         for j, cohort in enumerate(self.cohorts.tolist()):
             periods, one = slice(int(self.n_pre[cohort]), slab.n_pre), slice(cohort, cohort + 1)
             if periods.start >= periods.stop:
                 continue
             own = features(slab, slab.shared(self.basis)[one, ...], periods.start)[0, ...]
             leverage = slab.own_products(slab.shared(self.inverses)[j, ...], outer_rows(xp, own).T)
-            spare = xp.maximum(1 - leverage, slab.zeros() + LEAST_SPARE)
+            spare = xp.maximum(1 - leverage, least)
             actual = slab.by_period(slab.pre, periods) * slab.shared(self.root)[j, periods, None]
             inputs, seen = xp.broadcast_to(own, (count, *own.shape)), None
             if len(slab.ends) > 1:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._data.backend import Array, Host
-from .._data.slab import OUTCOME, Slab
+from .._data.slab import OUTCOME, WEIGHTS, Slab
 from .._data.slabs import Slabs, Totals
 from .._errors import Labels, PanelError
 from .._forecast.fitted import Fitted
@@ -33,6 +33,7 @@ class _Visit:
     noise: NoiseRatio | None
     by_cell: bool  # whether to look at each cell's weight and outcome, or to take all as usable
     concentration: bool
+    unweighted: bool  # whether every weight is 1, so that sums over units need no weights
 
     @cached_property
     def _stops(self) -> list[int]:
@@ -46,7 +47,14 @@ class _Visit:
         if not (stop := self._stops[slab.cohort]):
             return
         periods, values = slice(slab.n_pre, stop), self._values(slab, stop)
-        noise = ones if self.noise is None else slab.wide(self.noise.of_treated(slab))
+        is_equal = self.noise is None or self.noise.is_equal
+        noise = ones if self.noise is None or is_equal else slab.wide(self.noise.of_treated(slab))
+        if self.unweighted:
+            if not is_equal:
+                totals["excess noise"][slab.cohort] += ones @ (noise - 1)
+            for place, layer in enumerate(values):
+                totals["of cells"][0, slab.cohort, periods, place] += ones @ slab.wide(layer)
+            return
         if self.sizes is not None:
             features = xp.concat([features, slab.wide(self.sizes.terms(slab))])
         for subgroup, given in enumerate(given_weights(self.estimand, slab, periods)):
@@ -141,12 +149,20 @@ def sum_treated(
         "of cells": (*cells, outcomes + (0 if slopes is None else len(slopes.slopes))),
         "units": cells[:2],
         "all_features": (k, width),
+        "excess noise": (k,),
         "absent": (1,),
         "concentration": (5, 4),
     }
     for by_cell in (varies_by_cell(slabs) or fitted.solution.model.n_holes > _FEW_HOLES, True):
-        visit = _Visit(forecast, slopes, estimand, sizes, noise, by_cell, concentration)
+        is_special = by_cell or concentration or sizes or estimand.subgroups is not None
+        unweighted = not (is_special or WEIGHTS in slabs.arrays)
+        visit = _Visit(forecast, slopes, estimand, sizes, noise, by_cell, concentration, unweighted)
         totals = slabs.accumulate("Adding effects", visit, shapes, range(1, k))
+        if unweighted:
+            count = totals["all_features"][:, forecast.basis.shape[1] - 1]  # that feature is 1
+            sums = [count, count, count + totals["excess noise"], 0 * count, totals["all_features"]]
+            totals["of units"] += np.column_stack(sums)[:, None]
+            totals["units"] += count * estimand.wanted.any(axis=1)
         of_units, of_cells = (
             np.where(estimand.wanted[:, :, None], totals[x], 0.0) for x in ("of units", "of cells")
         )
