@@ -12,3 +12,4 @@ python -m bench.paper --draws 1 --out build/quick/images >/dev/null
 python -m bench.selection --quick >/dev/null
 python -m bench.power --draws 1 >/dev/null
 python -m bench.designs --draws 1 >/dev/null
+python -m bench.variance --draws 2 >/dev/null
