@@ -89,7 +89,7 @@ def _terms(
     subgroup_noise: Host | float,
     joint: bool,
 ) -> tuple[dict[str, Term], float]:
-    """All terms that do not single out the never treated by a trait; and a bound on their dof."""
+    """All terms but the biases of subgroups and of weights; and a cap on the total's dof."""
     fitted, is_placebo, most_dof = errors.fitted, isinstance(errors, Placebo), np.inf
     terms = errors.terms(slabs, treated, noise, joint)  # type: ignore[arg-type]
     terms["own"] = terms["own"].scaled(subgroup_noise)

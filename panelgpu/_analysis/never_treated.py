@@ -37,8 +37,15 @@ def check_clusters(codes: Host, design: Design) -> None:
         )
 
 
-def _check_donors(counts: Host) -> None:
+def _check_donors(sums: ClusterSums) -> None:
     """Single units show no shock, so they can stand only for treated units that are single too."""
+    if sums.n_donors < FEWEST_CLUSTERS:
+        raise PanelError(
+            f"Only {sums.n_donors} of the clusters hold a never-treated unit that is observed "
+            f"after the first adoption, and measuring their shocks takes {FEWEST_CLUSTERS}. Use "
+            "finer clusters, add controls, or leave cluster out."
+        )
+    counts = sums.counts
     donors, treated = np.count_nonzero(counts[:, 0] > 1), counts[:, 1:].sum(axis=1)
     are_few = donors < min(FEWEST_CLUSTERS, np.count_nonzero(counts[:, 0]) / 2)
     if are_few and treated @ (treated - 1) / 2 > _FEW_PAIRS * treated.sum():
@@ -120,7 +127,7 @@ class NeverTreated:
         if np.bincount(fitted.slabs.arrays[CLUSTERS][:, 0]).max() < 2:
             return None
         sums = sum_clusters(fitted.slabs, self.paths, self.probes)
-        _check_donors(sums.counts)
+        _check_donors(sums)
         donors, instruments = sums.counts[:, 0] > 0, self.paths.features(sums.paths, True)
         # A cluster's leverage is n mean(f)' bread mean(z), averaged over the treated cells.
         cells = design.sizes[:, None] * design.treated
@@ -160,4 +167,4 @@ class NeverTreated:
         )
         terms = {name: x.scaled(shocks.independent) for name, x in terms.items()}
         terms["cluster shocks"] = term.scaled(self._fitted.forecast.optimism)
-        return terms, float(np.count_nonzero(sums.counts[:, 0]) - 1)
+        return terms, sums.n_donors - 1

@@ -24,14 +24,14 @@ def _weights(controls: Controls, wu: Host, slab: Slab) -> Array:
 
 
 def control_weights(fitted: Fitted, sums: TreatedSums) -> Host:
-    """N: ``sum_it w_it wu_ij``, over the periods in which unit j is untreated."""
+    """N: ``sum_it w_it u_ij``, over the periods in which unit j is untreated."""
     wu, controls = sums.wu(fitted.regressions.bread)[0], fitted.controls(sums.cells[0] > 0)
     compute = partial(_weights, controls, wu)
     return fitted.slabs.collect("Weighing controls", compute, 1, "float64", on_host=True)[:, 0]
 
 
 def period_weights(fitted: Fitted, sums: TreatedSums) -> Host:
-    """T: ``sum_it w_it wv_ts``, the mean slope of the forecasts on a unit's outcome in period s."""
+    """T: ``sum_it w_it v_ts``, the mean slope of the forecasts on a unit's outcome in period s."""
     basis, shares = fitted.forecast.basis, sums.normalized(sums.weight)[0]
     slopes = np.einsum("kt,kta->ka", shares, fitted.forecast.coefficients[:, :, : basis.shape[1]])
     return np.einsum("ka,kat->t", slopes, basis)

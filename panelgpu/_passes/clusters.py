@@ -23,9 +23,16 @@ def count_clusters(slabs: Slabs) -> int:
 
 
 def residual_corner(model: Model) -> int:
-    """The corner whose residuals show the shocks: the longest that holds most treated units."""
-    treated = np.cumsum(model.sizes[1:])
-    return 1 + int(np.searchsorted(treated, _MOST_UNITS * treated[-1]))
+    """The corner whose residuals show the shocks: the longest pre-period of 90% of the treated.
+
+    If the factors leave under two degrees of freedom there, it is the next longer one that has two.
+    """
+    treated, dof = (
+        np.cumsum(model.sizes[1:]),
+        model.n_pre - model.corner_ranks - model.fixed_effects,
+    )
+    shared = 1 + int(np.searchsorted(treated, _MOST_UNITS * treated[-1]))
+    return int(np.flatnonzero(dof[: shared + 1] >= 2).max(initial=0))
 
 
 def _residuals(model: Model, slab: Slab) -> tuple[Array, Array, Array | None]:
@@ -52,7 +59,12 @@ class _Describe:
             slab.add_by(_LAST, totals["paths"], paths := self.paths.read(slab))
             if slab.cohort == 0:
                 errors = paths @ slab.backend.put(self.probes.T, slab.backend.wide)
-                slab.add_by(CLUSTERS, totals["probes"], errors * errors)
+                seen = paths[:, slab.n_periods : slab.n_periods + 1]  # the path's 1
+                if slab.observed is not None:
+                    seen = slab.wide(xp.max(slab.observed[:, int(model.n_pre[-1]) :], axis=1))[
+                        :, None
+                    ]
+                slab.add_by(CLUSTERS, totals["probes"], xp.concat([errors * errors, seen], axis=1))
         if slab.cohort <= residual_corner(model):
             (residuals, scores, seen), ones = _residuals(model, slab), slab.zeros(slab.size) + 1.0
             share = ones if seen is None else xp.mean(seen, axis=1)
@@ -74,7 +86,7 @@ def sum_clusters(slabs: Slabs, paths: Paths, probes: Host) -> ClusterSums:
     first = 3 + model.basis.shape[1] - 1
     shapes = {
         "paths": (size + 1, paths.width),
-        "probes": (size, len(probes)),
+        "probes": (size, len(probes) + 1),
         "residuals": (size, first + int(model.n_pre[corner])),
     }
     visit = _Describe(paths, probes, frozenset(last.tolist()))
@@ -86,12 +98,13 @@ def sum_clusters(slabs: Slabs, paths: Paths, probes: Host) -> ClusterSums:
     return ClusterSums(
         counts,
         totals["paths"][:-1] / np.maximum(counts[np.arange(size), last], 1)[:, None],
-        totals["probes"],
+        totals["probes"][:, :-1],
         totals["residuals"][:, first:],
         squares,
         shares / np.maximum(units, 1),
         units,
         scores,
+        int(np.count_nonzero(totals["probes"][:, -1])),
     )
 
 

@@ -133,7 +133,7 @@ def sum_controls(
 ) -> tuple[ControlSums, Host | None]:
     """For placebo averages; and given a k x T ``pattern`` a of weights, k x P x P forms.
 
-    Such a form of a unit's features is its control term, ``sum_j (sum_t a_t wu_ij d_jt)^2``.
+    Such a form of a unit's features is its control term, ``sum_j (sum_t a_t u_ij d_jt)^2``.
     """
     estimand, regressions, solution = treated.estimand, fitted.regressions, fitted.solution
     design, unit, wanted = solution.design, solution.model.noise_unit, estimand.wanted
@@ -178,7 +178,7 @@ def _add_robust(influence: Influence, slab: Slab, errors: Errors, _: Totals) -> 
 
 
 def sum_influence(fitted: Fitted, slabs: Slabs, treated: TreatedSums, joint: bool) -> InfluenceSums:
-    """Of ``u_j = sum_it w_it wu_ij d_jt / sqrt(1 - h_j)``, over all controls."""
+    """Of ``x_j = sum_it w_it u_ij d_jt / sqrt(1 - h_j)``, over all controls."""
     estimand, unit = treated.estimand, fitted.solution.model.noise_unit
     rows = Influence("control", estimand, treated.wu(fitted.regressions.bread), unit, joint)
     add, controls = partial(_add_robust, rows), fitted.controls(estimand.wanted)
@@ -196,7 +196,7 @@ def _add_cells(
 
 
 def sum_cells(fitted: Fitted, noise: NoiseRatio | None) -> tuple[Host, ErrorSums]:
-    """k x T x P x P forms that give ``sum_j wu_ij^2 d_jt^2`` from a unit's features, and the sums.
+    """k x T x P x P forms that give ``sum_j u_ij^2 d_jt^2`` from a unit's features, and the sums.
 
     With a ``noise`` ratio they are for placebos: d is HC3, and a sample may stand for the controls.
     Without, d is HC2 and the sums are 0.

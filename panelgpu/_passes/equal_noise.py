@@ -1,6 +1,6 @@
 """The control term of homoskedastic averages, in a complete panel.
 
-Control j's noise enters a cell as ``wu_ij (e_jt - sum_s wv_ts e_js)``. Each noise entry's
+Control j's noise enters a cell as ``u_ij (e_jt - sum_s v_ts e_js)``. Each noise entry's
 coefficients are added over an average's cells, and then squared. The work grows with the cube of
 the number of cohorts.
 """

@@ -19,7 +19,7 @@ _CALLS = 4  # that adding one cohort's cells takes, for each operation that gath
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """``u_j = sum_cells a_j d_j``, for a table of the coefficients a.
+    """``x_j = sum_cells a_j d_j``, for a table of the coefficients a.
 
     An L x k x T x P ``table`` gives ``a_j = table . z_j``, and an L x k x T one gives a itself.
     """
@@ -41,7 +41,7 @@ class Influence:
         return InfluenceSums(sums[0], sums[1], self.unit, sums[2:] if self.joint else None)
 
     def add(self, slab: Slab, errors: Errors, values: Array) -> None:
-        """Add a tile's b x W x n ``values`` of d to the slab's u."""
+        """Add a tile's b x W x n ``values`` of d to the slab's x."""
         tile, by_control = errors.tile, self.table.ndim == 4
         if not self.estimand.wanted[tile.cohorts, tile.periods].any():
             return
@@ -59,7 +59,7 @@ class Influence:
             self._place(slab, tile.cohorts, tile.periods, parts, subgroup)
 
     def close(self, slab: Slab, totals: Totals) -> None:
-        """Square the slab's u, after its last tile."""
+        """Square the slab's x, after its last tile."""
         rows, sums = slab.wide(self._rows(slab)), totals[self.name]
         squares = rows * rows
         sums[0, :] += squares @ slab.backend.full((slab.size,), 1.0, slab.backend.wide)

@@ -12,12 +12,12 @@ from . import Host
 
 @dataclass(frozen=True, eq=False)
 class InfluenceSums:
-    """Of each control's influence u_j on each of G estimates: its errors times their weights."""
+    """Of each control's influence x_j on each of G estimates: its errors times their weights."""
 
-    squares: Host  # G: u^2
-    fourths: Host  # G: u^4 / unit^2
+    squares: Host  # G: x^2
+    fourths: Host  # G: x^4 / unit^2
     unit: float = 1.0  # a variance that keeps fourth powers in range
-    products: Host | None = None  # G x G: u u', if asked for
+    products: Host | None = None  # G x G: x x', if asked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +74,8 @@ class Serial:
 class ControlSums:
     """All that a placebo variance of some averages needs of the controls."""
 
-    control: InfluenceSums  # u_j = sum_it w_it wu_ij d_jt / (1 - h_j)
-    own: InfluenceSums  # u_j = sum_it w_it z_jt / n_t, whose tails are those of the own term
+    control: InfluenceSums  # x_j = sum_it w_it u_ij d_jt / (1 - h_j)
+    own: InfluenceSums  # x_j = sum_it w_it z_jt / n_t, whose tails are those of the own term
     errors: ErrorSums
     serial: SerialSums | None  # if an average spans periods, or covariances are asked for
 

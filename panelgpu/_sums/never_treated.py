@@ -63,6 +63,7 @@ class ClusterSums:
     observed: Host  # the share of those periods that a unit is observed in
     units: Host  # the count of the units that have those periods
     scores: Host  # x factors: their scores, over the singular values
+    n_donors: int  # clusters with a never-treated unit that is observed after the first adoption
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,7 +61,7 @@ class TreatedSums:
         return (table.T * self.estimand.by_cell(1 / self.total_weight).T).T
 
     def wu(self, bread: Host) -> Host:
-        """L x k x T x P: times control j's instruments, the weighted mean of ``wu_ij`` over i."""
+        """L x k x T x P: times control j's instruments, the weighted mean of ``u_ij`` over i."""
         return np.vecdot(bread.mT, self.normalized(self.features)[..., None, :])
 
     def of_cells(self, table: Host, how: np.ufunc = np.minimum) -> Host:

@@ -4,11 +4,12 @@ An average's error is a weighted sum of cells' errors. Let c_g be cluster g's we
 period: those of its treated cells, less those of its units as controls. They are added before they
 are squared, so a later adopter cancels the shock that it shares with an earlier one::
 
-    V = (1 - rho) V_independent  +  sum_g tau_g c_g' C c_g  +  the same for subgroups' shocks
+    V = (1 - icc_low) (own + control)  +  o sulambda_g tau_g c_g' C c_g  +  the same for subgroups
 
-rho is the intraclass correlation. C is the covariance, over all cohorts and periods, of the mean
-errors of the never-treated clusters, and tau_g is the share of it that cluster g's shock has. Both
-are scaled for size as in Ferman and Pinto (2019), so that one treated cluster is enough.
+icc_low is an intraclass correlation and o the optimism. A *donor* is a cluster with a never-treated
+unit. C is the covariance, over all cohorts and periods, of the donors' mean errors, and tau_g
+scales it to cluster g's shock. Both allow for size as in Ferman and Pinto (2019), so that one
+treated cluster is enough. `NeverTreated.with_clusters` puts V together.
 """
 
 from collections.abc import Callable, Iterator
@@ -33,7 +34,7 @@ class Shocks:
 
     root: Host  # r x width: paths whose errors' products add up to C
     variances: Host  # tau_g
-    independent: float  # 1 - rho
+    independent: float  # 1 - icc_low
     dof: float
     mean_residuals: Host  # clusters x periods
     residual_scale: Host  # the variance of such a mean in one period
@@ -69,11 +70,11 @@ def intraclass_correlation(means: Host, squares: Host, n: Host, leverage: Host) 
 
 
 def relative_variances(mean: Host, sums: ClusterSums, leverage: Host) -> tuple[Host, Host]:
-    """m_g, a cluster's variance over what its size predicts; and that prediction of ``|mean|^2``.
+    """lambda_g, a cluster's variance over what its size predicts; and that predicted ``|mean|^2``.
 
-    Both come from the ``mean`` of its units' residuals before adoption. Log m_g is shrunk towards 0
-    as far as chance explains the differences between clusters. Clusters without a never-treated
-    unit are shrunk towards their own mean, if that is larger beyond chance.
+    Both come from the ``mean`` of its units' residuals before adoption. Log lambda_g is shrunk
+    towards 0 as far as chance explains the differences between clusters. Clusters without a
+    never-treated unit are shrunk towards their own mean, if that is larger beyond chance.
     """
     n, between = sums.units, np.vecdot(mean, mean) / (1 - leverage) ** 2
     within = sums.residual_squares - np.vecdot(sums.residuals, sums.residuals) / np.maximum(n, 1)
@@ -84,7 +85,10 @@ def relative_variances(mean: Host, sums: ClusterSums, leverage: Host) -> tuple[H
         return relative, between
     expected = np.where(used, noise, 0.0) + np.median(between[used])
     for _ in range(_STEPS):
-        tau = max(np.average((between - noise)[used], weights=expected[used] ** -2.0), 0)
+        tau = max(
+            np.average((between - noise)[used], weights=(expected[used] / expected.max()) ** -2.0),
+            0,
+        )
         expected = np.where(used, noise, between) + tau
     logs = np.log(between[used] / expected[used])
     logs -= logs[is_donor].mean()
@@ -103,34 +107,34 @@ def relative_variances(mean: Host, sums: ClusterSums, leverage: Host) -> tuple[H
 def measure_shocks(sums: ClusterSums, errors: Host, leverage: Host) -> Shocks:
     """From the never-treated clusters' mean ``errors`` in the probes, and their ``leverage``.
 
-    Shocks and noise seldom persist alike, so rho differs between the overall average and single
-    cells. One variance must serve both. A whole cluster's, ``m_g (rho + (1 - rho) / n_g)``, takes
-    the larger rho, and the independent part the smaller. tau_g is the rest.
+    Shocks and noise seldom persist alike, so the icc differs between the overall average and single
+    cells. One variance must serve both. A whole cluster's, ``lambda_g (icc + (1 - icc) / n_g)``,
+    takes the larger icc, and the independent part the smaller. tau_g is the rest.
     """
     is_donor, sizes = sums.counts[:, 0] > 0, sums.counts.sum(axis=1)
     n, squares = sums.counts[is_donor, 0], sums.probe_squares[is_donor]
-    low, rho = sorted(
+    low, icc = sorted(
         intraclass_correlation(errors[:, probes], squares[:, probes], n, leverage)
         for probes in (slice(1), slice(1, None))
     )
     mean = sums.residuals / np.maximum(sums.units * sums.observed, 1e-300)[:, None]
-    pull = np.vecdot(sums.scores, sums.scores) / np.maximum(sums.units, 1)
-    relative, expected = relative_variances(mean, sums, np.minimum(pull, 0.99))
+    own_leverage = np.vecdot(sums.scores, sums.scores) / np.maximum(sums.units, 1)
+    relative, expected = relative_variances(mean, sums, np.minimum(own_leverage, 0.99))
 
-    shock = _kept_share(leverage, n) * rho
-    of_donors = shock + (1 - leverage) * (1 - rho) / n
-    weights = (shock / of_donors) ** 2  # each donor's squared reliability
-    scale = np.sqrt(weights / weights.sum() / (of_donors * relative[is_donor]))
+    shock = _kept_share(leverage, n) * icc
+    mean_squares = shock + (1 - leverage) * (1 - icc) / n
+    weights = (shock / mean_squares) ** 2  # the shock's share of a donor's mean square, squared
+    scale = np.sqrt(weights / weights.sum() / (mean_squares * relative[is_donor]))
     root = sums.paths[is_donor] * scale[:, None]
-    noise = (1 - rho) / sizes
+    noise = (1 - icc) / sizes
     return Shocks(
         np.asarray(np.linalg.qr(root, mode="r")) if len(root) > root.shape[1] else root,
-        np.maximum(relative * (rho + noise) - (1 - low) / sizes, 0),
+        np.maximum(relative * (icc + noise) - (1 - low) / sizes, 0),
         1 - low,
         max(float(weights @ (1 - leverage)), 1),
         mean,
         expected / mean.shape[1],
-        float(weights @ (rho + noise[is_donor]) / max(weights @ expected[is_donor], 1e-300)),
+        float(weights @ (icc + noise[is_donor]) / max(weights @ expected[is_donor], 1e-300)),
     )
 
 
@@ -193,7 +197,7 @@ def shock_term(
     of_subgroups: Host | None,
     joint: bool,
 ) -> Term:
-    """``sum_g tau_g c_g' C c_g``. ``root_errors(k, t)`` gives E, cells x r, with ``C = E E'``.
+    """``sulambda_g tau_g c_g' C c_g``. ``root_errors(k, t)`` gives E, cells x r, with ``C = E E'``.
 
     Any shocks ``of_subgroups`` add the same form of the treated weights alone, as nothing cancels.
     """

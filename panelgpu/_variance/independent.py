@@ -1,7 +1,7 @@
 """Variances for noise that is independent between cells. For one cell::
 
-    homoskedastic    sigma^2 (sum_j wu_ij^2 + sum_s wv_ts^2)
-    heteroskedastic  sum_j wu_ij^2 d_jt^2 / (1 - h_j) + sum_s wv_ts^2 r_is^2 / ((1 - h_s)(1 - q/n))
+    homoskedastic    sigma^2 (sum_j u_ij^2 + sum_s v_ts^2)
+    heteroskedastic  sum_j u_ij^2 d_jt^2 / (1 - h_j) + sum_s v_ts^2 r_is^2 / ((1 - h_s)(1 - q/n))
 
 The first is the paper's ``gamma_it``. The second is HC2 (MacKinnon and White, 1985): d is a
 control's forecast error, and r the unit's residual in its corner of n units. An average adds each
@@ -49,7 +49,7 @@ def average_dof(treated: TreatedSums, table: Host) -> Host:
 
 
 def robust_control_term(influence: InfluenceSums, dof: Host, count: Host | None) -> Term:
-    """``sum_j (sum_it w_it wu_ij d_jt)^2 / (1 - h_j)``.
+    """``sum_j (sum_it w_it u_ij d_jt)^2 / (1 - h_j)``.
 
     Given the ``count`` of controls, its tails bound the degrees of freedom: a trend rests on the
     few controls that are heavy.

@@ -1,13 +1,17 @@
 """Placebo variances: a treated unit errs as the same forecast does for its controls.
 
-For an average with weights w_it, and ``o`` the optimism of tuning on the controls::
+For weights w_it that add up to 1, and ``o`` the optimism of tuning on the controls::
 
-    control term   o sum_j (sum_it w_it wu_ij d_jt / (1 - h_j))^2
+    control term   o sum_j (sum_it w_it u_ij d_jt / (1 - h_j))^2
     own term       o sum_i s_i sum_tu w_it w_iu sqrt(m_t m_u) R_tu
 
 d_jt is control j's forecast error, h_j its leverage and s the noise ratio (`noise`). The variance
-m_t and the correlation R_tu are those of the controls' standardized errors z_jt. They do not depend
-on the average. A cell is the average of one cell.
+m_t and the correlation R_tu are those of the controls' standardized errors::
+
+    z_jt = d_jt sqrt(1 - kappa h_j) / ((1 - h_j) sqrt(s_j))      kappa = 1 for the factor method
+    rho_j = s_j / (s_j + 3 mean(s) / sqrt(n))                    control j's weight in m and R
+
+They do not depend on the average. A cell is the average of one cell.
 """
 
 from dataclasses import replace
@@ -34,7 +38,7 @@ def serial_correlation(sums: SerialSums) -> Serial:
     control has take the mean of the others.
     """
     own = sums.squares[:, :, None] * np.eye(sums.squares.shape[1])
-    scale = np.sqrt(np.abs((sums.paired - own) * (sums.paired - own).mT))
+    scale = (root := np.sqrt(np.abs(sums.paired - own))) * root.mT
     # In a bin of one period the two are equal but for rounding, and the ratio is never used.
     known = scale > 1e-3 * own
     between = np.divide(sums.products - own, scale, out=np.zeros_like(scale), where=known)

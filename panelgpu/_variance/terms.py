@@ -86,7 +86,7 @@ def sum_over_cohorts(
 
 
 def tail_dof(influence: InfluenceSums, count: Host | float) -> Host:
-    """Satterthwaite's for ``sum_j u_j^2``: ``2 (sum u^2)^2 / (sum u^4 - (sum u^2)^2 / n)``.
+    """Satterthwaite's for ``sum_j x_j^2``: ``2 (sum x^2)^2 / (sum x^4 - (sum x^2)^2 / n)``.
 
     They are about the ``count`` n of controls for Gaussian errors, and far fewer when a handful of
     controls make up the variance: a treated unit may then be worse than any of them.

@@ -111,3 +111,22 @@ def test_blank_text_labels_are_refused(make):
 
 def test_the_default_standard_error_becomes_placebo():
     assert pg.staggered(Y, ADOPTION, "auto", cluster=STATE).se == "placebo"
+
+
+def test_an_early_cluster_whose_pre_periods_are_fitted_exactly_leaves_row_order_alone():
+    rng, cluster = np.random.default_rng(0), np.arange(120) // 6
+    values = rng.normal(size=(120, 20)) + rng.normal(size=(20, 20))[cluster]
+    adoption = np.select([cluster == 0, cluster < 6], [2, 12], 20)
+    errors = [
+        fit(values[x], adoption[x], "factor", rank=1, cluster=cluster[x]).att().std_error
+        for x in (rng.permutation(120) for _ in range(4))
+    ]
+    np.testing.assert_allclose(errors, errors[0], rtol=1e-8)
+
+
+def test_clusters_that_are_not_observed_after_adoption_show_no_shocks():
+    rng, cluster = np.random.default_rng(0), np.arange(120) // 6
+    values = np.where((cluster[:, None] > 7) & (np.arange(20) >= 12), np.nan, rng.random((120, 20)))
+    fitted = fit(values, np.where(cluster < 6, 12, 20), "factor", cluster=cluster, missing="fill")
+    with pytest.raises(pg.PanelError, match="Only 2 of the clusters hold a never-treated unit"):
+        fitted.att()

@@ -170,7 +170,7 @@ def cluster_sums(loudness):
     counts = 10 * np.eye(2)[1 * (np.arange(count) < 10)]
     paths, ones = rng.normal(size=(count, 5)), np.ones(count)
     sums = residuals.sum(axis=1), np.sum(residuals**2, axis=(1, 2))
-    return ClusterSums(counts, paths, np.ones((count, 2)), *sums, ones, 10 * ones, paths[:, :0])
+    return ClusterSums(counts, paths, np.ones((count, 2)), *sums, ones, 10 * ones, paths[:, :0], 50)
 
 
 @pytest.mark.parametrize("louder", [1.0, 2.0])
