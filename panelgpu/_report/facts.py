@@ -131,7 +131,8 @@ def _total_weight(panel: Panel) -> float:
     counted = panel.counted(weights)
     if weights is None:
         return float(np.count_nonzero(counted))
-    return float(np.where(counted, weights.reshape(len(counted), -1), 0.0).sum())
+    by_cell = np.broadcast_to(weights.reshape(len(counted), -1), counted.shape)
+    return float(by_cell.sum(where=counted))
 
 
 def _carryover(averages: Averages, alpha: float) -> dict[str, Any] | None:
