@@ -112,3 +112,13 @@ def test_a_sample_measures_what_holes_change_only_if_they_are_few(method, share,
     sampled, exact = fitted.att(), fit(values, adoption, method).att()
     gap = abs(sampled.estimate - exact.estimate) / exact.std_error
     assert 0 < gap < 0.15 if share < 0.1 else gap == 0
+
+
+def test_every_library(move):
+    values, adoption = two_factors(0, 40, 12, (14, 18))
+    values[:6, :9] = values[::7, 20] = np.nan
+    options = {"method": "blend", "fixed_effects": True, "missing": "fill"}
+    options["unit_covariates"] = np.linspace(-1, 1, 40)[:, None] ** 2
+    fitted, on_host = (pg.staggered(x, adoption, 1, **options) for x in (move(values), values))
+    assert fitted.att().estimate == pytest.approx(on_host.att().estimate, abs=1e-4)
+    assert fitted.att().std_error == pytest.approx(on_host.att().std_error, rel=1e-3)
