@@ -23,7 +23,9 @@ from .._model.pipeline import Solution
 from .products import Products, add_products, measure_products, read_products, shapes_of
 from .tiles import tiles
 
-_SAMPLING_ERROR = 0.25  # the most that a sample may add to the variance of the controls' mean error
+# The most that a sample may add to the variance of the controls' mean error. Estimates then move
+# by about 0.02 standard errors.
+_SAMPLING_ERROR = 0.005
 
 
 @dataclass(frozen=True, eq=False)

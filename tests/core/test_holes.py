@@ -103,7 +103,7 @@ def test_one_hole_leaves_the_complete_panels_results(method):
 
 
 @methods
-@pytest.mark.parametrize("share", [0.04, 0.4])
+@pytest.mark.parametrize("share", [0.002, 0.05])
 def test_a_sample_measures_what_holes_change_only_if_they_are_few(method, share, monkeypatch):
     values, adoption = two_factors(0, 80_000, 15_000, (14, 18))
     values[:, 1:][np.random.default_rng(1).random((80_000, 23)) < share] = np.nan
@@ -111,7 +111,7 @@ def test_a_sample_measures_what_holes_change_only_if_they_are_few(method, share,
     monkeypatch.setattr(observed, "_SAMPLING_ERROR", 0.0)
     sampled, exact = fitted.att(), fit(values, adoption, method).att()
     gap = abs(sampled.estimate - exact.estimate) / exact.std_error
-    assert 0 < gap < 0.15 if share < 0.1 else gap == 0
+    assert 0 < gap < 0.05 if share < 0.01 else gap == 0
 
 
 def test_every_library(move):
