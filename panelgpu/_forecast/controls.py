@@ -107,6 +107,7 @@ class Controls:
         # Of a left-out error's variance, the share sum_j wu_j^2 is the other controls' noise.
         if not isinstance(smoothing := self.forecast.smoothing, float):
             gap = 1 - (1 - gap) * slab.shared(smoothing)[tile.cells][:, :, None]
+            gap = xp.maximum(gap, slab.zeros() + LEAST_SPARE)  # a trend can take the share past 1
         return errors * xp.sqrt(gap), errors
 
 

@@ -158,3 +158,8 @@ def test_random_combinations_of_features_cover():
     print(f"The worst coverage is {found[worst]:.0%}, with {worst}.")
     assert found[worst] >= 0.95 - 4 * np.sqrt(0.95 * 0.05 / draws), worst
     assert np.mean(list(found.values())) == pytest.approx(0.95, abs=0.025)
+
+
+def test_a_control_with_all_of_a_trends_leverage_leaves_the_variance_known():
+    average = variance.sized(0.0, False, "blend", np.random.default_rng(60))
+    assert 0.1 < average.std_error < 1
