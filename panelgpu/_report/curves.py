@@ -150,7 +150,7 @@ def sensitivity_bounds(
     if 0 < breakdown <= table["m"].max():
         ax.axvline(breakdown, color=ORANGE, ls="--", label=f"Breakdown value, {breakdown:.2g}")
     zero_line(ax)
-    across = "m (1: the bias grows as fast as it ever did before adoption)"
+    across = "m (1: the bias grows as fast as in the held-out periods)"
     title = f"Sensitivity to bias, with {level(alpha)} intervals"
     describe(ax, title, across, f"Effect on {short(panel.layout.outcome, 40)}")
     legend(ax)

@@ -161,6 +161,7 @@ def test_the_pretrend_check_has_power():
 
 
 @pytest.mark.filterwarnings("ignore::panelgpu.RankWarning", "ignore::panelgpu.ExtrapolationWarning")
+@pytest.mark.filterwarnings("ignore::panelgpu.InfluenceWarning")  # one draw in a hundred
 @pytest.mark.parametrize(
     "name",
     [

@@ -100,10 +100,13 @@ def test_gs2020_needs_the_option(public_table):
         pg.estimate(*columns, treatment="cand_A_all")
     with pytest.warns(DroppedDataWarning):
         result = pg.estimate(*columns, treatment="cand_A_all", reversals="absorb")
-    assert result.att().lower[0] > 0
+    # Its one period before adoption is a spike, and it halves the average.
+    with pytest.warns(pg.InfluenceWarning, match="MI13"):
+        assert result.att().lower[0] > 0
     with pytest.warns(DroppedDataWarning):
         on = pg.estimate(*columns, treatment="cand_A_all", reversals="while_on")
-    n_on, n_off = on.att().n_cells[0], on.carryover().n_cells.sum()
+    with pytest.warns(pg.InfluenceWarning, match="MI13"):
+        n_on, n_off = on.att().n_cells[0], on.carryover().n_cells.sum()
     assert n_on + n_off == result.att().n_cells[0]
     assert on.att().lower[0] > result.att().estimate[0]
     assert f"leaves out {n_off:,} later cells" in " ".join(on.to_dict()["notes"])
