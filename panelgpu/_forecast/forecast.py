@@ -128,7 +128,7 @@ class Forecast(ABC):
         def make() -> Array:
             if self.fits is not None and not slab.is_complete:
                 return self.fits.own.features(slab, slab.cohorts)[0, ...]
-            return features(slab, slab.put(self.basis[slab.cohort, None, :, : slab.n_pre]))[0, ...]
+            return features(slab, slab.shared(self.basis)[slab.cohorts, ...])[0, ...]
 
         own = slab.note(self.basis, make)
         terms = [trend.traits.terms(slab) for trend in self.trends]

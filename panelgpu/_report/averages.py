@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panelgpu._errors import DroppedDataWarning, PanelError, warn
+from panelgpu._errors import DroppedDataWarning, PanelError, held_warnings, warn
 from panelgpu._options import check_alpha
 from panelgpu._report.frames import FIELDS, average_frame, free_name, treated_chunks
 from panelgpu._report.queries import Queries
@@ -104,9 +104,13 @@ class Averages(Queries):
                 "Carry-over needs a treatment column that switches off, and reversals='while_on'."
             )
         groups = np.where(since >= 0, since * by_time, np.nan)
-        return self._once(
-            ("carryover", by_time, alpha), lambda: self.fit.att([groups], panel.weights, alpha)
-        )
+        with held_warnings() as held:
+            average = self._once(
+                ("carryover", by_time, alpha), lambda: self.fit.att([groups], panel.weights, alpha)
+            )
+        for warning in held:  # or a summary's reader would take it for the ATT's
+            warn(f"After treatment ends: {warning}", type(warning))  # type: ignore[arg-type]
+        return average
 
     def n_negative(self) -> int:
         """The ATT's cells whose counterfactual is below 0, if no outcome is."""

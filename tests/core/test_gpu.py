@@ -132,7 +132,8 @@ def test_no_large_operand_is_copied_or_widened(gpu, cupy, monkeypatch, svd, is_s
     monkeypatch.setattr("cudaemu.libraries._matmul", product)
     with Hook():
         fit = pg.staggered(values, adoption[order], 3, svd=svd)
-        assert max(sizes) <= 4 * max(np.bincount(adoption) * np.arange(201))  # a slab in float32
+        treated = adoption[adoption < 200]
+        assert max(sizes) <= 4 * len(treated) * treated.max()  # their band in float32
         fit.counterfactual(), fit.std_error()
         smallest_slab = 4 * 900 * 80
         assert max(copies) < 0.6 * smallest_slab
@@ -179,7 +180,7 @@ def test_p_values_are_found_on_the_device_and_cross_once(gpu, heavy_tails):
     Y, adoption = shuffled(9000, 30, effect=2.0)
     Y = Y + heavy_tails * np.random.default_rng(0).standard_t(3, Y.shape)
     fit, on_cpu = (pg.staggered(Y, adoption, 2, se="placebo", device=x) for x in ("cuda", "cpu"))
-    assert (fit._errors.reference.tails is not None) == heavy_tails
+    assert (fit._errors.distribution.tails is not None) == heavy_tails
     gpu.recount()
     np.testing.assert_allclose(fit.p_value(), on_cpu.p_value(), rtol=1e-8)
     assert (gpu.seen["sync"], gpu.seen["download bytes"]) == (1, Y.nbytes)

@@ -105,11 +105,11 @@ def test_gs2020_needs_the_option(public_table):
         assert result.att().lower[0] > 0
     with pytest.warns(DroppedDataWarning):
         on = pg.estimate(*columns, treatment="cand_A_all", reversals="while_on")
-    with pytest.warns(pg.InfluenceWarning, match="MI13"):
-        n_on, n_off = on.att().n_cells[0], on.carryover().n_cells.sum()
+    n_on, n_off = on.att().n_cells[0], on.carryover().n_cells.sum()
     assert n_on + n_off == result.att().n_cells[0]
     assert on.att().lower[0] > result.att().estimate[0]
-    assert f"leaves out {n_off:,} later cells" in " ".join(on.to_dict()["notes"])
+    with pytest.warns(pg.InfluenceWarning, match="^After treatment ends: .* MI13"):
+        assert f"leaves out {n_off:,} later cells" in " ".join(on.to_dict()["notes"])
 
 
 def test_turnout_at_rank_two(public_table):
