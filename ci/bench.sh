@@ -1,15 +1,19 @@
 #!/usr/bin/env bash
-# Run the benchmarks on tiny panels, to see that they work. No time is judged.
+# Run the benchmarks on tiny panels, to see that they work. No time is judged, so two run at once.
 source "$(dirname "$0")/environment.sh"
 pip_install --editable ".[test]"
-python -m bench.report --quick --out build/quick
-python -m bench.scale --quick
-python -m bench.analysis --quick >/dev/null
-python -m bench.long --quick >/dev/null
-python -m bench.coverage --simulations 2 >/dev/null
-python -m bench.accuracy --quick --speed >/dev/null
-python -m bench.paper --draws 1 --out build/quick/images >/dev/null
-python -m bench.selection --quick >/dev/null
-python -m bench.power --draws 1 >/dev/null
-python -m bench.designs --draws 1 >/dev/null
-python -m bench.variance --draws 2 >/dev/null
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+xargs -P 2 -L 1 python -m >/dev/null <<'JOBS'
+bench.report --quick --out build/quick
+bench.long --quick
+bench.scale --quick
+bench.analysis --quick
+bench.coverage --simulations 2
+bench.accuracy --quick --speed
+bench.accuracy --quick --large
+bench.paper --draws 1 --out build/quick/images
+bench.selection --quick
+bench.power --draws 1
+bench.designs --draws 1
+bench.variance --draws 2
+JOBS
