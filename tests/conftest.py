@@ -1,5 +1,6 @@
 """Fixtures for every array library, and quick, repeatable property tests."""
 
+import gc
 import sys
 from collections import defaultdict
 from functools import cache
@@ -22,10 +23,13 @@ settings.load_profile("quick")
 
 # Slow tests of a grid of options. The default run takes half of each grid.
 _GRIDS = {
+    "test_a_limit_too_small_for_many_cohorts_names_one_that_holds",
+    "test_a_local_scheduler_writes_dense_results",
     "test_allocations_stay_within_the_limit",
     "test_every_option_streams",
     "test_every_option_works",
     "test_every_result",
+    "test_float32_moves_only_the_last_digits_of_an_error",
     "test_lanes_give_the_same_numbers_every_time",
     "test_population_weights_find_no_effect_among_aca_controls",
     "test_rows_are_direct_fits",
@@ -55,6 +59,10 @@ def pytest_collection_modifyitems(config, items):
         long = {item for item in items if item.get_closest_marker("monte_carlo")}
         config.hook.pytest_deselected(items=list(long))
         items[:] = [item for item in items if item not in long]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage walks through every library and test case
 
 
 def _other_halves(items):

@@ -58,6 +58,7 @@ def test_what_dask_cannot_do_is_refused():
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.monte_carlo  # slow to start; tests/cli has a quick run on a cluster
 def test_a_cluster_of_two_workers_even_if_one_is_killed(tmp_path):
     client_pid, fuse = os.getpid(), tmp_path / "fuse"
 
