@@ -8,6 +8,7 @@ import numpy as np
 from .._data.backend import Host
 from .._data.dask_slabs import DaskSlabs
 from .._data.design import Design
+from .._data.sizing import CELL_BYTES
 from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
 from .._errors import PanelError
@@ -106,6 +107,14 @@ def least_limit(design: Design, rank: int, options: Options) -> float:
     if (needed := tables / (1 - _GRAM_SHARE)) <= _SMALL_BYTES:
         return 0.0
     return max(needed, tables + 2 * _SMALL_BYTES)  # the route and the slabs each take that much
+
+
+def leave_room(slabs: Slabs, design: Design, rank: int, options: Options) -> Slabs:
+    """The same panel in slabs that fit into what the blocks' tables leave of the limit."""
+    if options.limit is None or not (tables := least_limit(design, rank, options)):
+        return slabs
+    cells = int(max(options.limit - tables, _SMALL_BYTES)) // CELL_BYTES
+    return replace(slabs, cells=min(slabs.cells, max(cells, design.shape[1])))
 
 
 def check_limit(design: Design, rank: int, options: Options) -> None:

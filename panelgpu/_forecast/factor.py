@@ -43,7 +43,10 @@ class FactorForecast(Forecast):
         flat = model.basis.reshape(k * size, n_periods)
         overlap = (flat @ flat.T).reshape(k, size, k, size).transpose(0, 2, 1, 3)[:, :, factors]
         target = model.basis[corner, :, np.arange(n_periods)]
-        beta = self.slopes[:, :, factors] - np.vecdot(overlap[:, corner], target[:, None])
+        # Feature by feature, or the product would be one more k x T x p x p table.
+        shared = sum(overlap[..., j][:, corner] * target[:, j, None] for j in range(size))
+        beta = self.slopes[:, :, factors] - shared
+        del overlap, shared
         noise = np.outer(model.corner_noise / model.observed_share, np.cumsum(model.sizes)[corner])
         lost = np.zeros_like(self.slopes)
         lost[:, :, factors] = np.vecdot(

@@ -9,7 +9,14 @@ import numpy as np
 
 from .._corners.factors import Corners, Grams, NotFinite
 from .._corners.gram import cut_grams
-from .._corners.routes import check_limit, choose_route, factor_corners, least_limit, spare_bytes
+from .._corners.routes import (
+    check_limit,
+    choose_route,
+    factor_corners,
+    least_limit,
+    leave_room,
+    spare_bytes,
+)
 from .._data.backend import Host
 from .._data.design import Design
 from .._data.slab import TRAITS
@@ -239,6 +246,7 @@ class _Solver:
             )
         model, joint = build_model(blocks, ranks, observed), _joint_of(slabs)
         fit = (found.plan, int(ranks.max()), model, blocks, joint, found.choice, survey, drawn)
+        slabs = leave_room(slabs, design, rank, options)
         return Solution(slabs, design, options, self.labels, *fit)
 
     def _factor(
