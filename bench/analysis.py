@@ -10,6 +10,7 @@ import argparse
 import importlib.util
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -38,6 +39,7 @@ _FULL = {
     "small": Shape(50, 30, 5),
 }
 _QUICK = {name: Shape(300, 30, 4) for name in _FULL}
+_PATIENCE = 20  # seconds, for a rival on one table
 _METHODS = ("factor", "blend")
 _EVENT = 'fit and `att(by="event")`'
 
@@ -169,6 +171,25 @@ def _limits(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
     publish(args.write, "speed-limits", f"On {machine()}.", table(header, rows))
 
 
+class _OutOfTime(BaseException):
+    """Not an Exception, which a rival may catch."""
+
+
+def _against(ours: float, run: Callable[[Any], object], data: object) -> str:
+    def stop(*_: object) -> None:
+        raise _OutOfTime
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.alarm(_PATIENCE)
+    try:
+        seconds = _seconds(run, lambda: data)
+    except _OutOfTime:
+        return f"stopped after {_PATIENCE} s"
+    finally:
+        signal.alarm(0)
+    return f"{duration(seconds)} ({seconds / ours:.1f}x)"
+
+
 def _rivals(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
     installed = {x: y for x, y in rivals.ON_TABLES.items() if importlib.util.find_spec(x)}
     runs = [rivals.ours, *(run for _, run in installed.values())]
@@ -177,9 +198,9 @@ def _rivals(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
         for run in runs:  # a first call imports and compiles
             run(long_table(Shape(200, 12, 2).panel(), is_untidy))
         data = long_table(shapes[name].panel(), is_untidy)
-        ours, *theirs = (_seconds(run, lambda: data) for run in runs)  # noqa: B023
+        ours = _seconds(rivals.ours, lambda: data)  # noqa: B023
         panel = shapes[name].describe() + ", 5% of rows absent, one covariate" * is_untidy
-        rows.append([panel, duration(ours), *(f"{duration(t)} ({t / ours:.1f}x)" for t in theirs)])
+        rows.append([panel, duration(ours), *(_against(ours, run, data) for run in runs[1:])])
     method = (
         'Ours is `estimate` and `att(by="event")` on a long table; our speed-up is in brackets. '
         f"Times are the fastest of up to five runs, after one on a tiny table, on {machine()}."

@@ -60,7 +60,8 @@ def test_each_measured_table_stands_once():
 
 
 @pytest.mark.parametrize(
-    ("column", "table"), [(4, "accuracy-att"), (5, "accuracy-time"), (6, "speed-rivals")]
+    ("column", "table"),
+    [(4, "accuracy-att"), (5, "accuracy-time"), (6, "speed-rivals"), (7, "speed-rivals")],
 )
 def test_the_headline_figures_are_the_benchmarks(column, table):
     lines = TEXTS[ROOT / "README.md"].split("| Estimator |")[1].split("\n\n")[0].splitlines()[2:]
