@@ -52,6 +52,7 @@ def test_periods_that_a_cohort_lacks_are_left_out_for_its_controls_too(method):
 @pytest.mark.monte_carlo
 @methods
 @pytest.mark.parametrize("entries", [[13], [0, 13], range(10, 15), range(15)], ids=str)
+@pytest.mark.filterwarnings("ignore::panelgpu.RankWarning")  # a weak factor, in some draws
 def test_short_treated_histories_are_covered(method, entries):
     covered = []
     for seed in range(200):
