@@ -35,7 +35,6 @@ class Corners:
     error: float = 0.0  # of an iteration, in standard errors
     settled: float = np.inf  # leading vectors that an iteration took to its tolerance
     grams: Grams = field(default_factory=dict)  # those that the route made
-    sums: Host | None = None  # k x T: of each corner's values, if the route streams
 
     @property
     def rank(self) -> int:
@@ -83,6 +82,16 @@ def origins(design: Design, sums: Host, reading: Reading, fixed_effects: bool) -
     if reading.level is None:
         return np.zeros_like(sums)
     return -reading.level * ~design.treated
+
+
+def orthonormal_in_order(vectors: Host) -> Host:
+    """Gram-Schmidt in place. Rounding leaves a trace of the large factors in the small ones."""
+    for a in range(vectors.shape[1]):
+        vector, earlier = vectors[:, a : a + 1], vectors[:, :a]
+        vector -= (vector @ earlier.mT) @ earlier
+        length = np.sqrt(np.vecdot(vector, vector))[:, :, None]
+        vector /= np.where(length > 0, length, 1.0)
+    return vectors
 
 
 def squared_floor(energy: Host, shifted: Host, dtype: str) -> Host:

@@ -92,15 +92,5 @@ def factor_gram(
         run_in_lanes(factor, range(k), lanes)
     residual = np.maximum(total - squares.sum(axis=1), 0)
     floor = squared_floor(energy, total, slabs.reading.dtype)
-    return Corners(
-        fixed_effects,
-        vectors,
-        np.sqrt(squares),
-        residual,
-        origin,
-        energy,
-        floor,
-        "gram",
-        grams=grams,
-        sums=sums,
-    )
+    found = (vectors, np.sqrt(squares), residual, origin, energy, floor)
+    return Corners(fixed_effects, *found, "gram", grams=grams)

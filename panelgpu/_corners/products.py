@@ -17,8 +17,12 @@ from .._data.slabs import Shapes, Slabs, Totals, Visit
 from .factors import Grams, NotFinite, constants, origins, squared_floor
 
 
-def _multiply(block: Host, spans: Host, stop: int, slab: Slab, totals: Totals) -> None:
+def _multiply(
+    block: Host, spans: Host, stop: int, also: Visit | None, slab: Slab, totals: Totals
+) -> None:
     """Add this slab's share of S'S x, for its cohort's span of the vectors x."""
+    if also is not None:
+        also(slab, totals)
     (first, last), stop = spans[slab.cohort].tolist(), min(stop, slab.n_pre)
     if first == last and "sums" not in totals:
         return
@@ -36,11 +40,6 @@ def _multiply(block: Host, spans: Host, stop: int, slab: Slab, totals: Totals) -
         totals["products"][first:last, :stop] += slab.wide(scores @ values)
 
 
-def _visit_all(visits: list[Visit], slab: Slab, totals: Totals) -> None:
-    for visit in visits:
-        visit(slab, totals)
-
-
 def multiply(
     slabs: Slabs,
     design: Design,
@@ -48,17 +47,17 @@ def multiply(
     block: Host,
     active: Host,
     measures: Shapes,
-    *riders: Visit,
+    also: Visit | None = None,
 ) -> dict[str, Host]:
     """One pass: the "products" of the values' Gram matrices with a block, and any ``measures``.
 
-    Those are the "sums" and "squares" of columns, or what the ``riders`` add up.
+    Those are the "sums" and "squares" of columns, or what ``also`` adds up in the same pass.
     """
     flat, width = block.reshape(-1, block.shape[2]), block.shape[1]
     cohorts, edges = np.arange(design.k), np.array([*anchors, design.k])
     spans = width * np.searchsorted(active, [cohorts, edges[np.searchsorted(edges, cohorts)]]).T
     stop = int(design.n_pre[0 if measures else active[0]])
-    visit = partial(_visit_all, [partial(_multiply, flat, spans, stop), *riders])
+    visit = partial(_multiply, flat, spans, stop, also)
     shapes = {"products": flat.shape, **measures}
     totals = slabs.accumulate("Krylov step", visit, shapes, range(active[-1] + 1))
     grams, starts = list(anchors.values()), np.searchsorted(active, edges).tolist()

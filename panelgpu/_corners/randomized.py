@@ -8,7 +8,7 @@ from .._data.backend import Host
 from .._data.blas import thin_product
 from .._data.design import Design
 from .._data.slabs import Slabs
-from .factors import Corners, Grams, spare_cells
+from .factors import Corners, Grams, orthonormal_in_order, spare_cells
 from .products import Products
 
 EXTRA = 2  # vectors beyond the rank; they find a missed factor and measure the gap
@@ -57,11 +57,10 @@ def factor_randomized(
     rank: int,
     fixed_effects: bool,
     anchors: Grams,
-    *,
     seed: int,
-    guess: Host | None = None,
-    survey: bool = False,
-    room: float = np.inf,
+    guess: Host | None,
+    survey: bool,
+    room: float,
 ) -> Corners:
     """Iterate until each corner's residual puts its error far below the standard error.
 
@@ -82,7 +81,7 @@ def factor_randomized(
     vectors *= (values > operator.floor[:, None])[:, :, None]
     return Corners(
         fixed_effects,
-        _in_order(vectors),
+        orthonormal_in_order(vectors),
         values,
         np.maximum(operator.total - squares.sum(axis=1), 0),
         operator.origin,
@@ -93,7 +92,6 @@ def factor_randomized(
         error=error,
         settled=int(np.cumprod(np.all(errors <= TOLERANCE, axis=0)).sum()),
         grams=anchors,
-        sums=operator.sums,
     )
 
 
@@ -161,16 +159,6 @@ def _nystrom(ritz: Host, images: Host, floor: Host) -> tuple[Host, Host]:
     root = images / np.sqrt(np.where(ritz > floor[:, None] ** 2, ritz, np.inf))[:, :, None]
     squares, turn = np.linalg.eigh(root @ root.mT)
     return np.maximum(squares[:, ::-1], 0), np.ascontiguousarray(turn.mT[:, ::-1]) @ root
-
-
-def _in_order(vectors: Host) -> Host:
-    """Gram-Schmidt, which keeps the leading vectors as they are."""
-    for a in range(vectors.shape[1]):
-        vector, earlier = vectors[:, a : a + 1], vectors[:, :a]
-        vector -= (vector @ earlier.mT) @ earlier
-        length = np.sqrt(np.vecdot(vector, vector))[:, :, None]
-        vector /= np.where(length > 0, length, 1.0)
-    return vectors
 
 
 def _error(

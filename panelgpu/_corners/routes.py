@@ -13,7 +13,7 @@ from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
 from .._errors import PanelError
 from .._options import Options
-from .dense import factor_exact, factor_wide
+from .dense import factor_dense
 from .factors import Corners, Grams, NotFinite, spare_cells
 from .gram import factor_gram, measure_grams
 from .randomized import EXTRA, corner_bytes, factor_randomized, leading_directions
@@ -62,6 +62,11 @@ def route_costs(design: Design, rank: int) -> Costs:
     }
 
 
+def _route_bytes(limit: int | None) -> float:
+    """What a streaming route may hold beside its slabs."""
+    return np.inf if limit is None else max(limit / 2, _SMALL_BYTES)
+
+
 def _feasible(slabs: Slabs, costs: Costs, limit: int | None) -> dict[str, float]:
     """The seconds of those routes that stay within the limit."""
     whole = np.inf if limit is None else limit
@@ -69,7 +74,7 @@ def _feasible(slabs: Slabs, costs: Costs, limit: int | None) -> dict[str, float]
         whole = 0
     elif limit is None and not slabs.may_keep:
         whole = _SMALL_BYTES
-    streamed = np.inf if limit is None else max(limit / 2, _SMALL_BYTES)
+    streamed = _route_bytes(limit)
     room = {"exact": whole, "wide": whole, "gram": streamed, "randomized": streamed}
     return {name: seconds for name, (seconds, size) in costs.items() if size <= room[name]}
 
@@ -178,26 +183,15 @@ def factor_corners(
         if route == "gram":
             corners = factor_gram(slabs, design, rank, fixed, grams or {})
         elif route != "randomized":
-            factor = {"exact": factor_exact, "wide": factor_wide}[route]
-            corners = factor(slabs, design, rank, fixed)
+            corners = factor_dense(slabs, design, rank, fixed, route.replace("wide", "gram"))
         else:
             anchors = grams or _anchors(slabs, design, rank, options.limit)
             if guess is None and not survey:
                 guess = leading_directions(sample, rank, fixed)
             # The choice of rank must depend on neither the seed nor the order of rows.
             seed = 0 if options.rank == "auto" else options.seed
-            room = np.inf if options.limit is None else max(options.limit / 2, _SMALL_BYTES)
-            corners = factor_randomized(
-                slabs,
-                design,
-                rank,
-                fixed,
-                anchors,
-                seed=seed,
-                guess=guess,
-                survey=survey,
-                room=room,
-            )
+            how = (seed, guess, survey, _route_bytes(options.limit))
+            corners = factor_randomized(slabs, design, rank, fixed, anchors, *how)
     except NotFinite:
         if not (can_widen and np.max(np.abs(sample), initial=0) > 1e12):
             raise

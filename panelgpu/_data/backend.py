@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
+from importlib import import_module
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -14,7 +15,6 @@ from scipy import special
 from .._errors import PanelError
 from .array import Array, Native
 from .blas import thin_product
-from .normal import two_sided_tail
 
 Host: TypeAlias = np.ndarray
 Rows: TypeAlias = slice | np.ndarray
@@ -34,6 +34,8 @@ class Backend:
         self.on_gpu = separate or getattr(self.device, "type", "cpu") != "cpu"
         # The others copy a strided operand at each product, so their slabs are packed once.
         self.multiplies_views = self.is_numpy or self._is_torch
+        # The standard does not require that ``x[rows, a:b]`` works, but these go beyond it.
+        self._indexes_by_array = self.multiplies_views or separate
 
     def __reduce__(self) -> tuple[type, tuple[Array]]:
         return Backend, (self.full((0,), 0.0, "float32"),)
@@ -45,17 +47,6 @@ class Backend:
             return "float64"
         floats = self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
         return "float64" if "float64" in floats else "float32"
-
-    @cached_property
-    def _indexes_by_array(self) -> bool:
-        """Whether ``x[rows, a:b]`` works; the standard does not require it."""
-        if self.is_numpy or self._is_torch or self._is_cupy:
-            return True
-        try:
-            self.full((1, 1), 0.0, "float32")[self.put(np.zeros(1, np.int64)), 0:1] = 0.0
-        except (IndexError, TypeError):
-            return False
-        return True
 
     def current(self) -> AbstractContextManager[Any]:
         """Make the device the one that new arrays go to."""
@@ -126,8 +117,9 @@ class Backend:
     def full(self, shape: tuple[int, ...], value: float, dtype: str) -> Array:
         if self.is_numpy:
             return np.full(shape, value, dtype)
-        with self.current():
-            return self.xp.full(shape, value, dtype=getattr(self.xp, dtype), device=self.device)
+        where = {"dtype": getattr(self.xp, dtype), "device": self.device}
+        with self.current():  # a GPU clears memory without a kernel
+            return self.xp.full(shape, value, **where) if value else self.xp.zeros(shape, **where)
 
     def cast(self, x: Array, dtype: str) -> Array:
         if isinstance(x, int | float):  # as NumPy before 2.3 returns from count_nonzero
@@ -200,7 +192,10 @@ class Backend:
 
     def normal_tail(self, z: Array) -> Array:
         """``2 Phi(-z)``, for z of 0 or more."""
-        return 2 * special.ndtr(-z) if self.is_numpy else two_sided_tail(self.xp, z)
+        if self._is_cupy or self._is_torch:
+            library = import_module("cupyx.scipy.special" if self._is_cupy else "torch.special")
+            return library.erfc(z * 0.5**0.5)
+        return self.put(2 * special.ndtr(-to_host(z)))  # the array API has no such function
 
 
 def _has_records(x: Host) -> bool:

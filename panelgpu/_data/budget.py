@@ -8,9 +8,10 @@ way to whatever a pass needs.
 import gc
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
@@ -19,11 +20,12 @@ from .backend import Array, Backend, is_out_of_memory
 from .sizing import CELL_BYTES
 from .slab import Piece, Uploads
 
+T = TypeVar("T")
 Pass = TypeVar("Pass", bound=Callable[..., Any])
 
 _RETREAT = 4  # slabs shrink by this factor after each out-of-memory error
 # The pieces that hold something on a GPU, oldest first, each with its device and its plan's id.
-_HOLDERS: WeakKeyDictionary[Piece, tuple[Any, int]] = WeakKeyDictionary()
+_HOLDERS: WeakKeyDictionary[Piece, tuple[str, int]] = WeakKeyDictionary()
 _UPLOADS: WeakKeyDictionary[Uploads, Backend] = WeakKeyDictionary()  # of each fit on a GPU
 _LOCK = threading.Lock()
 
@@ -32,21 +34,32 @@ class DeviceMemoryError(DeviceError, MemoryError):
     """The device has no room, even with nothing kept on it."""
 
 
+class Exhausted(Exception):
+    """The device ran out during an `attempt`, and has been cleared for another."""
+
+
+def attempt(work: Callable[[], T]) -> T:
+    """``work()``. Any library's out-of-memory error becomes `Exhausted`."""
+    try:
+        return work()
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        cause = str(error).strip().split("\n")[0]
+    # Only here, past the handler, has the traceback let go of the failed work's arrays.
+    release()
+    raise Exhausted(cause)
+
+
 def make_room(backend: Backend, size: int, spared: list[Piece] | None = None) -> bool:
     """Drop what pieces keep until ``size`` bytes are free, and say whether they are."""
-
-    def has_room() -> bool:
-        free = backend.free_bytes()
-        return free is None or free >= size
-
-    if has_room():
-        return True
-    for piece, (device, plan) in _holders():
-        if plan != id(spared) and type(device) is type(backend.device) and device == backend.device:
-            _drop(piece)
-            if has_room():
-                return True
-    return False
+    here, holders = str(backend.device), _items(_HOLDERS)
+    while (free := backend.free_bytes()) is not None and free < size:
+        piece = next((x for x, (at, plan) in holders if at == here and plan != id(spared)), None)
+        if piece is None:
+            return False
+        _drop(piece)
+    return True
 
 
 def release() -> None:
@@ -54,20 +67,20 @@ def release() -> None:
 
     Even small tables go: each may lie in a large block of the pool, which then cannot be freed.
     """
-    for piece, _ in _holders():
+    for piece, _ in _items(_HOLDERS):
         _drop(piece)
-    with _LOCK:
-        backends = dict(_UPLOADS)
-    for uploads in backends:
+    for uploads, _ in _items(_UPLOADS):
         uploads.tables, uploads.size = {}, 0
     gc.collect()
-    for backend in backends.values():
+    for _, backend in _items(_UPLOADS):
         backend.empty_pool()
 
 
-def _holders() -> list[tuple[Piece, tuple[Any, int]]]:
+def _items(registry: WeakKeyDictionary[Any, T]) -> Iterator[tuple[Any, T]]:
+    """A snapshot, taken when the first item is asked for."""
     with _LOCK:
-        return list(_HOLDERS.items())
+        items = list(registry.items())
+    yield from items
 
 
 def _drop(piece: Piece) -> None:
@@ -83,7 +96,7 @@ def hold(backend: Backend, piece: Piece, plan: list[Piece], working: int) -> boo
     if not make_room(backend, working, spared=plan):
         return False
     with _LOCK:
-        _HOLDERS[piece] = (backend.device, id(plan))
+        _HOLDERS[piece] = (str(backend.device), id(plan))
     return True
 
 
@@ -91,12 +104,8 @@ def allocate(backend: Backend, size: int, make: Callable[[], Array]) -> Array:
     """``make()``, which gives a result of ``size`` bytes."""
     make_room(backend, size)
     for _ in range(2):
-        try:
-            return make()
-        except Exception as error:
-            if not is_out_of_memory(error):
-                raise
-        release()
+        with suppress(Exhausted):
+            return attempt(make)
     raise DeviceMemoryError(
         f"The GPU has no room for a result of {size / 1e6:,.1f} MB. Ask for a part of it with "
         "rows= or cols=, or write it to the host or the disk with out=."
@@ -135,20 +144,15 @@ def retried(run: Pass) -> Pass:
         before = budget.most_cells
         while True:
             try:
-                return run(slabs, *args, **keywords)
-            except Exception as error:
-                if not is_out_of_memory(error):
-                    raise
-                cause = str(error).strip().split("\n")[0]
-            # Only here, past the handler, has the traceback let go of the failed pass's arrays.
-            release()
-            cells = min(cells, budget.most_cells or cells)
-            if cells <= slabs.shape[1]:
-                budget.most_cells = before
-                raise DeviceMemoryError(
-                    f"The GPU has no room to work on even one unit ({cause}). Free some of its "
-                    'memory, or pass device="cpu".'
-                )
-            budget.most_cells = max(1, cells // _RETREAT)
+                return attempt(partial(run, slabs, *args, **keywords))
+            except Exhausted as cause:
+                cells = min(cells, budget.most_cells or cells)
+                if cells <= slabs.shape[1]:
+                    budget.most_cells = before
+                    raise DeviceMemoryError(
+                        f"The GPU has no room to work on even one unit ({cause}). Free some of its "
+                        'memory, or pass device="cpu".'
+                    ) from None
+                budget.most_cells = max(1, cells // _RETREAT)
 
     return cast(Pass, within_memory)

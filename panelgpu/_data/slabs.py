@@ -199,18 +199,12 @@ class Slabs:
                 each_slab(lambda lane, slab: found[lane].append(compute(slab)), lanes)
         return [part for lane in found for part in lane]
 
-    def resident(self) -> list[Slab]:
-        """All slabs at once, cohort by cohort, for a panel that fits in memory."""
-        whole = replace(self, chunk_rows=None, arrays=self._read(0, self.shape[0]))
-        slabs: list[Slab] = []
-
-        def read(_: int, slab: Slab) -> Array:
-            slabs.append(slab)
-            return slab.pre
-
-        for _, each_slab in whole._chunks("Reading", None, None):
-            each_slab(read, 1)
-        return slabs
+    def resident(self) -> list[tuple[int, Array]]:
+        """Each slab's cohort and untreated cells, all at once, for a panel that fits in memory."""
+        parts: list[tuple[int, Array]] = []
+        for _, each_slab in self._chunks("Reading", None, None):
+            each_slab(lambda _, slab: parts.append((slab.cohort, slab.pre)), 1)
+        return parts
 
     def _stage(self, shape: tuple[int, int], dtype: str) -> Native | None:
         """Room on a GPU for a result that is bound for the host, if it can be spared.
@@ -228,9 +222,6 @@ class Slabs:
             return _blank(backend, shape, backend.wide if dtype == "float64" else dtype, 1)
         except DeviceMemoryError:
             return None
-
-    def _read(self, start: int, stop: int) -> dict[str, Array]:
-        return {name: read_block(x, start, stop) for name, x in self.arrays.items()}
 
     def _plan(self, start: int, stop: int, wanted: Host | None, cells: int) -> list[Piece]:
         most_rows = slab_rows(cells, self.shape, self.reading.dtype)
@@ -254,8 +245,9 @@ class Slabs:
         most_rows = band_rows(backend) if banded else 0
 
         def each_slab(start: int, stop: int, pieces: list[Piece], work: Work, lanes: int) -> None:
-            streams = self.chunk_rows is not None and bool(pieces)
-            arrays = self._read(start, stop) if streams else self.arrays
+            arrays = self.arrays
+            if self.chunk_rows is not None and pieces:
+                arrays = {name: read_block(x, start, stop) for name, x in arrays.items()}
 
             def open_slab(piece: Piece, kept: dict[Any, Any]) -> Slab:
                 setting = (arrays, int(self.n_pre[piece.cohort]), backend, self.reading, cells)
