@@ -128,19 +128,7 @@ def staggered(
         rank = "auto" if method == "blend" else int(_RANK)
     if se is _SE:
         se = "placebo" if method == "blend" or cluster is not None else "homoskedastic"
-    options = Options(
-        rank=rank,
-        method=method,
-        fixed_effects=fixed_effects,
-        se=se,
-        second_order=second_order,
-        missing=missing,
-        svd=svd,
-        device=device,
-        memory_limit=memory_limit,
-        seed=seed,
-        progress=progress,
-    )
+    options = Options.among(locals())
     labels = labels_of(Y)
     return fit_panel(
         Y,
@@ -192,6 +180,7 @@ def four_block(
     -------
     Fit
     """
+    arguments = dict(locals())
     n_units, n_periods = read_outcome(Y).shape
     for name, value, size, none, every in (
         ("n_controls", n_controls, n_units, "no control", "no treated unit"),
@@ -203,24 +192,8 @@ def four_block(
                 f"{name} must be an integer from 1 to {size - 1}, not {value!r}{cause}."
             )
     adoption = np.where(np.arange(n_units) < n_controls, n_periods, n_pre)
-    return staggered(
-        Y,
-        adoption,
-        rank,
-        method=method,
-        fixed_effects=fixed_effects,
-        se=se,
-        second_order=second_order,
-        covariates=covariates,
-        unit_covariates=unit_covariates,
-        cluster=cluster,
-        missing=missing,
-        svd=svd,
-        device=device,
-        memory_limit=memory_limit,
-        seed=seed,
-        progress=progress,
-    )
+    del arguments["n_controls"], arguments["n_pre"]
+    return staggered(adoption=adoption, **arguments)
 
 
 def fit_panel(

@@ -2,7 +2,8 @@
 
 import math
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, Literal, Self, get_args
 
@@ -61,6 +62,11 @@ class Options:
         if not is_integer(self.seed) or self.seed < 0:
             raise PanelError(f"seed must be an integer from 0 up, not {self.seed!r}.")
         _ = self.limit
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """From those of a function's arguments that are options."""
+        return cls(**{x.name: arguments[x.name] for x in fields(cls) if x.name in arguments})
 
     def of_model(self) -> Self:
         """For the factor model. Under the blend it has fixed effects, and is only one candidate."""

@@ -111,7 +111,8 @@ def paper_panel(
     height, width = 2 * n_units // 5, 2 * n_periods // 5
     adoption = np.repeat([n_periods, 2 * width, width], [height, height, n_units - 2 * height])
     noise = float(omega / np.sqrt(n_units * n_periods))
-    return _draw(rng, adoption, loadings, factors, noise, np.ones(n_units), 0.0, 0.0, dtype)
+    panel = Panel(np.empty((n_units, n_periods), dtype), adoption, loadings, factors, noise, 0.0)
+    return _fill(panel, rng, np.ones(n_units), 0.0)
 
 
 def staggered_panel(
@@ -178,7 +179,8 @@ def staggered_panel(
         loadings = np.column_stack([loadings, rng.standard_normal(n_units), np.ones(n_units)])
         factors = np.column_stack([factors, np.ones(n_periods), rng.standard_normal(n_periods)])
     scales = np.exp(noise_spread * rng.standard_normal(n_units) - noise_spread**2)
-    return _draw(rng, adoption, loadings, factors, noise, scales, autocorrelation, effect, dtype)
+    panel = Panel(np.empty((n_units, n_periods), dtype), adoption, loadings, factors, noise, effect)
+    return _fill(panel, rng, scales, autocorrelation)
 
 
 def _orthonormal(rng: np.random.Generator, size: int, rank: int) -> np.ndarray:
@@ -198,19 +200,11 @@ def _incoherent(
     return np.vstack([np.sqrt(1 - share) * rest, np.sqrt(share) * last])
 
 
-def _draw(
-    rng: np.random.Generator,
-    adoption: np.ndarray,
-    loadings: np.ndarray,
-    factors: np.ndarray,
-    noise: float,
-    scales: np.ndarray,
-    autocorrelation: float,
-    effect: float,
-    dtype: Any,
+def _fill(
+    panel: Panel, rng: np.random.Generator, scales: np.ndarray, autocorrelation: float
 ) -> Panel:
-    n_units, n_periods = len(loadings), len(factors)
-    Y = np.empty((n_units, n_periods), dtype)
+    """Draw the outcomes into ``panel.Y``, with each unit's noise times its scale."""
+    Y, (n_units, n_periods) = panel.Y, panel.Y.shape
     step = max(1, _BLOCK_CELLS // n_periods)
     for start in range(0, n_units, step):
         rows = slice(start, start + step)
@@ -219,7 +213,7 @@ def _draw(
             block[:, 1:] *= np.sqrt(1 - autocorrelation**2)
             for t in range(1, n_periods):
                 block[:, t] += autocorrelation * block[:, t - 1]
-        block *= noise * scales[rows, None]
-        block += loadings[rows] @ factors.T
-        Y[rows] = block + effect * (np.arange(n_periods) >= adoption[rows, None])
-    return Panel(Y, adoption, loadings, factors, noise, effect)
+        block *= panel.noise * scales[rows, None]
+        block += panel.loadings[rows] @ panel.factors.T
+        Y[rows] = block + panel.effect * (np.arange(n_periods) >= panel.adoption[rows, None])
+    return panel
