@@ -2,10 +2,10 @@
 
 python -m bench.accuracy --data FOLDER [--cache FOLDER] [--estimators NAME ...] [--budget SECONDS]
 python -m bench.accuracy --data FOLDER --large [NAME ...]
-python -m bench.accuracy --speed
 python -m bench.accuracy --quick
 
-The rivals come with the extra `bench`. The tables are printed as Markdown.
+The rivals come with the extra `bench`. The tables are printed as Markdown. With --write, the rows
+of the estimators or large panels that were run replace theirs in the manual, and the others stay.
 """
 
 import argparse
@@ -21,17 +21,18 @@ from threadpoolctl import threadpool_limits
 
 import panelgpu as pg
 
-from . import cost, large
+from . import large
 from .draws import PUBLIC, Panel, cache_file, errors, public_panel, version
 from .estimators import ESTIMATORS
-from .markdown import add_write_option, duration, machine, percent, publish, table
+from .markdown import add_write_option, percent, publish_rows, table
 
 # Each panel's errors by estimator, a row for each draw that gave an estimate.
 Study = dict[str, dict[str, pd.DataFrame]]
-Table = tuple[str, ...]  # its name, and its paragraphs
+Measure = Callable[[pd.DataFrame, dict[str, pd.DataFrame]], float]  # of one estimator among all
 Summaries = dict[str, Callable[[np.ndarray], float]]
 _OURS = [name for name, estimator in ESTIMATORS.items() if estimator.package == "panelgpu"]
 _OF_RATIOS: Summaries = {"geometric mean": gmean, "worst": np.max}
+_TABLES = ("att", "cells", "coverage", "width")
 _LARGE = [*large.PANELS, "customers"]
 _FEWEST_FOR_COVERAGE = 20  # draws: with fewer, not even one miss is expected
 
@@ -42,28 +43,23 @@ def ratio_of_means(own: pd.Series, other: pd.Series) -> float:
     return both[:, 0].mean() / both[:, 1].mean() if len(both) else np.nan
 
 
-def _by_panel(
+def _by_estimator(
     study: Study,
-    measure: Callable[[pd.DataFrame, dict[str, pd.DataFrame]], float],
+    measure: Measure,
     text: Callable[[float], str],
     summaries: Summaries,
     without: tuple[str, ...] = (),
-) -> str:
-    """A row a panel, and a column for each estimator that has the measure anywhere."""
-    rows = {
-        panel: {ESTIMATORS[n].label: measure(found[n], found) for n in found if n not in without}
-        for panel, found in study.items()
-    }
-    values = pd.DataFrame(rows, dtype=float).T.dropna(axis=1, how="all")
-    if values.empty:
-        return "No estimator that was run has this figure."
-    # A column that lacks a panel gets no summary, which would not compare with the others.
-    ends = {label: values.apply(lambda x, f=f: f(x.to_numpy())) for label, f in summaries.items()}
-    lines = [*values.iterrows(), *((f"**{label}**", row) for label, row in ends.items())]
-    return table(
-        ["panel", *values.columns],
-        [[label, *("" if np.isnan(x) else text(x) for x in row)] for label, row in lines],
-    )
+) -> tuple[list[str], list[list[str]]]:
+    """A header, and a row for each estimator that has the measure on any panel."""
+    rows = []
+    for name in (name for name in next(iter(study.values())) if name not in without):
+        values = np.array([measure(found[name], found) for found in study.values()])
+        if not np.isnan(values).all():
+            # A row that lacks a panel gets no summary, which would not compare with the others.
+            ends = [summary(values) for summary in summaries.values()]
+            figures = ("" if np.isnan(x) else text(x) for x in [*ends, *values])
+            rows.append([ESTIMATORS[name].label, *figures])
+    return ["estimator", *summaries, *study], rows
 
 
 def _coverage(own: pd.DataFrame, found: dict[str, pd.DataFrame]) -> float:
@@ -73,63 +69,36 @@ def _coverage(own: pd.DataFrame, found: dict[str, pd.DataFrame]) -> float:
     return ((intervals.lower <= 0) & (intervals.upper >= 0)).mean()
 
 
-def report(study: Study, baseline: str) -> Iterator[Table]:
-    names, ratio = list(next(iter(study.values()))), "{:.2f}".format
+def report(study: Study, baseline: str) -> Iterator[large.Table]:
+    ratio, label = "{:.2f}".format, ESTIMATORS[baseline].label
     for name, square in [("att", lambda e: e.att**2), ("cells", lambda e: e.cell_mse)]:
 
         def rmse_ratio(own: pd.DataFrame, found: dict[str, pd.DataFrame], square=square) -> float:
             return ratio_of_means(square(own), square(found[baseline])) ** 0.5
 
-        yield (
-            name,
-            f"RMSE of the {'ATT' if name == 'att' else name} over that of "
-            f"{ESTIMATORS[baseline].label} on the same draws. Lower is better.",
-            _by_panel(study, rmse_ratio, ratio, _OF_RATIOS, without=(baseline, "sdid-se")),
-        )
-    yield (
-        "coverage",
-        "The percentage of draws in which the ATT's 95% interval held the true zero. It is blank "
-        f"where a rival's budget allowed fewer than {_FEWEST_FOR_COVERAGE} draws.",
-        _by_panel(study, _coverage, percent, {"mean": np.mean, "lowest": np.min}),
-    )
-    if "factor" in names:
+        figures = _by_estimator(study, rmse_ratio, ratio, _OF_RATIOS, (baseline, "sdid-se"))
+        caption = f"RMSE of the {'ATT' if name == 'att' else name} over {label}'s:"
+        yield large.Table(name, caption, *figures)
+    figures = _by_estimator(study, _coverage, percent, {"mean": np.mean, "lowest": np.min})
+    caption = f"Coverage of the ATT's 95% interval, blank under {_FEWEST_FOR_COVERAGE} draws:"
+    yield large.Table("coverage", caption, *figures)
+    if "factor" in next(iter(study.values())):
 
         def width_ratio(own: pd.DataFrame, found: dict[str, pd.DataFrame]) -> float:
             return ratio_of_means(*(e.upper - e.lower for e in (own, found["factor"])))
 
-        yield (
-            "width",
-            "The ATT interval's mean width over the factor method's. Lower is better.",
-            _by_panel(study, width_ratio, ratio, _OF_RATIOS, without=("factor",)),
-        )
-    yield (
-        "time",
-        f"Mean CPU time of a fit, with any tuning and any interval, on {machine()}.",
-        _by_panel(study, lambda e, _: e.seconds.mean(), duration, {"geometric mean": gmean}),
-        "The draws behind each figure. Figures from few draws are rough.",
-        _by_panel(study, lambda e, _: len(e), "{:.0f}".format, {}),
-    )
+        header, rows = _by_estimator(study, width_ratio, ratio, _OF_RATIOS, ("factor",))
+        caption = "Its mean width over the factor method's:"
+        yield large.Table("width", caption, header[:3], [row[:3] for row in rows])
 
 
-def _setting(panels: list[Panel], names: list[str]) -> Iterator[str]:
-    yield (
-        "In each draw a random quarter of the units get a made-up adoption date, at 70, 80 or 90% "
-        "of the periods, so the true effect is zero. Panels keep their never-treated units that "
-        "have every period."
-    )
-    yield table(
-        ["panel", "units", "periods", "incomplete units left out"],
-        [[panel.name, *panel.Y.shape, panel.incomplete] for panel in panels],
-    )
-
+def _settings(names: list[str]) -> str:
     def release(package: str) -> str:
         return f"{package} {pg.__version__ if package == 'panelgpu' else version(package)}"
 
     chosen = [ESTIMATORS[name] for name in names]
-    yield table(
-        ["estimator", "package", "settings"],
-        [[e.label, release(e.package), e.settings] for e in chosen],
-    )
+    rows = [[e.label, release(e.package), e.settings] for e in chosen]
+    return table(["estimator", "package", "settings"], rows)
 
 
 def compare(
@@ -139,7 +108,7 @@ def compare(
     cache: Path,
     draws: int,
     budget: float = np.inf,
-) -> Iterator[Table]:
+) -> Iterator[large.Table]:
     """Run what the cache lacks, and give the report. Our own and the baseline get every draw."""
     study: Study = {panel.name: {} for panel in panels}
     failures = []
@@ -147,16 +116,16 @@ def compare(
         for panel in panels:
             limit = np.inf if name in (*_OURS, baseline) else budget
             found = errors(cache, panel, name, draws, limit)
-            print(f"{name} on {panel.name}: {len(found)} draws", file=sys.stderr)
+            progress = f"{len(found)} draws of {found.seconds.mean():.3f} CPU seconds"
+            print(f"{name} on {panel.name}: {progress}", file=sys.stderr)
             study[panel.name][name] = found[found.failure.isna()]
             if len(failed := found.failure.dropna()):
                 first = " ".join(failed.iloc[0].split())
                 failures.append([panel.name, ESTIMATORS[name].label, len(failed), first])
-    settings = list(_setting(panels, names))
+    print(_settings(names), end="\n\n")
     if failures:
-        settings.append("These draws gave no estimate, and are in none of the estimator's figures.")
-        settings.append(table(["panel", "estimator", "draws", "first message"], failures))
-    yield "settings", *settings
+        print("These draws gave no estimate, and are in none of the estimator's figures.\n")
+        print(table(["panel", "estimator", "draws", "first message"], failures), end="\n\n")
     yield from report(study, baseline)
 
 
@@ -193,12 +162,12 @@ def _arguments() -> argparse.Namespace:
         choices=_LARGE,
         help="run the large panels instead, from NAME.npz, against plain baselines; default: all",
     )
-    add("--speed", action="store_true", help="time the blend against the factor method and sdid")
+    add("--tables", nargs="+", choices=_TABLES, help="give only these tables of the small panels")
     add("--quick", action="store_true", help="small simulated panels, with no rival")
     add_write_option(parser)
     args = parser.parse_args()
-    if args.data is None and not (args.quick or args.speed):
-        parser.error("give --data FOLDER, --speed or --quick")
+    if args.data is None and not args.quick:
+        parser.error("give --data FOLDER or --quick")
     if args.data is not None and args.quick:
         parser.error("--quick simulates its panels; for a short run on --data, lower --draws")
     if args.draws is not None and args.draws < 1:
@@ -216,7 +185,7 @@ def _arguments() -> argparse.Namespace:
     args.baseline = "factor" if args.quick else "sdid"
     wanted = {args.baseline, *(args.estimators or (_OURS if args.quick else ESTIMATORS))}
     args.estimators = [name for name in ESTIMATORS if name in wanted]
-    for name in args.estimators if args.data or args.quick else ["sdid"]:
+    for name in args.estimators:
         try:
             version(ESTIMATORS[name].package)
         except ModuleNotFoundError:
@@ -225,12 +194,12 @@ def _arguments() -> argparse.Namespace:
 
 
 def main() -> None:
-    args, parts = _arguments(), []
+    args = _arguments()
     # Idle BLAS threads spin, which CPU time would count.
     with threadpool_limits(1), tempfile.TemporaryDirectory() as scratch:
         if args.large:
-            parts += large.report(args.data, args.large, args.draws or (2 if args.quick else 100))
-        elif args.quick or args.data:
+            tables = large.report(args.data, args.large, args.draws or (2 if args.quick else 100))
+        else:
             cache, draws = args.cache or Path(scratch), args.draws or (5 if args.quick else 100)
             panels = (
                 _simulated() if args.quick else [public_panel(args.data, n) for n in args.panels]
@@ -238,11 +207,10 @@ def main() -> None:
             for name in args.redo:
                 for panel in panels:
                     cache_file(cache, panel, name).unlink(missing_ok=True)
-            parts += compare(panels, args.estimators, args.baseline, cache, draws, args.budget)
-        if args.speed:
-            parts.append(("cost", *cost.report(args.quick)))
-    for name, *paragraphs in parts:
-        publish(args.write, f"accuracy-{name}", *paragraphs)
+            found = compare(panels, args.estimators, args.baseline, cache, draws, args.budget)
+            tables = (x for x in found if x.name in (args.tables or _TABLES))
+        for name, *content in tables:
+            publish_rows(args.write, f"accuracy-{name}", *content)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
     python -m bench.analysis [PART ...] [--against FOLDER] [--panel FILE] [--quick] [--write]
 
-It prints a Markdown table for each part, and takes about six minutes for all. Rivals that are not
+It prints a Markdown table for each part, and takes about ten minutes for all. Rivals that are not
 installed are left out.
 """
 
@@ -27,8 +27,8 @@ import numpy as np
 import panelgpu as pg
 
 from . import rivals
-from .cases import DEFAULTS, UNTIDY, Analysis, Shape, long_table, untidy
-from .markdown import add_write_option, duration, machine, publish, table
+from .cases import UNTIDY, Analysis, Shape, long_table, untidy
+from .markdown import add_write_option, duration, machine, publish, publish_rows, table
 from .memory import peak_bytes
 
 _FULL = {
@@ -41,7 +41,6 @@ _FULL = {
 _QUICK = {name: Shape(300, 30, 4) for name in _FULL}
 _PATIENCE = 20  # seconds, for a rival on one table
 _METHODS = ("factor", "blend")
-_EVENT = 'fit and `att(by="event")`'
 
 
 def _seconds(work: Callable[[Any], object], prepare: Callable[[], Any] = lambda: None) -> float:
@@ -54,44 +53,22 @@ def _seconds(work: Callable[[Any], object], prepare: Callable[[], Any] = lambda:
     return min(times)
 
 
-def _array_jobs(shape: Shape, everything: bool) -> dict[str, float]:
-    panel = shape.panel()
-
-    def fit(**method: Any) -> pg.Fit:
-        return pg.staggered(panel.Y, panel.adoption, **DEFAULTS, **method)
-
-    jobs = {
-        "the plain fit": _seconds(lambda _: pg.staggered(panel.Y, panel.adoption, shape.rank)),
-        _EVENT: _seconds(lambda _: fit().att("event")),
-    }
-    for name in ("att", "significant", "pretrend") if everything else ():
-        jobs[f"`{name}()`"] = _seconds(getattr(pg.Fit, name), fit)
-    if everything:
-        jobs["`pretrend(periods=3)`"] = _seconds(lambda x: x.pretrend(periods=3), fit)
-    jobs[f"the blend: {_EVENT}"] = _seconds(lambda _: fit(method="blend").att("event"))
-    return jobs
-
-
-def _command_jobs(shape: Shape) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as folder:
-        long_table(shape.panel()).to_csv(path := Path(folder) / "panel.csv", index=False)
-        command = [sys.executable, "-P", "-m", "panelgpu", "fit", str(path), "--outcome", "y"]
-        command += ["--unit", "unit", "--time", "time", "--treatment", "d"]
-
-        def run(*flags: str) -> float:
-            return _seconds(
-                lambda _: subprocess.run([*command, *flags], check=True, capture_output=True)
-            )
-
-        return {"`panelgpu fit`": run(), "`panelgpu fit --out`": run("--out", f"{folder}/out")}
+def _publish_jobs(args: argparse.Namespace, rows: list[list[str]]) -> None:
+    header = ["panel", "work", "time", "ratio"]
+    method = f"Each job's fastest of up to five runs, on {machine()}."
+    publish_rows(args.write, "speed-analysis", method, header, rows, keys=2)
 
 
 def _analysis(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
-    jobs = {x: _array_jobs(shapes[x], x == "large") for x in ("large", "daily", "small")}
-    jobs["table"] = _command_jobs(shapes["table"])
-    rows = [[shapes[x].describe(), job, duration(t)] for x in jobs for job, t in jobs[x].items()]
-    method = f"Each job's fastest of up to five runs, on {machine()}."
-    publish(args.write, "speed-analysis", method, table(["panel", "work", "time"], rows))
+    rows = []
+    for name in ("large", "daily"):
+        panel = shapes[name].panel()
+        case = Analysis(panel.Y, panel.adoption, {})
+        jobs = {x: _seconds(lambda _: case.run(method=x)) for x in _METHODS}  # noqa: B023
+        for query in ("significant", "pretrend") if name == "large" else ():
+            jobs[f"`{query}()` alone"] = _seconds(getattr(pg.Fit, query), case.fit)
+        rows += [[shapes[name].describe(), job, duration(t), ""] for job, t in jobs.items()]
+    _publish_jobs(args, rows)
 
 
 def _untidy_times(shape: Shape, blend_too: bool) -> dict[str, dict[str, float]]:
@@ -111,8 +88,8 @@ def _untidy(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
         for kind, name in UNTIDY.items()
     ]
     method = (
-        f"The {_EVENT} on {shapes['untidy'].describe()}, rows shuffled, on {machine()}. In "
-        "brackets is the time over the first row's."
+        f"{shapes['untidy'].describe()}, rows shuffled, on {machine()}. In brackets is the time "
+        "over the first row's."
     )
     publish(args.write, "speed-untidy", method, table(["the panel has", *_METHODS], rows))
     if args.against is None:
@@ -140,35 +117,36 @@ def _lottery(path: Path) -> Analysis:
     return Analysis(Y[seen], adoption[seen], {"missing": "fill"})
 
 
-def _limits(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
-    def row(name: str, base: str, work: Callable[[], object], other: Callable[[], object]) -> list:
-        seconds, usual = _seconds(lambda _: work()), _seconds(lambda _: other())
-        return [name, duration(seconds), base, f"{seconds / usual:.1f}"]
+def _beside(work: Callable[[], object], other: Callable[[], object], base: str) -> list[str]:
+    """The time of ``work``, and its ratio to that of ``other``, which ``base`` names."""
+    seconds, usual = _seconds(lambda _: work()), _seconds(lambda _: other())
+    return [duration(seconds), f"{seconds / usual:.1f} to {base}"]
 
-    shape = shapes["untidy"]
-    case, rows = untidy(shape.panel(), "clean"), []
-    fit = _seconds(lambda _: case.run())
-    compare = _seconds(pg.Fit.compare, case.fit)
-    rows.append(
-        [f"`compare()`, {shape.describe()}", duration(compare), _EVENT, f"{compare / fit:.1f}"]
-    )
-    few, many = (
-        untidy(replace(shape, n_units=shape.n_units * x).panel(), "holes") for x in (1, 10)
-    )
-    base = f"a tenth of the rows, and {peak_bytes(many.run) / peak_bytes(few.run):.1f} in memory"
-    rows.append(row(f"{len(many.Y):,} rows, {UNTIDY['holes']}", base, many.run, few.run))
-    del few, many
+
+def _limits(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
+    case = untidy(shapes["untidy"].panel(), "clean")
+    fit, compare = _seconds(lambda _: case.run()), _seconds(pg.Fit.compare, case.fit)
+    ratio = f"{compare / fit:.1f} to the analysis"
+    rows = [[shapes["untidy"].describe(), "`compare()` alone", duration(compare), ratio]]
     daily = untidy(shapes["daily"].panel(), "clean")
     limited = partial(daily.run, memory_limit="400MB")
-    name = f"{shapes['daily'].describe()} within 400 MB (peak {peak_bytes(limited) / 1e6:.0f} MB)"
-    rows.append(row(name, "no limit", limited, daily.run))
+    base = f"no limit; peak {peak_bytes(limited) / 1e6:.0f} MB"
+    work = "factor, within 400 MB"
+    rows.append([shapes["daily"].describe(), work, *_beside(limited, daily.run, base)])
     if args.panel is not None:
         real = _lottery(args.panel)
         gaussian = replace(real, Y=pg.simulate.staggered_panel(*real.Y.shape).Y)
-        name = f"{args.panel.name}, {np.isnan(real.Y).mean():.0%} missing"
-        rows.append(row(name, "a Gaussian panel of its shape", real.run, gaussian.run))
-    header = ["work", "time", "compared with", "ratio"]
-    publish(args.write, "speed-limits", f"On {machine()}.", table(header, rows))
+        name = f"{args.panel.stem}, {np.isnan(real.Y).mean():.0%} missing"
+        rows.append([name, "factor", *_beside(real.run, gaussian.run, "a complete Gaussian panel")])
+    _publish_jobs(args, rows)
+
+
+def _tenfold(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
+    larger = replace(shapes["untidy"], n_units=10 * shapes["untidy"].n_units)
+    few, many = (untidy(shape.panel(), "holes") for shape in (shapes["untidy"], larger))
+    base = f"a tenth of the rows; {peak_bytes(many.run) / peak_bytes(few.run):.1f} in memory"
+    row = [larger.describe(), "factor, 5% holes", *_beside(many.run, few.run, base)]
+    _publish_jobs(args, [row])
 
 
 class _OutOfTime(BaseException):
@@ -184,32 +162,44 @@ def _against(ours: float, run: Callable[[Any], object], data: object) -> str:
     try:
         seconds = _seconds(run, lambda: data)
     except _OutOfTime:
-        return f"stopped after {_PATIENCE} s"
+        return f"over {_PATIENCE} s"
     finally:
         signal.alarm(0)
     return f"{duration(seconds)} ({seconds / ours:.1f}x)"
 
 
 def _rivals(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
-    installed = {x: y for x, y in rivals.ON_TABLES.items() if importlib.util.find_spec(x)}
-    runs = [rivals.ours, *(run for _, run in installed.values())]
-    rows = []
-    for name, is_untidy in (("small", False), ("table", False), ("table", True)):
-        for run in runs:  # a first call imports and compiles
-            run(long_table(Shape(200, 12, 2).panel(), is_untidy))
-        data = long_table(shapes[name].panel(), is_untidy)
-        ours = _seconds(rivals.ours, lambda: data)  # noqa: B023
-        panel = shapes[name].describe() + ", 5% of rows absent, one covariate" * is_untidy
-        rows.append([panel, duration(ours), *(_against(ours, run, data) for run in runs[1:])])
+    runs = {f"panelgpu, {x}": partial(rivals.ours, method=x) for x in _METHODS}
+    for name, (module, run) in rivals.ON_TABLES.items():
+        if importlib.util.find_spec(module):
+            runs[name] = run
+    header, rows = ["estimator"], {name: [name] for name in runs}
+    for size, is_untidy in (("small", False), ("table", False), ("table", True)):
+        header.append("The same, untidy" if is_untidy else shapes[size].describe())
+        data, ours = long_table(shapes[size].panel(), is_untidy), None
+        for name, run in runs.items():
+            if run is rivals.synthetic and size != "small":  # 200 refits for each of 30 cohorts
+                rows[name].append("")
+                continue
+            run(long_table(Shape(200, 12, 2).panel(), is_untidy))  # imports and compiles
+            if ours is None:
+                rows[name].append(duration(ours := _seconds(run, lambda: data)))  # noqa: B023
+            else:
+                rows[name].append(_against(ours, run, data))
     method = (
-        'Ours is `estimate` and `att(by="event")` on a long table; our speed-up is in brackets. '
-        f"Times are the fastest of up to five runs, after one on a tiny table, on {machine()}."
+        "The fastest of up to five runs, after one on a tiny table, on "
+        f"{machine()}. In brackets is the time over the first row's."
     )
-    header = ["panel", "ours", *(what for what, _ in installed.values())]
-    publish(args.write, "speed-rivals", method, table(header, rows))
+    publish(args.write, "speed-rivals", method, table(header, rows.values()))
 
 
-_PARTS = {"untidy": _untidy, "rivals": _rivals, "limits": _limits, "analysis": _analysis}
+_PARTS = {
+    "untidy": _untidy,
+    "rivals": _rivals,
+    "analysis": _analysis,
+    "limits": _limits,
+    "tenfold": _tenfold,
+}
 
 
 def main() -> None:

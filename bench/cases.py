@@ -1,6 +1,7 @@
 """The panels that are timed, and what is timed on each."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ class Shape:
         )
 
     def describe(self) -> str:
-        return f"{self.n_units:,} x {self.n_periods:,}, k = {self.cohorts}, r = {self.rank}"
+        rank = f", r = {self.rank}" * (self.rank != 3)
+        return f"{self.n_units:,} x {self.n_periods:,}, k = {self.cohorts}{rank}"
 
     def panel(self) -> pg.simulate.Panel:
         if self.paper:
@@ -110,13 +112,13 @@ def _paper(side: int) -> Shape:
     return Shape(side, side, 3, paper=True)
 
 
+PARTS = ("paper", "scaling", "untidy")  # of the pytest-benchmark suite
+
+
 @dataclass(frozen=True)
 class Plan:
-    square: Shape
     many: Shape
     tall: Shape
-    huge: Shape
-    table: Shape
     untidy: Shape
     sides: tuple[int, ...]  # of the paper's runtime table
     sweeps: dict[str, tuple[int, ...]]  # each varies one field of ``base``
@@ -128,35 +130,29 @@ class Plan:
         return [_paper(side) for side in self.sides]
 
     @property
-    def big_table(self) -> Shape:
-        return replace(self.table, n_units=10 * self.table.n_units)
+    def compared(self) -> list[Shape]:
+        return [self.small, *self.runtime_table, self.many, self.tall]
 
     def sweep(self, name: str) -> list[Shape]:
         return [replace(self.base, **{name: value}) for value in self.sweeps[name]]
 
-    def jobs(self) -> list[tuple[Shape, str]]:
+    def jobs(self, parts: list[str]) -> list[tuple[Shape, str]]:
         """Grouped by panel, so that each is drawn once."""
         swept = [shape for name in self.sweeps for shape in self.sweep(name)]
-        compared = [self.square, self.many, self.tall, self.small, *self.runtime_table, *swept]
+        analyses = [f"{x}-{kind}" for x in ("factor", "blend") for kind in UNTIDY]
         wanted = [
-            (compared, ["ours", "printed"]),
-            ([self.square, self.many, self.tall, self.huge], ["ours", "fit", "shuffled", "sum"]),
-            ([self.square], ["float32"]),
-            ([self.small, *self.runtime_table[:2]], ["cast"]),
-            ([self.tall], ["options", "holes"]),
-            ([self.untidy], [f"{x}-{kind}" for x in ("factor", "blend") for kind in UNTIDY]),
-            ([self.big_table], ["estimate"]),
+            ("paper", self.compared, ["ours", "printed"]),
+            ("paper", self.compared[:3], ["cast"]),
+            ("scaling", [*swept, *self.runtime_table], ["ours", "printed"]),
+            ("untidy", [self.untidy], analyses),
         ]
-        jobs = {(shape, job) for shapes, names in wanted for shape in shapes for job in names}
+        jobs = {job for part, *x in wanted if part in parts for job in product(*x)}
         return sorted(jobs, key=lambda pair: (str(pair[0]), pair[1]))
 
 
 FULL = Plan(
-    square=_paper(8192),
     many=Shape(2000, 2000, 20),
     tall=Shape(20_000, 120, 30, 5),
-    huge=Shape(1_000_000, 120, 60, 5),
-    table=Shape(20_000, 120, 30),
     untidy=Shape(300_000, 120, 30),
     sides=(512, 1024, 2048, 4096, 8192, 16384),
     base=Shape(2000, 2000, 4),
@@ -167,11 +163,8 @@ FULL = Plan(
     },
 )
 QUICK = Plan(
-    square=_paper(256),
     many=Shape(200, 200, 6),
     tall=Shape(1000, 40, 6),
-    huge=Shape(10_000, 40, 10),
-    table=Shape(300, 30, 4),
     untidy=Shape(1000, 30, 4),
     sides=(64, 128, 256),
     base=Shape(100, 100, 3),

@@ -2,34 +2,33 @@
 
 python -m bench.coverage                          # simulations
 python -m bench.coverage --data FOLDER            # and the public panels in FOLDER
+python -m bench.coverage --only holes weights     # some of those
 python -m bench.coverage my.csv --unit u --time t --outcome y [--treatment d] [--weights w]
 """
 
 import argparse
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import panelgpu as pg
 
 from . import placebo, simulation, weighted
-from .markdown import add_write_option, percent, publish, table
+from .markdown import add_write_option, percent, publish, publish_rows, table
 
-_COLUMNS = ["cells", "ATT", "period", "event", "cohort", "unit"]
-_WEIGHTED = [*weighted.MODES, '"auto" added it']
+_PARTS = ["real", "real-weights", "simulated", "holes", "covariates", "pretrend", "weights"]
+_WEIGHTED = ["design", "draws", *weighted.MODES, '"auto" added it']
 _WEIGHTED_DESIGNS: dict[str, dict[str, float]] = {
-    "are like the others": {},
-    "drift by 0.15": {"drift": 0.15},
-    "drift by 0.3": {"drift": 0.3},
-    "drift by 0.6": {"drift": 0.6},
-    "drift by 0.6; 10% missing": {"drift": 0.6, "holes": 0.1},
-    "are quieter, power -0.5": {"power": -0.5},
-    "are noisier, power 0.5": {"power": 0.5},
-    "power 0.5; 10 periods": {"power": 0.5, "n_periods": 10, "rank": 1},
+    "no trend": {},
+    "drift 0.15": {"drift": 0.15},
+    "drift 0.6; 10% missing": {"drift": 0.6, "holes": 0.1},
+    "power 0.5": {"power": 0.5},
     "power 1; 100 x 8": {"power": 1.0, "n_units": 100, "n_periods": 8, "rank": 1},
 }
+Rows = list[list[object]]
 
 
 def _weighted_row(draws: Iterable[weighted.Draw]) -> list[str]:
@@ -38,64 +37,55 @@ def _weighted_row(draws: Iterable[weighted.Draw]) -> list[str]:
     return [*cells, percent(added)]
 
 
-def simulated_weights(draws: int) -> str:
-    rows = [
-        [name, *_weighted_row(weighted.simulated(draws, **design))]
+def simulated_weights(draws: int) -> Rows:
+    return [
+        [name, draws, *_weighted_row(weighted.simulated(draws, **design))]
         for name, design in _WEIGHTED_DESIGNS.items()
     ]
-    return table(["heavy units", *_WEIGHTED], rows)
 
 
-def real_weights(panels: dict[str, tuple[np.ndarray, np.ndarray]], draws: int) -> str:
-    rows = [
-        [
-            f"{name}, {len(Y):,} x {Y.shape[1]}",
-            who,
-            *_weighted_row(weighted.made_up(Y, w, draws, lean)),
-        ]
+def real_weights(panels: dict[str, tuple[np.ndarray, np.ndarray]], draws: int) -> Rows:
+    return [
+        [f"{name}, {who}", draws, *_weighted_row(weighted.made_up(Y, w, draws, lean))]
         for name, (Y, w) in panels.items()
         for who, lean in (("any", 0), ("heavy", 1), ("light", -1))
     ]
-    return table(["panel", "adopters", *_WEIGHTED], rows)
 
 
-def simulated(draws: int) -> Iterator[tuple[str, int, str]]:
-    """Each table's name, draws and text."""
-    rows = [
-        [
-            se,
-            noise,
-            "yes" if fixed else "no",
-            *map(percent, simulation.coverage(draws, se, noise, fixed)),
-        ]
+def _shares(found: np.ndarray) -> list[str]:
+    """Of cells, of the ATT, and the lowest of the other groupings."""
+    return [percent(x) for x in (*found[:2], found[2:].min())]
+
+
+def complete(draws: int) -> Rows:
+    return [
+        [se, noise, name, draws, *_shares(simulation.coverage(draws, se, noise, fixed))]
         for se, noise in simulation.CLAIMS
-        for fixed in (False, True)
+        for name, fixed in (("no FE", False), ("FE", True))
     ]
-    yield "simulated", draws, table(["se", "noise", "fixed effects", *_COLUMNS], rows)
 
-    rows = []
-    for se, noise in (simulation.CLAIMS[0], simulation.CLAIMS[1], simulation.CLAIMS[3]):
-        for name, holes in (("scattered", simulation.scattered), ("in runs", simulation.in_runs)):
-            for share in (0.1, 0.25):
-                *shares, ratio = simulation.with_holes(draws, se, noise, holes, share)
-                rows.append([se, f"{share:.0%} {name}", *map(percent, shares), f"{ratio:.2f}"])
-    yield "holes", draws, table(["se", "missing", *_COLUMNS, "RMSE / complete"], rows)
 
+def with_holes(draws: int) -> Rows:
+    """A quarter of the untreated cells are missing. Each kind of error has its hardest noise."""
+    return [
+        [se, noise, name, draws, *_shares(simulation.with_holes(draws, se, noise, holes, 0.25))]
+        for se, noise in dict(simulation.CLAIMS).items()
+        for name, holes in (("scattered", simulation.scattered), ("runs", simulation.in_runs))
+    ]
+
+
+def covariates(draws: int) -> str:
     names = ["slope, follows the factors", "slope, follows the treatment", "ATT"]
-    yield "covariates", draws, table(names, [list(map(percent, simulation.with_covariates(draws)))])
+    return table(names, [list(map(percent, simulation.with_covariates(draws)))])
 
-    fewer, ranks = max(1, draws // 10), range(1, 7)
-    found = [percent(simulation.rank_found(fewer, rank)) for rank in ranks]
-    yield "rank", fewer, table(["planted rank", *map(str, ranks)], [["found, % of draws", *found]])
 
+def pretrend(draws: int) -> str:
     slopes = (0.0, 0.1, 0.2)
     rows = [
         [noise, *(percent(simulation.pretrend_rejections(draws, noise, slope)) for slope in slopes)]
         for noise in ("equal", "unequal, AR(1) 0.7")
     ]
-    header = ["pre-trend check rejects, %", *(f"drift {slope}" for slope in slopes)]
-    yield "pretrend", draws, table(header, rows)
-    yield "simulated-weights", draws, simulated_weights(draws)
+    return table(["pre-trend check rejects, %", *(f"drift {slope}" for slope in slopes)], rows)
 
 
 def real(panels: dict[str, tuple[np.ndarray, int]], draws: int, with_att: bool = True) -> str:
@@ -120,6 +110,29 @@ def real(panels: dict[str, tuple[np.ndarray, int]], draws: int, with_att: bool =
     return table(lines[0], lines[1:])
 
 
+def _publish(part: str, draws: int, args: argparse.Namespace) -> None:
+    def read(reader: Callable[..., Any], columns: dict[str, tuple]) -> dict[str, Any]:
+        return {name: reader(args.data / f"{name}.csv", *x) for name, x in columns.items()}
+
+    if part in ("simulated", "holes"):
+        header = ["se", "noise", "design", "draws", "cells", "ATT", "lowest other"]
+        rows = complete(draws) if part == "simulated" else with_holes(draws)
+        publish_rows(args.write, "coverage-simulated", "Coverage:", header, rows, keys=3)
+    elif part in ("weights", "real-weights"):
+        if part == "weights":
+            rows = simulated_weights(draws)
+        else:
+            rows = real_weights(read(weighted.read, weighted.PUBLIC), draws)
+        caption = "Coverage, and in brackets the mean weighted ATT, whose truth is 0:"
+        publish_rows(args.write, "coverage-weights", caption, _WEIGHTED, rows)
+    else:
+        if part == "real":
+            text = real(read(placebo.never_treated, placebo.PUBLIC), draws, with_att=False)
+        else:
+            text = covariates(draws) if part == "covariates" else pretrend(draws)
+        publish(args.write, f"coverage-{part}", f"From {draws} draws:", text)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -134,9 +147,8 @@ def main() -> None:
     public = ", ".join(placebo.PUBLIC | weighted.PUBLIC)
     parser.add_argument("--data", type=Path, help=f"a folder with {public} as .csv")
     parser.add_argument("--draws", type=int, default=200, help="for each real panel")
-    parser.add_argument(
-        "--simulations", type=int, default=400, help="draws for each simulation; 0 skips them"
-    )
+    parser.add_argument("--simulations", type=int, default=400, help="draws for each simulation")
+    parser.add_argument("--only", nargs="+", choices=_PARTS, help="default: all that can run")
     add_write_option(parser)
     args = parser.parse_args()
     # These are part of the method under study.
@@ -150,27 +162,17 @@ def main() -> None:
             print(real({args.csv.stem: placebo.never_treated(*source)}, args.draws))
             if args.weights is not None:
                 panel = weighted.read(*source, args.weights)
-                print(f"\n{real_weights({args.csv.stem: panel}, args.draws)}")
+                print(f"\n{table(_WEIGHTED, real_weights({args.csv.stem: panel}, args.draws))}")
         except (OSError, KeyError, ValueError) as error:
             parser.exit(1, f"Cannot study {args.csv}: {type(error).__name__}: {error}\n")
         return
-
-    def report(name: str, draws: int, text: str) -> None:
-        publish(args.write, f"coverage-{name}", f"From {draws} draws:", text)
-
-    if args.data is not None:
-        panels = {
-            name: placebo.never_treated(args.data / f"{name}.csv", *columns)
-            for name, columns in placebo.PUBLIC.items()
-        }
-        report("real", args.draws, real(panels, args.draws, with_att=False))
-        with_weights = {
-            name: weighted.read(args.data / f"{name}.csv", *columns)
-            for name, columns in weighted.PUBLIC.items()
-        }
-        report("real-weights", args.draws, real_weights(with_weights, args.draws))
-    for found in simulated(args.simulations) if args.simulations else ():
-        report(*found)
+    for part in args.only or [x for x in _PARTS if args.data or not x.startswith("real")]:
+        if not part.startswith("real"):
+            _publish(part, args.simulations, args)
+        elif args.data is None:
+            parser.error(f"{part} needs --data")
+        else:
+            _publish(part, args.draws, args)
 
 
 if __name__ == "__main__":

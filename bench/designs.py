@@ -3,7 +3,8 @@
     python -m bench.designs --processes 2
     python -m bench.designs --only clusters counts --draws 50
 
-Each table has both methods, with fixed effects, rank="auto" and placebo standard errors.
+A cell holds the factor method's figure and then the blend's, with fixed effects, rank="auto" and
+placebo standard errors.
 """
 
 import argparse
@@ -23,7 +24,7 @@ from scipy import stats
 import panelgpu as pg
 
 from . import scenarios
-from .markdown import add_write_option, percent, publish, table
+from .markdown import add_write_option, percents, publish, table
 
 METHODS = ("factor", "blend")
 LIFT = 0.05
@@ -75,11 +76,6 @@ def power(method: str, seed: int, effect: float) -> list[float]:
     return [found.mean(), np.mean(plain[:4] <= 0.05)]
 
 
-def early_shift(method: str, seed: int, shift: float) -> list[float]:
-    fitted = fit(*scenarios.early_shift(seed, shift), method)
-    return [fitted.pretrend().p_value < 0.05, fitted.att().p_value < 0.05]
-
-
 def band(method: str, seed: int, **design: Any) -> list[float]:
     fitted = fit(*scenarios.wandering(seed, **design), method)
     return [holds(fitted.att("event", simultaneous=x)) == 1 for x in (True, False)]
@@ -92,12 +88,6 @@ def accuracy(method: str, seed: int, **design: Any) -> list[float]:
 
 def shifted(method: str, seed: int, **design: Any) -> list[float]:
     return [holds(fit(*scenarios.low_rank(seed, 2000, rank=2, **design), method).att())]
-
-
-def stories(method: str, seed: int, story: str) -> list[float]:
-    fitted = fit(*scenarios.two_stories(seed, story), method)
-    covered, flagged = holds(fitted.att()), fitted.assumptions().depends_on_assumptions
-    return [covered, flagged, not (covered or flagged)]
 
 
 def answers(method: str, seed: int, **design: Any) -> list[float]:
@@ -136,17 +126,12 @@ class Study:
 
 STUDIES = {
     "clusters": Study(
-        "Counties treated by state, with cluster=",
+        "Counties treated by state, with `cluster=`",
         clusters,
         ("ATT covers", "Event times cover", "Pre-trend check fires"),
-        {
-            f"{n} states, {name}": {"n_states": n, "spread": spread}
-            for n in (20, 50, 200)
-            for name, spread in (("equal", 0.0), ("very unequal", 1.2))
-        }
+        {f"{n} states, very unequal": {"n_states": n, "spread": 1.2} for n in (20, 50, 200)}
         | {
             "40 states, staggered": {"n_states": 40, "spread": 0.6, "staggered": True},
-            "40 states, no shocks": {"n_states": 40, "spread": 0.6, "shock": 0.0},
             "40 states, treated shocks doubled": {"n_states": 40, "spread": 0.6, "louder": 2.0},
         },
         200,
@@ -170,20 +155,6 @@ STUDIES = {
         {f"mean {mean}": {"mean": mean} for mean in (0.05, 0.3, 2, 50)},
         200,
     ),
-    "power": Study(
-        "Gaussian noise, with an effect in 60 of 600 cells",
-        power,
-        ("Found by significant()", "Found with Student's t alone"),
-        {f"{effect} deviations": {"effect": effect} for effect in (3, 4)},
-        50,
-    ),
-    "shift": Study(
-        "The treated shift 45 days before adoption",
-        early_shift,
-        ("Pre-trend check fires", "ATT is significant"),
-        {"no shift": {"shift": 0}, "0.4 deviations": {"shift": 10}},
-        200,
-    ),
     "band": Study(
         "All event times at once",
         band,
@@ -201,24 +172,6 @@ STUDIES = {
         },
         60,
         as_ratio=True,
-    ),
-    "shifted": Study(
-        "Adopters are one deviation higher, among 2,000 units",
-        shifted,
-        ("ATT covers",),
-        {
-            f"{name}, {t} periods": {name: 1.0, "n_periods": t}
-            for name in ("level", "loadings")
-            for t in (12, 30)
-        },
-        150,
-    ),
-    "stories": Study(
-        "Why units adopt, and whether the fit says that it matters",
-        stories,
-        ("ATT covers", "Flagged", "Misses without a flag"),
-        {f"by {story}": {"story": story} for story in ("lottery", "outcomes", "trait")},
-        100,
     ),
     "answers": Study(
         "Coverage of other averages",
@@ -240,16 +193,10 @@ def report(study: Study, draws: int, spread: Callable[..., Any] = map) -> str:
     means = np.reshape(list(spread(mean_of, *zip(*jobs, strict=True))), (len(study.designs), 2, -1))
     pairs = zip(study.designs, means, strict=True)
     if study.as_ratio:
-        header, unit = ["Design", *study.columns], ""
         rows = [[name, *(f"{x:.3f}" for x in np.sqrt(pair[1] / pair[0]))] for name, pair in pairs]
     else:
-        header, unit = ["Design", "Method", *study.columns], "%, "
-        rows = [
-            [name, method, *map(percent, shares)]
-            for name, pair in pairs
-            for method, shares in zip(METHODS, pair, strict=True)
-        ]
-    return f"{study.title} ({unit}{draws} draws):\n\n{table(header, rows)}"
+        rows = [[name, *map(percents, pair.T)] for name, pair in pairs]
+    return f"{study.title} ({draws} draws):\n\n{table(['Design', *study.columns], rows)}"
 
 
 def positive(text: str) -> int:
@@ -262,7 +209,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--draws", type=positive, help="for each design; by default 50 to 300")
+    parser.add_argument("--draws", type=positive, help="for each design; by default 60 to 300")
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
     parser.add_argument("--processes", type=positive, default=1, help="no figure depends on it")
     add_write_option(parser)

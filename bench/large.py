@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ import panelgpu as pg
 from panelgpu._studies import lottery
 
 from .estimators import treated_cells
-from .markdown import percent, table
+from .markdown import percent
 
 PANELS = ("retail", "meters", "names")
 OURS = {
@@ -24,6 +25,16 @@ OURS = {
     "factor": {"rank": "auto", "fixed_effects": True},
 }
 _ADOPTERS = {"even": "by lottery", "level": "by past spending", "hidden": "by a lasting trait"}
+
+
+class Table(NamedTuple):
+    """The arguments of `markdown.publish_rows`."""
+
+    name: str
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+    keys: int = 1
 
 
 def staggered_lottery(Y: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +102,7 @@ def _draw(Y: np.ndarray, adoption: np.ndarray) -> Iterator[dict[str, object]]:
         yield {"estimator": name} | _errors(fit.effect()) | covers
 
 
-def real_panel(name: str, Y: np.ndarray, draws: int) -> Iterator[list[object]]:
+def real_panel(name: str, Y: np.ndarray, draws: int) -> Iterator[list[str]]:
     """The rows of the table for one panel."""
     rows = []
     for seed in range(draws):
@@ -103,7 +114,7 @@ def real_panel(name: str, Y: np.ndarray, draws: int) -> Iterator[list[object]]:
     for estimator, x in means.iterrows():
         ratios = [np.sqrt(x[key] / means[key]["DiD"]) for key in ("square", "cell_mse")]
         shares = ["" if np.isnan(x[key]) else percent(x[key]) for key in ("covers", "cells cover")]
-        yield [name, draws, estimator, *(f"{ratio:.2f}" for ratio in ratios), *shares]
+        yield [name, estimator, str(draws), *(f"{ratio:.2f}" for ratio in ratios), *shares]
 
 
 def customers(seed: int, n_units: int, n_periods: int = 32) -> np.ndarray:
@@ -113,7 +124,7 @@ def customers(seed: int, n_units: int, n_periods: int = 32) -> np.ndarray:
     return buys * rng.lognormal(size=buys.shape)
 
 
-def sparse_spending(n_units: int, draws: int) -> Iterator[list[object]]:
+def sparse_spending(n_units: int, draws: int) -> Iterator[list[str]]:
     """The rows of the table for simulated customers, with a new panel in each draw."""
     for mode, label in _ADOPTERS.items():
         rows = []
@@ -132,18 +143,15 @@ def sparse_spending(n_units: int, draws: int) -> Iterator[list[object]]:
             yield [label, name, *sizes, percent(x.covers.mean()), percent(x.flagged.mean())]
 
 
-def report(folder: Path | None, panels: list[str], draws: int) -> Iterator[tuple[str, ...]]:
-    """Each table's name and paragraphs. Without a folder, all panels are tiny and simulated."""
-    header = ["panel", "draws", "estimator", "ATT error", "cell error", "ATT covers", "cells cover"]
-    rows: list[list[object]] = []
+def report(folder: Path | None, panels: list[str], draws: int) -> Iterator[Table]:
+    """Without a folder, all panels are tiny and simulated."""
+    header = ["panel", "estimator", "draws", "ATT error", "cell error", "ATT covers", "cells cover"]
+    legend = "Errors are RMSE over that of DiD. Coverage is of 95% intervals, in percent."
     for name in (name for name in panels if name in PANELS):
         Y = customers(0, 300) if folder is None else np.load(folder / f"{name}.npz")["Y"]
-        rows += real_panel(name, Y.astype(float), draws)
-    if rows:
-        legend = "Errors are RMSE over that of DiD. Coverage is of 95% intervals, in percent."
-        yield "large", legend, table(header, rows)
+        yield Table("large", legend, header, list(real_panel(name, Y.astype(float), draws)), 2)
     if "customers" in panels:
         legend = f"From {draws} draws. Bias and RMSE are of the ATT, in percent of mean spending."
         header = ["adopters", "estimator", "bias", "RMSE", "ATT covers", "flagged"]
         rows = list(sparse_spending(300 if folder is None else 10_000, draws))
-        yield "customers", legend, table(header, rows)
+        yield Table("customers", legend, header, rows, 2)

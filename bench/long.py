@@ -80,10 +80,8 @@ def duckdb_script(path: str) -> None:
 @dataclass(frozen=True)
 class Run:
     seconds: float
-    cpu_seconds: float
     resident: float  # the peak in bytes, with the pages of mapped files
     allocated: float  # the peak without them, sampled; 0 except on Linux
-    estimate: float
 
 
 def run(*arguments: object) -> Run:
@@ -103,7 +101,7 @@ def run(*arguments: object) -> Run:
     if abs(estimate - EFFECT) > 0.05:
         raise SystemExit(f"{arguments} gave {estimate}, where the effect is {EFFECT}.")
     resident = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Run(seconds, usage.ru_utime + usage.ru_stime, resident, allocated, estimate)
+    return Run(seconds, resident, allocated)
 
 
 def measure(folder: Path, n_units: int, repeats: int, huge: bool) -> str:
@@ -131,19 +129,23 @@ def measure(folder: Path, n_units: int, repeats: int, huge: bool) -> str:
         runs["Ten times the rows, `--memory-limit 1GB`"] = run(
             *fit, larger, *FLAGS, "--memory-limit", "1GB"
         )
-    header = [f"{n_units * N_PERIODS:,} rows", "time", "over DuckDB", "over Parquet", "CPU time"]
+    header = [
+        f"{n_units * N_PERIODS:,} rows",
+        "time",
+        "over DuckDB",
+        "peak",
+        "without mapped files",
+    ]
     rows = [
         [
             name,
             f"{x.seconds:.1f} s",
-            *(f"{x.seconds / runs[base].seconds:.2f}" for base in (BASELINE, "Parquet")),
-            f"{x.cpu_seconds:.1f} s",
+            f"{x.seconds / runs[BASELINE].seconds:.2f}",
             *(f"{size / 1e6:,.0f} MB" for size in (x.resident, x.allocated)),
-            f"{x.estimate:.4f}",
         ]
         for name, x in runs.items()
     ]
-    return table([*header, "peak", "without mapped files", "ATT"], rows)
+    return table(header, rows)
 
 
 def main() -> None:
@@ -163,12 +165,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as temporary:
         (folder := args.folder or Path(temporary)).mkdir(parents=True, exist_ok=True)
         figures = measure(folder, 10_000 if args.quick else 200_000, args.repeats, args.huge)
-    method = (
-        f"`panelgpu fit` with its summary, on shuffled rows with text ids, {N_PERIODS} days. "
-        "The DuckDB script numbers the keys, fills an array and gives only the ATT, which is "
-        f"{EFFECT:g}. Times include Python's start, and are the best of {args.repeats}."
-    )
-    publish(args.write, "long", f"{method} {machine()}", figures)
+    runs = f"The fastest of {args.repeats} runs" if args.repeats > 1 else "One run"
+    publish(args.write, "long", f"{runs}, with Python's start, on {machine()}.", figures)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,31 @@ def publish(folder: Path | None, name: str, *paragraphs: str) -> None:
         (folder / f"{name}.md").write_text(text, encoding="utf-8")
 
 
+def read_table(path: Path) -> list[list[str]]:
+    """The header and the rows of the table in a file; nothing if there is no such file."""
+    lines = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
+    return [[x.strip() for x in line[2:-2].split(" | ")] for line in lines if line.startswith("| ")]
+
+
+def publish_rows(
+    folder: Path | None,
+    name: str,
+    caption: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    keys: int = 1,
+) -> None:
+    """As `publish`, for a table that is measured in parts.
+
+    A row replaces the file's row with the same first ``keys`` cells. The file's other rows stay,
+    unless its header differs.
+    """
+    kept = [] if folder is None else read_table(folder / f"{name}.md")
+    kept = kept[1:] if kept[:1] == [list(header)] else []
+    merged = {tuple(map(str, row[:keys])): row for row in [*kept, *rows]}
+    publish(folder, name, caption, table(header, merged.values()))
+
+
 def machine() -> str:
     """The hardware, for a table of times."""
     info = Path("/proc/cpuinfo")
@@ -39,8 +64,8 @@ def machine() -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(_text(cell) for cell in line) + " |" for line in lines)
+    first, *rest = ("| " + " | ".join(map(_text, line)) + " |" for line in [header, *rows])
+    return "\n".join([first, "|" + "---|" * len(header), *rest])
 
 
 def _text(cell: object) -> str:
@@ -49,6 +74,11 @@ def _text(cell: object) -> str:
 
 def percent(share: float) -> str:
     return f"{100 * share:.1f}"
+
+
+def percents(shares: Iterable[float]) -> str:
+    """Several figures in one cell, such as those of the two methods."""
+    return ", ".join(map(percent, shares))
 
 
 def duration(seconds: float) -> str:

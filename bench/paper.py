@@ -96,21 +96,18 @@ def main() -> None:
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", pg.RankWarning)  # the sweeps go past where the theory holds
-    method = f"From {args.draws} draws a point:"
-    publish(args.write, "paper-errors", method, _errors(args.draws, args.out))
+    publish(args.write, "paper-errors", f"From {args.draws} draws:", _errors(args.draws, args.out))
     levels, ranks = (1e-4, 1e-3, 1e-2, 0.1, 1, 3, 10), (1, 2, 4, 8, 15, 22, 30)
     incoherence = {
         "Case 1: mu varies": {x: {"mu": x} for x in levels},
         "Case 2: mu = nu": {x: {"mu": x, "nu": x} for x in levels},
     }
-    found = _sweep(args.draws, args.out / "incoherence.png", "incoherence", incoherence)
-    publish(args.write, "paper-incoherence", method, found)
+    print(_sweep(args.draws, args.out / "incoherence.png", "incoherence", incoherence), "\n")
     by_rank = {
         title: {r: {"rank": r, "mu": r**power, "nu": r**power} for r in ranks}
         for title, power in (("Case 1: mu = nu = 1", 0), ("Case 2: mu = nu = r^(1/4)", 0.25))
     }
-    found = _sweep(args.draws, args.out / "rank.png", "rank", by_rank)
-    publish(args.write, "paper-rank", method, found)
+    print(_sweep(args.draws, args.out / "rank.png", "rank", by_rank))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,9 @@
 """Is the stated power true? Plan a test on history, and look for its mde in what follows.
 
-Run ``python -m bench.power --data FOLDER``. It prints Markdown tables.
+Run ``python -m bench.power --data FOLDER``. It prints a Markdown table.
 """
 
 import argparse
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -118,52 +117,28 @@ def real_cases(name: str, Y: np.ndarray) -> dict[str, Case]:
     }
 
 
-def cost_in_fits(Y: np.ndarray, method: str, repeats: int) -> float:
-    """The CPU time to rank 1,000 sets and check the best five, over that of a fit and its ATT."""
-    table, adoption = long_table(Y), np.where(np.arange(len(Y)) < 3, Y.shape[1] - 14, Y.shape[1])
-
-    def seconds(work: Callable[[], object], times: int) -> float:
-        work()
-        start = time.process_time()
-        for _ in range(times):
-            work()
-        return (time.process_time() - start) / times
-
-    keywords: dict[str, Any] = {"method": method, "fixed_effects": True}
-    search = partial(pg.power, table, "y", "unit", "time", n_treated=3, periods=14, **keywords)
-    fit = partial(pg.staggered, Y, adoption, "auto", se="placebo", **keywords)
-    with warnings.catch_warnings(action="ignore", category=pg.PanelWarning):
-        return seconds(search, repeats) / seconds(lambda: fit().att(), 20 * repeats)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.power", description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with geolift.csv")
-    parser.add_argument("--draws", type=int, default=400, help="0 measures only the cost")
+    parser.add_argument("--draws", type=int, default=400)
     parser.add_argument("--cases", nargs="+", default=[""], help="run those with these words")
     parser.add_argument("--seed", type=int, default=0)
     markdown.add_write_option(parser)
     args = parser.parse_args()
     methods, cases = ("factor", "blend"), dict(SIMULATED)
-    name, Y = "simulated", simulate(np.random.default_rng(0))
     if args.data:
-        name, Y = "geolift", public_panel(args.data, "geolift").Y
-        cases |= real_cases(name, Y)
-    if args.draws:
-        title = f"Percent of {args.draws} draws that found an effect stated to have 80% power:"
-        rows = [
-            [
-                label,
-                *(markdown.percent(share_found(case, x, args.draws, args.seed)) for x in methods),
-            ]
-            for label, case in cases.items()
-            if any(word in label for word in args.cases)
+        cases |= real_cases("geolift", public_panel(args.data, "geolift").Y)
+    rows = [
+        [
+            label,
+            args.draws,
+            *(markdown.percent(share_found(case, x, args.draws, args.seed)) for x in methods),
         ]
-        markdown.publish(args.write, "power", title, markdown.table(["Panel", *methods], rows))
-    title = f"CPU time to rank 1,000 sets and check the best five, in fits ({markdown.machine()}):"
-    costs = [f"{cost_in_fits(Y, method, 2):.0f}" for method in methods]
-    found = markdown.table(["Panel", *methods], [[name, *costs]])
-    markdown.publish(args.write, "power-cost", title, found)
+        for label, case in cases.items()
+        if any(word in label for word in args.cases)
+    ]
+    caption = "Draws that found an effect stated to have 80% power:"
+    markdown.publish_rows(args.write, "power", caption, ["Panel", "Draws", *methods], rows)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """Run the speed suite and print its Markdown tables, with scaling plots.
 
-python -m bench.report [--quick] [--backend numpy|cupy|torch] [--repeats N] [--out FOLDER] [--write]
+python -m bench.report [--only PART ...] [--backend numpy|cupy|torch] [--repeats N] [--write]
 
-Each repeat takes about seven minutes.
+Each repeat of all parts takes about five minutes.
 """
 
 import argparse
@@ -10,14 +10,13 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from .cases import FULL, QUICK, UNTIDY, Plan, Shape
+from .cases import FULL, PARTS, QUICK, UNTIDY, Plan, Shape
 from .markdown import add_write_option, duration, machine, publish, table
 
 # Table 1 of the paper, on an Apple M2 Pro.
@@ -47,90 +46,15 @@ class Run:
     def note(self, shape: Shape, job: str, name: str) -> Any:
         return max(found["extra_info"][name] for found in self._jobs[str(shape), job])
 
-    def extra(self, shape: Shape, job: str, other: str) -> str:
-        """A job's time, and its cost beyond another's. Costs never look like speed-ups."""
-        ratio = self(shape, job) / self(shape, other)
-        return f"{duration(self(shape, job))} ({round(ratio, 1 if ratio >= 3 else 2) - 1:+.0%})"
-
     def speed_up(self, shape: Shape, job: str, other: str) -> str:
         """A rival's time, and how many times faster our job is."""
         if (str(shape), job) not in self._jobs:
-            return "not run"
+            return ""
         return f"{duration(self(shape, job))} ({_times(self(shape, job) / self(shape, other))})"
 
-    def in_each_repeat(self, shape: Shape, job: str, other: str) -> str:
-        return ", ".join(map(_times, self._medians(shape, job) / self._medians(shape, other)))
 
-
-def _tables(run: Run, plan: Plan, backend: str) -> Iterator[tuple[str, str]]:
-    shapes = [plan.square, plan.many, plan.tall, plan.small]
-    rows = [
-        [
-            s.describe(),
-            duration(run(s, "ours")),
-            run.speed_up(s, "printed", "ours"),
-            run.in_each_repeat(s, "printed", "ours"),
-            f"{run.note(s, 'printed', 'shift'):.0e}",
-        ]
-        for s in shapes
-    ]
-    speed_ups = ["printed (our speed-up)", "speed-up in each repeat"]
-    yield "printed", table(["panel", "ours", *speed_ups, "gap in standard errors"], rows)
-    if backend != "numpy":
-        yield (
-            "transfer",
-            table(
-                ["panel", "transfer"],
-                [[s.describe(), duration(run.note(s, "ours", "transfer"))] for s in shapes],
-            ),
-        )
-
-    rows = [
-        [
-            s.describe(),
-            duration(run(s, "fit")),
-            f"{run(s, 'fit') / run(s, 'sum'):.1f}",
-            run.extra(s, "shuffled", "ours"),
-            *(f"{run.note(s, job, 'peak'):.0%}" for job in ("fit", "shuffled")),
-        ]
-        for s in (plan.square, plan.many, plan.tall, plan.huge)
-    ]
-    times = ["fit", "fit, in calls of `Y.sum()`", "ours, shuffled (extra time)"]
-    yield "fit", table(["panel", *times, "memory, sorted", "memory, shuffled"], rows)
-
-    costs = [
-        (plan.square, "ours in float64", "ours", "float32", "float32"),
-        (plan.tall, "the three options", "options", "the plain fit", "fit"),
-        (plan.tall, "the plain fit with 10% missing", "holes", "none missing", "fit"),
-    ]
-    yield (
-        "options",
-        table(
-            ["panel", "work", "compared with", "time (extra time)"],
-            [
-                [s.describe(), work, base, run.extra(s, job, other)]
-                for s, work, job, base, other in costs
-            ],
-        ),
-    )
-
-    rows = [
-        [
-            s.describe(),
-            duration(run(s, "estimate")),
-            f"{run.note(s, 'estimate', 'peak') / 1e6:.0f} MB",
-        ]
-        for s in (plan.big_table,)
-    ]
-    yield "tables", table(["panel", "ours", "memory"], rows)
-
-    def cost(method: str, kind: str) -> str:
-        seconds, clean = (run(plan.untidy, f"{method}-{x}") for x in (kind, "clean"))
-        return f"{duration(seconds)} ({seconds / clean:.1f})"
-
-    rows = [[name, cost("factor", kind), cost("blend", kind)] for kind, name in UNTIDY.items()]
-    yield "untidy", table(["the panel has", "factor", "blend"], rows)
-
+def _paper(run: Run, plan: Plan, backend: str) -> str:
+    header = ["panel", "ours", "printed", "cast-panel", "in the paper"]
     rows = [
         [
             s.describe(),
@@ -139,32 +63,46 @@ def _tables(run: Run, plan: Plan, backend: str) -> Iterator[tuple[str, str]]:
             run.speed_up(s, "cast", "ours"),
             f"{_PUBLISHED[s.n_units]} s" if s.n_units in _PUBLISHED else "",
         ]
-        for s in (plan.small, *plan.runtime_table)
+        for s in plan.compared
     ]
-    rivals = ["printed (our speed-up)", "cast-panel (our speed-up)"]
-    yield "paper", table(["panel", "ours", *rivals, "in the paper"], rows)
+    if backend != "numpy":
+        header.append("transfer")
+        for row, shape in zip(rows, plan.compared, strict=True):
+            row.append(duration(run.note(shape, "ours", "transfer")))
+    gap = max(run.note(s, "printed", "shift") for s in plan.compared)
+    agreement = f"Our counterfactuals are within {gap:.0e} standard errors of the printed ones."
+    return f"{table(header, rows)}\n\n{agreement}"
 
 
-def _scaling(run: Run, plan: Plan, folder: Path) -> str:
+def _untidy(run: Run, plan: Plan) -> str:
+    def cost(method: str, kind: str) -> str:
+        seconds, clean = (run(plan.untidy, f"{method}-{x}") for x in (kind, "clean"))
+        return f"{duration(seconds)} ({seconds / clean:.1f})"
+
+    rows = [[name, cost("factor", kind), cost("blend", kind)] for kind, name in UNTIDY.items()]
+    return table(["the panel has", "factor", "blend"], rows)
+
+
+def _scaling(run: Run, plan: Plan, folder: Path) -> None:
     sweeps = {_AXES[name]: (plan.sweeps[name], plan.sweep(name)) for name in plan.sweeps}
     sweeps["N = T"] = (plan.sides, plan.runtime_table)
-    figure, exponents = Figure(figsize=(13, 3.6), layout="constrained"), {"printed": [], "ours": []}
+    figure = Figure(figsize=(13, 3.6), layout="constrained")
     for axes, (name, (sizes, shapes)) in zip(figure.subplots(1, 4), sweeps.items(), strict=True):
-        for job, found in exponents.items():
+        for job in ("printed", "ours"):
             seconds = [run(shape, job) for shape in shapes]
-            found.append(f"{np.polyfit(np.log(sizes), np.log(seconds), 1)[0]:.2f}")
-            axes.loglog(sizes, seconds, "o-", label=f"{job}, slope {found[-1]}")
+            slope = np.polyfit(np.log(sizes), np.log(seconds), 1)[0]
+            axes.loglog(sizes, seconds, "o-", label=f"{job}, slope {slope:.2f}")
         axes.set(xlabel=name, ylabel="seconds")
         axes.set_xticks(sizes, map(str, sizes), fontsize="small")
         axes.set_xticks([], minor=True)
         axes.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     (folder / "images").mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "images" / "scaling.png", dpi=90)
-    return table(["exponent in", *sweeps], [[job, *found] for job, found in exponents.items()])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--quick", action="store_true", help="tiny panels; the times mean little")
     parser.add_argument("--backend", default="numpy", choices=["numpy", "cupy", "torch"])
     parser.add_argument("--out", type=Path, default=Path("build"), help="gets images/scaling.png")
@@ -173,6 +111,7 @@ def main() -> None:
     add_write_option(parser)
     args = parser.parse_args()
     flags = ["--quick"] * args.quick + [f"--backend={args.backend}"] * (args.backend != "numpy")
+    flags += [f"--part={part}" for part in args.only]
     repeats, plan = [], QUICK if args.quick else FULL
     with tempfile.TemporaryDirectory() as scratch:
         results = Path(scratch) / "results.json"
@@ -181,16 +120,14 @@ def main() -> None:
             subprocess.run([*suite, "--benchmark-quiet", f"--benchmark-json={results}"], check=True)
             repeats.append(json.loads(results.read_text()))
     run = Run(repeats)
-    method = (
-        f"Each job's median in the fastest of {len(repeats)} repeats of the suite, on {machine()}, "
-        f"with NumPy {np.__version__} and the backend {args.backend}."
-    )
-    for name, text in [
-        *_tables(run, plan, args.backend),
-        ("scaling", _scaling(run, plan, args.out)),
-    ]:
-        # `bench.analysis` writes the manual's table of the untidy panels.
-        publish(None if name == "untidy" else args.write, f"speed-{name}", method, text)
+    fastest = f" in the fastest of {len(repeats)} repeats" * (len(repeats) > 1)
+    method = f"Median times{fastest}, on {machine()}, with the backend {args.backend}."
+    if "paper" in args.only:
+        publish(args.write, "speed-paper", method, _paper(run, plan, args.backend))
+    if "scaling" in args.only:
+        _scaling(run, plan, args.out)
+    if "untidy" in args.only:  # `bench.analysis` writes the manual's table of these
+        publish(None, "speed-untidy", method, _untidy(run, plan))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ from scipy.sparse.linalg import svds
 
 import panelgpu as pg
 
+from .estimators import synthetic_did
+
 
 def printed(Y: np.ndarray, adoption: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """Algorithm 2 as printed, for sorted rows: two fresh partial SVDs a block.
@@ -42,9 +44,9 @@ def _covariates(table: pd.DataFrame) -> list[str] | None:
     return ["x"] if "x" in table else None
 
 
-def ours(table: pd.DataFrame) -> pd.DataFrame:
-    result = pg.estimate(table, "y", "unit", "time", treatment="d", covariates=_covariates(table))
-    return result.att("event")
+def ours(table: pd.DataFrame, method: str = "factor") -> pd.DataFrame:
+    options = {"treatment": "d", "covariates": _covariates(table), "method": method}
+    return pg.estimate(table, "y", "unit", "time", **options).att("event")
 
 
 def fixest(table: pd.DataFrame) -> object:
@@ -79,9 +81,17 @@ def diff(table: pd.DataFrame) -> object:
     return CallawaySantAnna().fit(table, **columns, aggregate="event_study")
 
 
+def synthetic(table: pd.DataFrame) -> object:
+    """A fit for each cohort of a complete table, with the default of 200 placebo replications."""
+    Y, treated = (table.pivot(index="unit", columns="time", values=x) for x in ("y", "d"))
+    return synthetic_did(Y.to_numpy(), (treated == 0).sum(axis=1).to_numpy(), 200)
+
+
+# Each row of the table, with the module that it needs.
 ON_TABLES = {
-    "pyfixest": ("pyfixest: two-way regression", fixest),
-    "moderndid": ("moderndid: event study, no covariate", modern),
-    "diff_diff": ("diff-diff: event study, no covariate", diff),
-    "pyfector": ("pyfector: rank 3, no standard errors", fect),
+    "pyfixest: two-way regression": ("pyfixest", fixest),
+    "moderndid: event study, no covariate": ("moderndid", modern),
+    "diff-diff: event study, no covariate": ("diff_diff", diff),
+    "pyfector: rank 3, no standard errors": ("pyfector", fect),
+    "diff-diff: synthetic DiD": ("diff_diff", synthetic),
 }

@@ -1,8 +1,8 @@
 """Time and memory of panels on disk and on Dask. Prints Markdown tables.
 
-python -m bench.scale [--quick] [--scratch FOLDER] [--write]
+python -m bench.scale [--only PART ...] [--quick] [--scratch FOLDER] [--write]
 
-The full run takes about ten minutes and 12 GB of memory. It writes 5.3 GB to the scratch folder,
+The full run takes about four minutes and 12 GB of memory. It writes 5.3 GB to the scratch folder,
 and deletes it afterwards.
 """
 
@@ -21,10 +21,11 @@ import numpy as np
 
 import panelgpu as pg
 
-from .markdown import add_write_option, duration, machine, publish, table
+from .markdown import add_write_option, duration, machine, publish_rows
 from .memory import peak_bytes
 
 _PERIODS, _COHORTS, _RANK = 120, 30, 5
+_PARTS = ["small", "large", "dask"]  # Dask runs on the large panel
 _OPTIONS: dict[str, Any] = {"rank": "auto", "fixed_effects": True, "se": "placebo"}
 
 
@@ -60,12 +61,7 @@ def _analyse(Y: Any, adoption: np.ndarray, average: bool, **options: Any) -> pg.
 
 def _streamed(path: Path, adoption: np.ndarray, limit: str) -> list[list[str]]:
     mapped, loaded, rows = np.load(path, mmap_mode="r"), np.load(path), []
-    jobs = [
-        ("fit", False, {}, 3),
-        ("fit, `att()`", True, {}, 3),
-        ("randomized fit", False, {"svd": "randomized"}, 1),
-        ("three options, `att()`", True, _OPTIONS, 1),
-    ]
+    jobs = [("plain fit", False, {}, 3), ("analysis", True, _OPTIONS, 1)]
     for name, average, options, rounds in jobs:
         print(f"{len(mapped):,} units: {name}", file=sys.stderr, flush=True)
         stream = partial(_analyse, mapped, adoption, average, **options, memory_limit=limit)
@@ -83,7 +79,7 @@ def _read(path: Path, start: int, stop: int) -> np.ndarray:
     return np.asarray(np.load(path, mmap_mode="r")[start:stop])
 
 
-def _on_dask(path: Path, adoption: np.ndarray) -> str:
+def _on_dask(path: Path, adoption: np.ndarray) -> list[str]:
     import dask
     import dask.array as da
     from distributed import LocalCluster
@@ -100,31 +96,34 @@ def _on_dask(path: Path, adoption: np.ndarray) -> str:
         ):
             work()
             seconds.append(_median(work, 3))
-    row = [
-        f"{len(adoption):,} x {_PERIODS}, {dtype}, 40 chunks",
-        *map(duration, seconds),
-        f"{seconds[0] / seconds[1]:.2f}x",
-    ]
-    return table(["Gram fit on Dask", "one worker", "two workers", "speed-up"], [row])
+    panel = f"{len(adoption):,} x {_PERIODS}, {dtype}, 40 chunks"
+    return [panel, *map(duration, seconds), f"{seconds[0] / seconds[1]:.2f}x"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS)
     parser.add_argument("--quick", action="store_true", help="small panels; the times mean little")
     parser.add_argument("--scratch", type=Path, help="where the files go")
     add_write_option(parser)
     args = parser.parse_args()
-    sizes = [(500_000, "float64", "100MB"), (10_000_000, "float32", "1GB")]
-    rows = []
+    sizes = {"small": (500_000, "float64", "100MB"), "large": (10_000_000, "float32", "1GB")}
+    if args.quick:
+        sizes = {"large": (4000, "float32", "20MB")}
+    method = f"Median times, on {machine()}."
     with tempfile.TemporaryDirectory(dir=args.scratch) as folder:
-        for n_units, dtype, limit in [(4000, "float32", "20MB")] if args.quick else sizes:
-            path = Path(folder) / f"{n_units}.npy"
-            adoption = _write(path, n_units, dtype)
-            rows += _streamed(path, adoption, limit)
-        method = f"Median times, on {machine()}."
-        header = ["panel and limit", "work", "passes", "peak", "in memory", "streamed"]
-        publish(args.write, "scale-arrays", method, table(header, rows))
-        publish(args.write, "scale-dask", method, _on_dask(path, adoption))
+        for size, (n_units, dtype, limit) in sizes.items():
+            on_dask = size == "large" and "dask" in args.only
+            if size not in args.only and not on_dask:
+                continue
+            adoption = _write(path := Path(folder) / f"{size}.npy", n_units, dtype)
+            if size in args.only:
+                header = ["panel and limit", "work", "passes", "peak", "in memory", "streamed"]
+                rows = _streamed(path, adoption, limit)
+                publish_rows(args.write, "scale-arrays", method, header, rows, keys=2)
+            if on_dask:
+                header = ["Gram fit on Dask", "one worker", "two workers", "speed-up"]
+                publish_rows(args.write, "scale-dask", method, header, [_on_dask(path, adoption)])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The placebo study on the public panels, with adopters drawn evenly and by selection.
 
-Run ``python -m bench.selection --data FOLDER``. It prints Markdown tables.
+Run ``python -m bench.selection --data FOLDER``. It prints a Markdown table.
 """
 
 import argparse
@@ -20,11 +20,7 @@ from panelgpu._studies.lottery import MODES, Mode
 from . import markdown
 from .draws import PUBLIC, Panel, public_panel
 
-_SHARES = {
-    "att_coverage": "ATT coverage",
-    "unflagged_misses": "Misses without a flag",
-    "flagged": "Flagged",
-}
+_HEADER = ["Adopters", "Estimator", "Draws", "ATT covers", "Lowest", "Cells cover", "Flagged"]
 
 
 def study(estimators: list[str], draws: int, panel: Panel, mode: Mode) -> pd.DataFrame:
@@ -33,23 +29,14 @@ def study(estimators: list[str], draws: int, panel: Panel, mode: Mode) -> pd.Dat
         return run_backtest(history, estimators, [mode], draws).assign(panel=panel.name)
 
 
-def overview(results: pd.DataFrame) -> str:
+def overview(results: pd.DataFrame) -> list[list[object]]:
     """Means over the panels, and the worst of them."""
-    header = ["Adopters", "Estimator", "ATT coverage", "Lowest", "Cell coverage", "Flagged"]
     rows = []
     for keys, x in results.groupby(["mode", "estimator"], sort=False):
         shares = [x.att_coverage.mean(), x.att_coverage.min(), x.cell_coverage.mean()]
         shares += [x.flagged.mean(), x.unflagged_misses.mean(), x.unflagged_misses.max()]
-        rows.append([*keys, *map(markdown.percent, shares)])
-    return markdown.table([*header, "Misses without a flag", "Most"], rows)
-
-
-def by_panel(results: pd.DataFrame, column: str) -> str:
-    rows = [
-        [*keys, *map(markdown.percent, x[column])]
-        for keys, x in results.groupby(["mode", "estimator"], sort=False)
-    ]
-    return markdown.table(["Adopters", "Estimator", *results.panel.unique()], rows)
+        rows.append([*keys, x.draws.min(), *map(markdown.percent, shares)])
+    return rows
 
 
 def main() -> None:
@@ -61,6 +48,7 @@ def main() -> None:
     add("--draws", type=int, help="for each panel and mode (default: 100, or 2 with --quick)")
     add("--panels", nargs="+", choices=PUBLIC, default=list(PUBLIC))
     add("--estimators", nargs="+", choices=ESTIMATORS, default=list(DEFAULT_ESTIMATORS))
+    add("--modes", nargs="+", choices=MODES, default=list(MODES))
     add("--processes", type=int, default=1)
     add("--csv", type=Path, help="also write every figure to this file")
     markdown.add_write_option(parser)
@@ -71,7 +59,7 @@ def main() -> None:
         panels = [public_panel(args.data, name) for name in args.panels]
     draws = args.draws or (2 if args.quick else 100)
     work = partial(study, args.estimators, draws)
-    jobs = zip(*((panel, mode) for panel in panels for mode in MODES), strict=True)
+    jobs = zip(*((panel, mode) for panel in panels for mode in args.modes), strict=True)
     if args.processes > 1:
         with ProcessPoolExecutor(args.processes, get_context("spawn")) as pool:
             results = pd.concat(pool.map(work, *jobs))
@@ -79,10 +67,9 @@ def main() -> None:
         results = pd.concat(map(work, *jobs))
     if args.csv:
         results.to_csv(args.csv, index=False)
-    method = f"In percent, over {len(panels)} panels and at least {results.draws.min()} draws each:"
-    markdown.publish(args.write, "selection", method, overview(results))
-    for column, title in _SHARES.items():
-        print(f"\n{title}:\n\n{by_panel(results, column)}")
+    header = [*_HEADER, "Misses without a flag", "Most"]
+    caption = f"Means over {len(panels)} panels, and the worst panel:"
+    markdown.publish_rows(args.write, "selection", caption, header, overview(results), keys=2)
 
 
 if __name__ == "__main__":

@@ -75,20 +75,14 @@ Holes = Callable[[np.random.Generator, pg.simulate.Panel, float], np.ndarray]
 
 
 def with_holes(draws: int, se: str, noise: str, holes: Holes, share: float) -> np.ndarray:
-    """Coverage as in `covered`, and last the counterfactual's RMSE over the complete panel's."""
-    shares, squares = [], np.zeros(2)
+    shares = []
     for seed in range(draws):
         rng = np.random.default_rng(seed)
         panel = pg.simulate.staggered_panel(**DESIGN, **NOISE[noise], fixed_effects=True, seed=rng)
-        fits = [
-            pg.staggered(
-                Y, panel.adoption, DESIGN["rank"], fixed_effects=True, se=se, missing="fill"
-            )
-            for Y in (np.where(holes(rng, panel, share), np.nan, panel.Y), panel.Y)
-        ]
-        shares.append(covered(fits[0], panel))
-        squares += [np.nanmean((fit.counterfactual() - panel.mean) ** 2) for fit in fits]
-    return np.append(np.mean(shares, axis=0), np.sqrt(squares[0] / squares[1]))
+        Y = np.where(holes(rng, panel, share), np.nan, panel.Y)
+        options = {"fixed_effects": True, "se": se, "missing": "fill"}
+        shares.append(covered(pg.staggered(Y, panel.adoption, DESIGN["rank"], **options), panel))
+    return np.mean(shares, axis=0)
 
 
 def with_covariates(draws: int) -> np.ndarray:
@@ -113,11 +107,6 @@ def with_covariates(draws: int) -> np.ndarray:
             ]
         )
     return np.mean(hits, axis=0)
-
-
-def rank_found(draws: int, rank: int) -> float:
-    panels = (pg.simulate.paper_panel(rank=rank, seed=seed) for seed in range(draws))
-    return float(np.mean([pg.staggered(p.Y, p.adoption, "auto").rank == rank for p in panels]))
 
 
 def pretrend_rejections(draws: int, noise: str, slope: float) -> float:

@@ -13,8 +13,7 @@ import panelgpu as pg
 from panelgpu._data.backend import to_host
 
 from . import rivals
-from .cases import DEFAULTS, Shape, long_table, untidy
-from .memory import peak_bytes
+from .cases import Shape, untidy
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # the rivals' warnings are not ours to mend
 _panel = lru_cache(maxsize=1)(Shape.panel)
@@ -35,17 +34,6 @@ class Backend:
         result = work()
         self.wait()
         return result
-
-
-def _inputs(panel: pg.simulate.Panel, job: str) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(0)
-    if job == "shuffled":
-        order = rng.permutation(len(panel.Y))
-        return panel.Y[order], panel.adoption[order]
-    if job == "holes":
-        holes = (rng.random(panel.Y.shape) < 0.1) & ~panel.treated
-        return np.where(holes, np.nan, panel.Y), panel.adoption
-    return panel.Y.astype("float32" if job == "float32" else "float64", copy=False), panel.adoption
 
 
 def _time_rival(benchmark: Any, panel: pg.simulate.Panel, rank: int, job: str) -> None:
@@ -72,16 +60,6 @@ def test_speed(benchmark: Any, request: Any, shape: Shape, job: str) -> None:
     if job in ("printed", "cast"):
         _time_rival(benchmark, panel, shape.rank, job)
         return
-    cells = 2e7 if job in ("holes", "options") else 2e8  # some seconds of work
-    rounds = (
-        2 if request.config.getoption("--quick") else int(np.clip(cells / panel.Y.size, 7, 200))
-    )
-    if job == "estimate":
-        tidy = partial(rivals.ours, long_table(panel))
-        assert abs(benchmark.pedantic(tidy, rounds=min(rounds, 5))["estimate"].mean()) < 0.2
-        benchmark.extra_info["peak"] = peak_bytes(tidy)
-        return
-
     backend = Backend(request.config.getoption("--backend"))
     if job.startswith(("factor-", "blend-")):
         method, kind = job.split("-")
@@ -90,40 +68,18 @@ def test_speed(benchmark: Any, request: Any, shape: Shape, job: str) -> None:
         effects = benchmark.pedantic(backend.finished, (work,), rounds=2)
         assert abs(effects.estimate.mean()) < 4 * effects.std_error.mean()
         return
-    host, adoption = _inputs(panel, job)
-    Y = backend.move(host)
-    options = DEFAULTS if job == "options" else {"rank": shape.rank}
-
-    def fit() -> pg.Fit:
-        return pg.staggered(Y, adoption, **options, missing="fill")
+    Y = backend.move(panel.Y)
 
     def dense() -> Any:
-        fitted = fit()
-        return fitted.counterfactual(), fitted.std_error()
+        fit = pg.staggered(Y, panel.adoption, shape.rank)
+        return fit.counterfactual(), fit.std_error()
 
-    def by_event() -> Any:
-        return fit().att(by="event")
-
-    special = {
-        "sum": Y.sum,
-        "fit": fit,
-        "holes": fit,
-        "options": by_event,
-    }
-    work = special.get(job, dense)
-    result = benchmark.pedantic(backend.finished, (work,), rounds=rounds, warmup_rounds=1)
-    if work is dense:
-        assert np.isfinite(to_host(result[0])).sum() == panel.treated.sum()
-    elif work is by_event:
-        assert abs(result.estimate.mean()) < 0.2
-    elif work is fit:
-        assert result.diagnostics.converged
-    else:
-        assert float(result) == pytest.approx(host.sum(), abs=1e-6 * host.size)
+    quick = request.config.getoption("--quick")
+    rounds = 2 if quick else int(np.clip(1e8 / panel.Y.size, 5, 100))  # about a second of work
+    result = benchmark.pedantic(backend.finished, (dense,), rounds=rounds, warmup_rounds=1)
+    assert np.isfinite(to_host(result[0])).sum() == panel.treated.sum()
     del result
-    if job in ("fit", "shuffled"):
-        benchmark.extra_info["peak"] = peak_bytes(fit) / host.nbytes
-    if job == "ours" and backend.move is not np.asarray:
+    if backend.move is not np.asarray:
         start = time.perf_counter()
-        backend.finished(lambda: backend.move(host))
+        backend.finished(lambda: backend.move(panel.Y))
         benchmark.extra_info["transfer"] = time.perf_counter() - start

@@ -1,13 +1,13 @@
 """Coverage with clusters, subgroups and features in combination, and the sensitivity bounds.
 
-    python -m bench.variance --draws 200
+    python -m bench.variance [--draws 200] [--only TABLE ...]
 
 The bounds are compared with those of the package honestdid, if it is installed.
 """
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,7 @@ import pandas as pd
 import panelgpu as pg
 
 from .designs import METHODS, fit, holds
-from .markdown import add_write_option, percent, publish, table
+from .markdown import add_write_option, percent, percents, publish, table
 from .scenarios import autoregression, first_adopt
 
 Trial = Callable[[str, np.random.Generator], pg.Average]  # whose true effects are 0
@@ -200,38 +200,36 @@ def against_honestdid() -> str:
     return table(["m", "panelgpu", "honestdid"], lines)
 
 
-def tables(draws: int) -> Iterator[tuple[str, str, str]]:
-    """Each table's name, its caption and its text."""
-    rows = [
-        [name, *(x for m in METHODS for x in _shown(*study(trial, m, draws)))]
-        for name, trial in (CLUSTERED | SHORTFALLS).items()
-    ]
-    header = ["Design", "Factor covers", "SE / spread", "Blend covers", "SE / spread"]
-    yield "clusters", f"Coverage with `cluster=` (%, {draws} draws).", table(header, rows)
+def _clusters(draws: int) -> list[str]:
+    rows = []
+    for name, trial in (CLUSTERED | SHORTFALLS).items():
+        covered, ratios = zip(*(study(trial, method, draws) for method in METHODS), strict=True)
+        rows.append([name, percents(covered), ", ".join(f"{x:.2f}" for x in ratios)])
+    header = ["Design", "Covers", "Standard error over spread"]
+    return [f"Harder designs with `cluster=` ({draws} draws):", table(header, rows)]
+
+
+def _combinations(draws: int) -> list[str]:
     found = sorted(combinations(min(24, draws), draws // 2).items(), key=lambda pair: pair[1])
     found = [*found[:3], (f"Mean of all {len(found)}", np.mean([x for _, x in found]))]
-    caption = f"The worst of random combinations of features (%, {draws // 2} draws each)."
-    yield (
-        "subgroups",
-        caption,
-        table(["Combination", "Covers"], [[x, percent(y)] for x, y in found]),
-    )
-    rows = [
-        [f"{drift:g}", method, *map(percent, bounds_cover(drift, method, draws // 2))]
-        for drift in (0.0, 0.05, 0.3)
-        for method in METHODS
+    caption = f"The worst of random combinations of features ({draws // 2} draws each):"
+    return [caption, table(["Combination", "Covers"], [[x, percent(y)] for x, y in found])]
+
+
+def _sensitivity(draws: int) -> list[str]:
+    rows = []
+    for drift in (0.0, 0.05, 0.3):
+        shares = np.transpose([bounds_cover(drift, method, draws // 2) for method in METHODS])
+        rows.append([f"{drift:g}", *map(percents, shares)])
+    return [
+        f"Coverage if the treated drift by so many noise deviations a period ({draws // 2} draws):",
+        table(["Drift", "m = 0", "m = 1", "m = 1, event 0"], rows),
+        "One panel's first event, beside honestdid on the same estimates and covariance:",
+        against_honestdid(),
     ]
-    caption = (
-        "Coverage of the sensitivity bounds when the treated drift by so many noise deviations a "
-        f"period (%, {draws // 2} draws). Then the bounds on one panel's first event, beside those "
-        "of the package honestdid from the same estimates and covariance."
-    )
-    header = ["Drift", "Method", "m = 0", "m = 1", "m = 1, event 0"]
-    yield "sensitivity", caption, f"{table(header, rows)}\n\n{against_honestdid()}"
 
 
-def _shown(covered: float, ratio: float) -> list[str]:
-    return [percent(covered), f"{ratio:.2f}"]
+_TABLES = {"clusters": _clusters, "combinations": _combinations, "sensitivity": _sensitivity}
 
 
 def main() -> None:
@@ -239,10 +237,11 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--draws", type=int, default=200, help="half as many but for the clusters")
+    parser.add_argument("--only", nargs="+", choices=_TABLES, default=list(_TABLES))
     add_write_option(parser)
     args = parser.parse_args()
-    for name, *paragraphs in tables(max(args.draws, 2)):
-        publish(args.write, f"variance-{name}", *paragraphs)
+    for name in args.only:
+        publish(args.write, f"variance-{name}", *_TABLES[name](max(args.draws, 2)))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ bench.long --quick
 bench.scale --quick
 bench.analysis --quick
 bench.coverage --simulations 2
-bench.accuracy --quick --speed
+bench.accuracy --quick
 bench.accuracy --quick --large
 bench.paper --draws 1 --out build/quick/images
 bench.selection --quick

@@ -6,6 +6,8 @@ import shlex
 
 import pytest
 
+from bench.headline import measured_rows
+from bench.markdown import publish_rows, read_table
 from panelgpu import _arrays
 from panelgpu._cli.main import main
 from tests.support.manual import CODE, PAGES, ROOT, TABLES, run
@@ -59,18 +61,21 @@ def test_each_measured_table_stands_once():
     assert sorted(included) == sorted(path.name for path in TABLES.iterdir())
 
 
-@pytest.mark.parametrize(
-    ("column", "table"),
-    [(4, "accuracy-att"), (5, "accuracy-time"), (6, "speed-rivals"), (7, "speed-rivals")],
-)
-def test_the_headline_figures_are_the_benchmarks(column, table):
-    lines = TEXTS[ROOT / "README.md"].split("| Estimator |")[1].split("\n\n")[0].splitlines()[2:]
-    figures = {line.split("|")[column].strip() for line in lines} - {"", "1"}
-    measured = (TABLES / f"{table}.md").read_text(encoding="utf-8")
-    if table == "accuracy-att":
-        measured = re.search(r".*geometric mean.*\|", measured)[0]
-    assert figures
-    assert [figure for figure in figures if f"| {figure} " not in measured] == []
+def test_the_headline_figures_are_the_benchmarks():
+    shown = {row[0]: row[-4:] for row in read_table(ROOT / "README.md")}
+    for name, figures in measured_rows().items():
+        assert any(figures)
+        assert shown[name] == figures, "Run `python -m bench.headline`."
+
+
+def test_a_part_of_a_benchmark_replaces_only_its_own_rows(tmp_path):
+    header = ["panel", "method", "error"]
+    publish_rows(tmp_path, "t", "First:", header, [["a", "x", 1], ["a", "y", ""]], keys=2)
+    publish_rows(tmp_path, "t", "Second:", header, [["b", "x", 3], ["a", "x", 4]], keys=2)
+    rows = [["a", "x", "4"], ["a", "y", ""], ["b", "x", "3"]]
+    assert read_table(tmp_path / "t.md") == [header, *rows]
+    publish_rows(tmp_path, "t", "Third:", ["panel", "time"], [["c", 5]])
+    assert read_table(tmp_path / "t.md") == [["panel", "time"], ["c", "5"]]
 
 
 def test_docstring_examples():

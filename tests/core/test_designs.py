@@ -87,5 +87,5 @@ def test_units_outside_the_controls_range_are_named(method):
 
 
 def test_the_benchmark_prints_a_table(capsys):
-    designs.main(["--draws", "1", "--only", "stories"])
-    assert capsys.readouterr().out.count("| blend |") == 3
+    designs.main(["--draws", "1", "--only", "band"])
+    assert capsys.readouterr().out.count(".0, ") == 6  # three designs, two figures for each
