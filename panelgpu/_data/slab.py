@@ -304,21 +304,31 @@ class Slab:
 
 
 def plan_pieces(
-    cohort_of: Host, most_rows: int, first_row: int, wanted: Host | None = None
+    cohort_of: Host,
+    most_rows: int,
+    first_row: int,
+    wanted: Host | None = None,
+    apart: Host | None = None,
 ) -> list[Piece]:
-    """Split rows, or the ``wanted`` ones, by cohort. Neighbouring rows become slices."""
-    codes = cohort_of if wanted is None else cohort_of[wanted]
+    """Split rows, or the ``wanted`` ones, by cohort and by any flags that set some ``apart``.
+
+    Neighbouring rows become slices.
+    """
+    kinds, codes = 1, cohort_of
+    if apart is not None:  # two bytes sort far faster than four
+        kinds, codes = 2, cohort_of.astype("i2" if cohort_of.max() < 2**14 else "i4") * 2 + apart
+    codes = codes if wanted is None else codes[wanted]
     order = np.argsort(codes, kind="stable")
-    edges = np.cumsum(np.bincount(codes + 1)).tolist()
+    edges = np.cumsum(np.bincount(codes + kinds))[kinds - 1 :].tolist()
     pieces = []
-    for cohort, (first, last) in enumerate(pairwise(edges)):
+    for code, (first, last) in enumerate(pairwise(edges)):
         count = -((first - last) // most_rows)
         for part in range(count):
             start, stop = (first + (last - first) * p // count for p in (part, part + 1))
             places = order[start:stop]
             rows = places if wanted is None else wanted[places]
             spans = as_slice(rows), as_slice(places)
-            pieces.append(Piece(cohort, *spans, stop - start, most_rows, first_row))
+            pieces.append(Piece(code // kinds, *spans, stop - start, most_rows, first_row))
     return pieces
 
 
