@@ -104,11 +104,13 @@ class DaskSlabs(Slabs):
         shared = dask.delayed(job, name=f"pass-{uuid4().hex}", traverse=False)
         edges, task = self._edges, dask.delayed(call)
         blocks = [_row_blocks(x, edges) for x in self.arrays.values()]
-        return [
-            (task(shared, start, self.cohort_of[start:stop], *chunk), stop - start)
-            for (start, stop), *chunk in zip(pairwise(edges), *blocks, strict=True)
-            if stop > start
-        ]
+        parts = []
+        for (start, stop), *chunk in zip(pairwise(edges), *blocks, strict=True):
+            if stop > start:
+                flags = None if self.incomplete is None else self.incomplete[start:stop]
+                part = task(shared, start, self.cohort_of[start:stop], flags, *chunk)
+                parts.append((part, stop - start))
+        return parts
 
     def _compute(self, task: str, lazy: Any) -> Any:
         if not (self.progress and is_watched()):
@@ -151,11 +153,13 @@ def _on_chunk(
     limit: int | None,
     first_row: int,
     cohort_of: Host,
+    incomplete: Host | None,
     *blocks: Native,
 ) -> Any:
     backend, arrays = backend_of(blocks[0]), dict(zip(names, map(unmasked, blocks), strict=True))
     cells = slab_cells(backend, blocks[0].shape, limit)
-    return run(Slabs(arrays, cohort_of, n_pre, backend, reading, cells, first_row=first_row))
+    setting = (arrays, cohort_of, n_pre, backend, reading, cells)
+    return run(Slabs(*setting, first_row=first_row, incomplete=incomplete))
 
 
 def _join(*parts: list[Any]) -> list[Any]:

@@ -54,6 +54,7 @@ class Slabs:
     passes: list[str] = field(default_factory=list)
     budget: Budget = field(default_factory=Budget)
     tables: dict[Any, Any] | None = None  # for `Slab.shared`, if they outlast a pass
+    incomplete: Host | None = None  # flags the units with holes, which get slabs of their own
     _pieces: list[Piece] = field(default_factory=list)
     spacing = 1.0  # each unit stands for itself alone, unlike those of a `Sample`
 
@@ -93,6 +94,9 @@ class Slabs:
         return replace(
             self, cohort_of=cohort_of, n_pre=n_pre, reading=reading, passes=[], _pieces=[]
         )
+
+    def with_incomplete(self, flags: Host) -> Self:
+        return replace(self, incomplete=flags, _pieces=[])
 
     def keeping(self, wanted: bool = True) -> Self:
         """Trade memory for time before many passes, if there is room. A GPU always does."""
@@ -225,12 +229,12 @@ class Slabs:
 
     def _plan(self, start: int, stop: int, wanted: Host | None, cells: int) -> list[Piece]:
         most_rows = slab_rows(cells, self.shape, self.reading.dtype)
+        apart = None if self.incomplete is None else self.incomplete[start:stop]
+        setting = (self.cohort_of[start:stop], most_rows, self.first_row + start, wanted)
         if self.chunk_rows is not None or wanted is not None:
-            return plan_pieces(
-                self.cohort_of[start:stop], most_rows, self.first_row + start, wanted
-            )
+            return plan_pieces(*setting, apart=apart)
         if not self._pieces or self._pieces[0].most_rows != most_rows:
-            self._pieces[:] = plan_pieces(self.cohort_of, most_rows, self.first_row)
+            self._pieces[:] = plan_pieces(*setting, apart=apart)
         return self._pieces
 
     def _chunks(
