@@ -78,6 +78,16 @@ def test_a_part_of_a_benchmark_replaces_only_its_own_rows(tmp_path):
     assert read_table(tmp_path / "t.md") == [["panel", "time"], ["c", "5"]]
 
 
+def test_the_method_names_what_the_source_defines():
+    paths = list((ROOT / "panelgpu").rglob("*.py"))
+    source = "\n".join(path.read_text(encoding="utf-8") for path in paths)
+    defined = set(re.findall(r"(?m)^\s*(?:def |class |self\.|(?=\w+: ))(\w+)", source))
+    defined |= {path.stem for path in paths}
+    names = re.findall(r"`([\w.]+)`", TEXTS[ROOT / "docs" / "method.md"])
+    assert len(names) > 40
+    assert [name for name in names if not defined.issuperset(name.split("."))] == []
+
+
 def test_docstring_examples():
     results = doctest.testmod(_arrays)
     assert results.attempted
