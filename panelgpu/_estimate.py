@@ -1,12 +1,14 @@
 """The entry point for long tables."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from panelgpu._arrays import apply_weight_trend, fit_panel
 from panelgpu._data.scalars import takes_device_scalars
 from panelgpu._options import Method, Options, Rank, Route, StandardError, check_weight_trend
-from panelgpu._report.result import Result
+
+if TYPE_CHECKING:
+    from panelgpu._report.result import Result
 
 
 @takes_device_scalars
@@ -39,7 +41,7 @@ def estimate(
     memory_limit: int | str | None = None,
     seed: int = 0,
     progress: bool = True,
-) -> Result:
+) -> "Result":
     """Estimate treatment effects from a long table, with a row for each unit and period.
 
     Missing untreated cells are filled from the model. Units and periods for which nothing can
@@ -127,7 +129,9 @@ def estimate(
     ExtrapolationWarning
     """
     # Imported here so that `import panelgpu` does not load pandas.
-    from panelgpu._tables.panel import Layout, column_names, read_panel
+    from panelgpu._report.result import Result
+    from panelgpu._tables.layout import Layout, as_tuple
+    from panelgpu._tables.panel import read_panel
 
     check_weight_trend(weight_trend, weights is not None)
     options = Options(
@@ -149,8 +153,8 @@ def estimate(
         time,
         treatment=treatment,
         adoption=adoption,
-        covariates=column_names(covariates),
-        unit_covariates=column_names(unit_covariates),
+        covariates=as_tuple(covariates),
+        unit_covariates=as_tuple(unit_covariates),
         cluster=cluster,
         weights=weights,
         never=never,

@@ -12,17 +12,15 @@ from .._data.backend import Host
 from .._errors import DroppedDataWarning, Labels, PanelError, warn
 from .._fit import Fit
 from .._options import Options, is_integer
-from .._tables.absent import describe_absent
-from .._tables.adoption import Adoption
-from .._tables.columns import Table
-from .._tables.design import read_design, read_outcome
+from .._tables.adoption import NOBODY, Adoption
+from .._tables.design import read_design
 from .._tables.groups import read_clusters
 from .._tables.labels import Shown, count, show_some
-from .._tables.layout import Layout, check_roles
+from .._tables.layout import Layout
 from .._tables.panel import Panel
-from .._tables.repairs import Dropped, crop
-from .._tables.spellings import check_spellings
-from .._tables.units import read_entries
+from .._tables.repairs import Dropped
+from .._tables.scratch import crop
+from .._tables.units import match_units
 
 _FEWEST_UNITS = 3  # one to treat, one to forecast from, and one to say how wrong that is
 FEWEST_PRE_PERIODS = 2
@@ -108,9 +106,7 @@ class Untreated:
         panel = self.panel
         if not (names := as_list(names)):
             raise PanelError(f"{role}= is empty. Name at least one unit.")
-        wanted = np.unique(
-            read_entries(dict.fromkeys(names, 1), role, panel.table, panel.grid).unit
-        )
+        wanted = np.unique(match_units(dict.fromkeys(names, 1), role, panel.grid)[1])
         if len(lost := panel.grid.units[np.setdiff1d(wanted, panel.rows)]):
             raise PanelError(
                 f"{role}= names {show_some(lost)}, with no untreated history: treated already, or "
@@ -131,26 +127,14 @@ def read_untreated(
     data: Any, outcome: Hashable, unit: Hashable, time: Hashable, **reading: Any
 ) -> Untreated:
     """Read a table as `estimate` does. Without a treatment or adoption, no unit was treated."""
-    has_design = reading["treatment"] is not None or reading["adoption"] is not None
-    if not has_design:
+    if reading["treatment"] is None and reading["adoption"] is None:
         if reading["never"] is not None:
             raise PanelError(
                 "never= describes an adoption column. Give adoption=, or leave it out."
             )
-        reading["adoption"] = {}
+        reading["adoption"] = NOBODY
     layout = Layout(outcome, unit, time, reversals="absorb", **reading)
-    table = Table(data, layout.roles())
-    check_roles(layout.roles())
-    if has_design:
-        design = read_design(table, layout)
-        grid, values, adopted = design.grid, design.outcome, design.adopted
-    else:
-        grid, values = read_outcome(table, layout)
-        check_spellings(grid.units, ~np.isnan(values), unit)
-        adopted = Adoption(np.full(len(grid.units), len(grid.periods)))
-    describe_absent(grid, values, outcome, layout.absent)
-    if layout.absent == "zero":
-        values[~grid.present] = 0.0
+    grid, values, known, adopted = read_design(data, layout)
 
     never = adopted.position >= len(grid.periods)
     whole = History(values, grid.units, grid.periods)
@@ -167,29 +151,9 @@ def read_untreated(
         if len(lost):
             message = f"Left out {count(len(lost), noun)} with {cause} ({show_some(lost)})."
             warn(message, DroppedDataWarning)
-    clusters = None
-    if layout.cluster is not None:
-        entries = read_entries(layout.cluster, "cluster", table, grid, skip_unknown=True)
-        clusters = read_clusters(entries, rows)
-    return Untreated(
-        Panel(
-            layout=layout,
-            table=table,
-            grid=grid,
-            usable=~np.isnan(values),
-            adopted=adopted,
-            rows=rows,
-            columns=columns,
-            outcome=crop(values, rows, columns),
-            covariates=[],
-            covariate_names=[],
-            unit_covariates=None,
-            unit_covariate_names=[],
-            clusters=clusters,
-            dropped=Dropped([], [], [], 0, 0, 0, 0, ()),
-            notes=(),
-        )
-    )
+    dropped = Dropped([], [], [], 0, 0, 0, 0, ())
+    panel = Panel(grid, known, adopted, rows, columns, crop(values, rows, columns), dropped)
+    return Untreated(replace(panel, clusters=read_clusters(grid, rows)))
 
 
 def labelled(rows: list[dict[str, Any]], history: History) -> pd.DataFrame:

@@ -1,9 +1,8 @@
-"""Columns out of any table, and numbers out of a column."""
+"""Columns out of any table."""
 
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import replace
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
-from panelgpu._files.coded import Column, Mapped, Parts, Rows, find, within_calendar
+from panelgpu._files.batches import to_series
+from panelgpu._files.coded import Column, Rows, within_calendar
 from panelgpu._files.request import Scan
-from panelgpu._tables.labels import count, distinct, show
 from panelgpu._tables.sources import Roles, load, require_column
 
 
@@ -67,7 +66,7 @@ class Table:
         self._used.add(name)
         if not isinstance(self._frame, Rows):
             prepare = self._scan.prepare.get(name, lambda values: values)
-            return Column(prepare(self._series(name)))
+            return Column(within_calendar(prepare(self._series(name))))
         column = self._frame.columns[name]
         values = within_calendar(column.values)
         # A file's categories are in their author's order.
@@ -76,7 +75,7 @@ class Table:
 
     def _series(self, name: Hashable) -> pd.Series:
         if not isinstance(self._frame, pd.DataFrame):
-            return _to_pandas(self._frame.get_column(name)).rename(name)
+            return _sorted_categories(_to_pandas(self._frame.get_column(name)))
         if name in self._frame.columns:
             return self._frame[name]
         return pd.Series(self._frame.index.get_level_values(name), name=name)
@@ -116,15 +115,11 @@ def _checksum(column: pd.Series) -> int:
 
 
 def _to_pandas(column: Any) -> pd.Series:
-    if column.dtype == nw.Date:
-        # Arrow would hand over one Python object a row.
-        column = column.cast(nw.Datetime("ms"))
-    if column.dtype != nw.Categorical:
-        return _convert(column)
-    # Any other way out of an Arrow dictionary turns its nulls into one of its values.
-    arrow = column.implementation.is_pyarrow()
-    labels = column.to_native().to_pandas() if arrow else _convert(column).astype("category")
-    return _sorted_categories(labels)
+    if column.implementation.is_pyarrow():
+        return to_series(column.to_native(), column.name)
+    # Older versions of Arrow cannot convert the unsigned codes of polars' categories.
+    is_coded = column.dtype in (nw.Categorical, nw.Enum)
+    return column.to_pandas() if is_coded else to_series(column.to_arrow(), column.name)
 
 
 def _sorted_categories(labels: pd.Series) -> pd.Series:
@@ -132,61 +127,3 @@ def _sorted_categories(labels: pd.Series) -> pd.Series:
     if labels.dtype != "category" or labels.cat.ordered:
         return labels
     return labels.cat.reorder_categories(labels.cat.categories.sort_values())
-
-
-def _convert(column: Any) -> pd.Series:
-    if column.dtype.is_integer() and column.null_count():
-        # As floats, long ids would merge.
-        whole, blank = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
-        return pd.Series(pd.arrays.IntegerArray(whole, blank))
-    if find_spec("pyarrow") is not None:
-        return column.to_pandas()
-    # polars converts to pandas through pyarrow, which is optional.
-    if column.dtype == nw.Enum:
-        order = list(column.dtype.categories)
-        return pd.Series(pd.Categorical(column.to_list(), order, ordered=True))
-    zoned = getattr(column.dtype, "time_zone", None) is not None
-    return pd.Series(column.to_list() if zoned else column.to_numpy())
-
-
-def numbers(column: Column, role: str, where: Callable[[int], str]) -> Parts:
-    """Read a column's rows as numbers, NaN where blank. ``where`` names a row's unit and period."""
-    values = column.values
-    if column.numbers is not None:
-        parts = column.numbers
-    elif values.dtype.kind in "biuf":
-        parts = column.by_row(values.to_numpy(dtype=np.float64, na_value=np.nan))
-    elif values.dtype.kind in "mMc":
-        raise PanelError(
-            f"The {role} column {column.name!r} has type {values.dtype}. Convert it to numbers."
-        )
-    else:
-        parts = column.by_row(_parse_numbers(column, role, where))
-    row, n_infinite = find(Mapped(np.isinf, parts))
-    if n_infinite:
-        raise PanelError(
-            f"The {role} column {column.name!r} is infinite for {where(row)} "
-            f"({count(n_infinite, 'row')} in all). Correct the value, or make it blank."
-        )
-    return parts
-
-
-def _parse_numbers(column: Column, role: str, where: Callable[[int], str]) -> np.ndarray:
-    codes, labels = distinct(column.values)
-    # The extra last entry serves code -1, a missing value.
-    values = np.full(len(labels) + 1, np.nan)
-    unread = np.zeros(len(labels) + 1, dtype=bool)
-    for position, label in enumerate(labels.tolist()):
-        try:
-            values[position] = float(label)
-        except (TypeError, ValueError, OverflowError):
-            unread[position] = not isinstance(label, str) or bool(label.strip())
-    if unread.any():
-        row, n_rows = find(column.by_row(unread[codes]))
-        indicators = ", or make the column categorical" if "covariate" in role else ""
-        raise PanelError(
-            f"The {role} column {column.name!r} holds the text {show(column.at(row))!r} "
-            f"for {where(row)} ({count(n_rows, 'such row')} in all). "
-            f"Write a number, or a missing value as a blank{indicators}."
-        )
-    return values[codes]

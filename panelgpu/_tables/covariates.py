@@ -1,22 +1,22 @@
 """Covariates as numbers: a numeric column as it is, and a category as 0/1 indicators."""
 
 import re
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
-from panelgpu._files.coded import Column, Mapped, Parts
+from panelgpu._files.coded import Mapped
 from panelgpu._tables.absent import extend_to_absent
 from panelgpu._tables.aggregate import cell_means
-from panelgpu._tables.columns import numbers
+from panelgpu._tables.fields import Field, read_field
 from panelgpu._tables.grid import Grid
-from panelgpu._tables.labels import count, distinct, levels, show, show_some, token
-from panelgpu._tables.scratch import blocks, by_rows
-from panelgpu._tables.units import Entries
+from panelgpu._tables.labels import count, distinct, named, show, show_some, token
+from panelgpu._tables.scratch import any_cell, blocks, by_rows
 
 # Each category costs a whole grid and a slope. More than this is an id, or a misread number.
 _MOST_CATEGORIES = 200
@@ -28,35 +28,50 @@ _NO_VALUE = {"na", "n/a", "#n/a", "<na>", "null", ".", "..", "...", "-", ":", "?
 
 @dataclass(frozen=True)
 class Covariate:
-    """One column's values, NaN where blank. Those of a category are positions in ``categories``."""
+    """One column's values, NaN where blank. Those of a category are keys of ``categories``."""
 
     name: Hashable
-    values: np.ndarray
-    categories: pd.Index | None = None
+    source: str  # what a message calls it
+    values: Any  # one a row of the table, a cell or a unit
+    categories: dict[int, Any] | None = None
 
-    def found_in(self, cells: np.ndarray) -> np.ndarray:
+    def found_in(self, cells: np.ndarray) -> dict[int, Any]:
         """The categories that occur in some marked cells, none of which is blank."""
-        found = [pd.unique(values[marked]) for values, marked in blocks(self.values, cells)]
-        return np.unique(np.concatenate(found)).astype(np.intp)
+        found = {k for x, marked in blocks(self.values, cells) for k in pd.unique(x[marked])}
+        return {k: label for k, label in (self.categories or {}).items() if k in found}
+
+    def check_count(self, values: list[Any], place: str) -> None:
+        if len(values) == 1:
+            kind = "text" if isinstance(values[0], str) else "value"
+            raise PanelError(
+                f"{self.source} holds the {kind} {show(values[0])!r} in every {place} of the fit, "
+                "so it explains nothing. Leave it out."
+            )
+        if len(values) > _MOST_CATEGORIES:
+            raise PanelError(
+                f"{self.source} has {named(values, 'distinct value')}, and a category may have "
+                f"{_MOST_CATEGORIES}. Merge some, or convert the column to numbers if it is a "
+                "measurement."
+            )
+
+    def indicators(self, apply: Callable[..., Any]) -> Iterator["Covariate"]:
+        """One for each category but the first, the base. ``apply`` maps a function over values."""
+        found = list(categories := self.categories or {})
+        for k in found[1:]:
+            values = apply(partial(_indicator, category=k, found=found), self.values)
+            yield Covariate(f"{self.name}={show(categories[k])}", self.source, values)
 
 
-@dataclass(frozen=True)
-class Regressors:
-    """The columns that enter a regression, each with its name."""
-
-    names: list[Hashable]
-    values: list[np.ndarray]
-    notes: list[str]
+def _indicator(values: np.ndarray, category: int, found: list[int]) -> np.ndarray:
+    return np.where(np.isin(values, found), values == category, np.nan)
 
 
-def read_covariate(
-    column: Column, role: str, where: Callable[[int], str]
-) -> tuple[Parts, pd.Index | None]:
-    """Each row's value, and the categories if there are any. ``where`` names a row's cell."""
-    if not _is_category(column.values):
-        return numbers(column, role, where), None
-    codes, categories = levels(column.values)
-    return column.by_row(np.where(codes < 0, np.nan, codes)), categories
+def _read(field: Field) -> Covariate:
+    if not _is_category(field.values):
+        numbers = field.as_numbers(", or make the column categorical")
+        return Covariate(field.name, field.source, numbers)
+    numbers, labels = field.as_levels()
+    return Covariate(field.name, field.source, numbers, dict(enumerate(labels)))
 
 
 def _is_category(column: pd.Series) -> bool:
@@ -79,115 +94,62 @@ def _is_category(column: pd.Series) -> bool:
     return not words <= _NO_VALUE and numerals <= _MOST_NUMERALS
 
 
-def spread_covariate(column: Column, grid: Grid, absent: str) -> list[Covariate]:
+def spread_covariate(grid: Grid, name: Hashable) -> list[Covariate]:
     """Lay a column out as N x T; as a share for each category if a cell's rows have several."""
-    parts, categories = read_covariate(column, "covariate", grid.name_row)
-    source = f"The covariate column {column.name!r}"
-    if all(np.isnan(part).all() for part in parts):
-        raise PanelError(f"{source} is missing in every row. Check the table.")
-
-    def spread(parts: Parts) -> np.ndarray:
-        values = cell_means(grid, parts)
-        return extend_to_absent(values, grid, source) if absent == "zero" else values
-
-    if categories is None or grid.shares is None or not grid.varies(parts):
-        return [Covariate(column.name, spread(parts), categories)]
-    _check_count(column.name, categories, "covariate", "row")
-    grid.check_memory(len(categories))
-    found = np.arange(len(categories))
-    return [
-        Covariate(f"{column.name}={show(categories[k])}", spread(Mapped(mark, parts)))
-        for k in found[1:]
-        for mark in [partial(_indicator, category=k, found=found)]
-    ]
-
-
-def _indicator(values: np.ndarray, category: int, found: np.ndarray) -> np.ndarray:
-    return np.where(np.isin(values, found), values == category, np.nan)
+    field = read_field(grid, "covariate", name)
+    made = [read := _read(field)]
+    field.refuse_if_blank(read.values)
+    if read.categories and grid.shares is not None and grid.spread(read.values)[1] is not None:
+        read.check_count(list(read.categories.values()), "row")
+        grid.check_memory(len(read.categories))
+        made = list(read.indicators(Mapped))
+    return [replace(x, values=extend_to_absent(cell_means(grid, x.values), field)) for x in made]
 
 
 def expand_covariates(
     covariates: list[Covariate], usable: np.ndarray, treated: np.ndarray, grid: Grid
-) -> Regressors:
+) -> list[Covariate]:
     """Give each category that the fit meets an indicator. The arrays cover the fitted cells."""
-    kept: list[np.ndarray | None] = []
+    kept = []
     for covariate in covariates:
-        if covariate.categories is None:
-            kept.append(None)
-            continue
-        found = covariate.found_in(usable)
-        _check_count(covariate.name, covariate.categories[found], "covariate", "row")
-        unlearnt = np.setdiff1d(found, covariate.found_in(by_rows(np.greater, usable, treated)))
-        if unlearnt.size:
-            raise PanelError(
-                f"The covariate column {covariate.name!r} is "
-                f"{show_some(covariate.categories[unlearnt])} only in treated cells, where that "
-                "cannot be told from the treatment. Merge such a category with another, or leave "
-                "the covariate out."
-            )
-        kept.append(found)
-    grid.check_memory(1 + sum(1 if found is None else len(found) - 1 for found in kept))
-    return _regressors(covariates, kept)
+        if covariate.categories:
+            found = covariate.found_in(usable)
+            covariate.check_count(list(found.values()), "row")
+            learnt = covariate.found_in(by_rows(np.greater, usable, treated))
+            if unlearnt := [label for k, label in found.items() if k not in learnt]:
+                raise PanelError(
+                    f"{covariate.source} is {show_some(unlearnt)} only in treated cells, where "
+                    "that cannot be told from the treatment. Merge such a category with another, "
+                    "or leave the covariate out."
+                )
+            covariate = replace(covariate, categories=found)
+        kept.append(covariate)
+    grid.check_memory(1 + sum(len(x.categories) - 1 if x.categories else 1 for x in kept))
+    return [x for covariate in kept for x in _expand(covariate, grid)]
 
 
-def read_unit_covariates(traits: list[Entries], rows: np.ndarray) -> Regressors:
-    """Read columns that are constant within units, with one value for each of the grid's rows."""
-    covariates, kept = [], []
-    for entries in traits:
-        (values,), categories = read_covariate(
-            Column(entries.values), "unit covariate", entries.where
-        )
-        codes, values = pd.factorize(values)
-        remedy = "Give each unit one value, such as its first, or pass the column in covariates=."
-        covariate = Covariate(
-            entries.values.name, values[entries.of_units(codes, rows, remedy)], categories
-        )
-        found = None
-        if covariate.categories is None:
-            shown = pd.Index([covariate.values.min(), covariate.values.max()]).unique()
-        else:
-            found = covariate.found_in(np.ones(len(rows), bool))
-            shown = covariate.categories[found]
-        _check_count(covariate.name, shown, "unit covariate", "unit")
-        covariates.append(covariate)
-        kept.append(found)
-    return _regressors(covariates, kept)
+def read_unit_covariate(grid: Grid, name: Hashable, rows: np.ndarray) -> list[Covariate]:
+    """Read a column that is constant within units, with one value for each of the grid's rows."""
+    field = read_field(grid, "unit covariate", name, labelled=True)
+    trait = _read(field)
+    remedy = "Give each unit one value, such as its first, or pass the column in covariates=."
+    trait = replace(trait, values=field.per_unit(trait.values, remedy, rows))
+    if trait.categories:
+        trait = replace(trait, categories=trait.found_in(np.ones(len(rows), bool)))
+    ends = {trait.values.min(), trait.values.max()}
+    trait.check_count(list(trait.categories.values() if trait.categories else ends), "unit")
+    return _expand(trait, grid)
 
 
-def _check_count(name: Hashable, values: pd.Index, role: str, place: str) -> None:
-    if len(values) == 1:
-        kind = "text" if isinstance(values[0], str) else "value"
-        raise PanelError(
-            f"The {role} column {name!r} holds the {kind} {show(values[0])!r} in every {place} of "
-            "the fit, so it explains nothing. Leave it out."
-        )
-    if len(values) > _MOST_CATEGORIES:
-        raise PanelError(
-            f"The {role} column {name!r} has {count(len(values), 'distinct value')} "
-            f"({show_some(values)}), and a category may have {_MOST_CATEGORIES}. Merge some, or "
-            "convert the column to numbers if it is a measurement."
-        )
-
-
-def _regressors(covariates: list[Covariate], kept: list[np.ndarray | None]) -> Regressors:
-    """Expand the ``kept`` categories of each covariate, less the first, which is the base."""
-    made = Regressors([], [], [])
-    for covariate, found in zip(covariates, kept, strict=True):
-        if covariate.categories is None or found is None:
-            made.names.append(covariate.name)
-            made.values.append(covariate.values)
-            continue
-        base, *others = (f"{covariate.name}={show(x)}" for x in covariate.categories[found])
-        made.names.extend(others)
-        for k in found[1:]:
-            made.values.append(
-                by_rows(partial(_indicator, category=k, found=found), covariate.values)
-            )
-        made.notes.append(
-            f"Expanded {covariate.name!r} into {count(len(others), 'indicator')}, with {base} as "
-            "the base."
-        )
-    return made
+def _expand(covariate: Covariate, grid: Grid) -> list[Covariate]:
+    if not covariate.categories:
+        return [covariate]
+    base, *others = covariate.categories.values()
+    grid.note(
+        f"Expanded {covariate.name!r} into {count(len(others), 'indicator')}, with "
+        f"{covariate.name}={show(base)} as the base."
+    )
+    return list(covariate.indicators(by_rows))
 
 
 def refuse_unit_traits(covariates: list[Covariate], usable: np.ndarray) -> None:
@@ -195,10 +157,10 @@ def refuse_unit_traits(covariates: list[Covariate], usable: np.ndarray) -> None:
     first = usable.argmax(axis=1, keepdims=True)
     for covariate in covariates:
         of_unit = np.take_along_axis(covariate.values, first, axis=1)
-        varies = ((x & (y != z)).any() for x, y, z in blocks(usable, covariate.values, of_unit))
-        if np.ptp(of_unit) > 0 and not any(varies):
+        varies = any_cell(lambda cells, x, y: cells & (x != y), usable, covariate.values, of_unit)
+        if np.ptp(of_unit) > 0 and not varies:
             raise PanelError(
-                f"The covariate column {covariate.name!r} is constant within each unit, so it is "
-                "absorbed by the fixed effects. Pass it in unit_covariates=, which lets units "
-                "with different traits follow different paths, or leave it out."
+                f"{covariate.source} is constant within each unit, so it is absorbed by the fixed "
+                "effects. Pass it in unit_covariates=, which lets units with different traits "
+                "follow different paths, or leave it out."
             )

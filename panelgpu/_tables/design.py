@@ -1,44 +1,41 @@
 """Read who is observed and treated when, and notice if unit and time have changed places."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from panelgpu._errors import PanelError, PanelWarning, warn
+from panelgpu._errors import PanelError, PanelWarning
+from panelgpu._tables.absent import read_absent
 from panelgpu._tables.adoption import Adoption, from_adoption
 from panelgpu._tables.aggregate import combine_outcome
-from panelgpu._tables.columns import Table, numbers
+from panelgpu._tables.columns import Table
+from panelgpu._tables.fields import Field, read_field
 from panelgpu._tables.grid import Grid, build_grid
 from panelgpu._tables.instants import DATE, Style, as_dates, read_moments
 from panelgpu._tables.labels import count, distinct
-from panelgpu._tables.layout import Layout, is_by_unit
-from panelgpu._tables.scratch import by_rows
+from panelgpu._tables.layout import Layout, check_roles, plan_scan
+from panelgpu._tables.scratch import blocks, by_rows
 from panelgpu._tables.spellings import check_spellings
 from panelgpu._tables.treatment import from_treatment
-from panelgpu._tables.units import read_entries
 
 _TIME_NAMES = {"year", "quarter", "month", "week", "day", "date", "time", "period", "wave", "t"}
 # Enough rows to tell dates from names.
 _SAMPLE = 200
 
 
-@dataclass(frozen=True)
-class Design:
-    """The whole grid, with its N x T outcome (NaN where unknown) and each unit's adoption."""
-
-    grid: Grid
-    outcome: np.ndarray
-    has_outcome: np.ndarray
-    adopted: Adoption
-    notes: tuple[str, ...]
+# The whole grid, its N x T outcome (NaN where unknown), where that is known, and who adopts when.
+Design = tuple[Grid, np.ndarray, np.ndarray, Adoption]
 
 
-def read_design(table: Table, layout: Layout) -> Design:
+def read_design(data: Any, layout: Layout, progress: bool = False) -> Design:
     """Lay out the outcome and find the adoption dates."""
+    table = Table(data, layout.roles(), plan_scan(layout, progress))
+    check_roles(layout.roles())
     advice = f"pass unit={layout.time!r} and time={layout.unit!r}"
     try:
-        design = _read(table, layout)
+        grid, outcome, has_outcome, adopted = _read(table, layout)
     except PanelError as error:
         unit, time = _time_likeness(table, layout)
         if unit < time or not _reads_when_swapped(table, layout):
@@ -51,47 +48,53 @@ def read_design(table: Table, layout: Layout) -> Design:
         raise PanelError(f"{error} If unit and time are swapped, {advice}.") from error
     if str(layout.unit).lower() in _TIME_NAMES and _time_likeness(table, layout)[1] == 0:
         note = f"Column {layout.unit!r} is read as the units. If it holds the periods, {advice}."
-        warn(note, PanelWarning)
-        return replace(design, notes=(*design.notes, note))
-    return design
+        grid.note(note, PanelWarning)
+    read_absent(grid, outcome, has_outcome)
+    return grid, outcome, has_outcome, adopted
 
 
-def read_outcome(table: Table, layout: Layout) -> tuple[Grid, np.ndarray]:
-    """Index the table's rows, and lay out its outcome with NaN in the absent cells."""
-    unit, time = (table.column(role, getattr(layout, role)).labelled() for role in ("unit", "time"))
-    column = table.column("outcome", layout.outcome)
-    has_blanks = any(pd.isna(part).any() for part in column.numbers or [column.values])
-    grid = build_grid(unit, time, len(table), has_blanks, layout)
-    values = numbers(column, "outcome", grid.name_row)
-    if all(np.isnan(part).all() for part in values):
-        raise PanelError(
-            f"The outcome column {layout.outcome!r} is missing in every row. Check the table."
+def read_later(grid: Grid, role: str, name: Hashable, labelled: bool = False) -> Field:
+    """Any column as it was at the fit. That of a file or a query comes on a grid of its own."""
+    if (table := grid.table.collect_with(role, name)) is None:
+        field = read_field(grid, role, name, labelled)
+        grid.table.check_unchanged(role, name)
+        return field
+    again, outcome = _read_outcome(table, grid.layout)
+    if not (
+        again.units.equals(grid.units)
+        and again.periods.equals(grid.periods)
+        and all(
+            # A query may add up in another order each time it runs.
+            np.allclose(now, before, rtol=1e-6, atol=0, equal_nan=True)
+            for now, before in blocks(outcome, _read_outcome(grid.table, grid.layout)[1])
         )
-    if layout.aggregate is None:
-        return grid, grid.spread(values, np.nan)
-    weights = None
-    if layout.weights is not None and not is_by_unit(layout.weights):
-        weights = numbers(table.column("weights", layout.weights), "weights", grid.name_row)
-    return combine_outcome(grid, values, weights, layout)
+    ):
+        raise PanelError(
+            f"The file or query gives other rows now than when it was fitted, so {name!r} "
+            "cannot be read from it. Collect the table, and fit again."
+        )
+    return read_field(again, role, name, labelled)
+
+
+def _read_outcome(table: Table, layout: Layout) -> tuple[Grid, np.ndarray]:
+    """Index the table's rows, and lay out its outcome with NaN in the absent cells."""
+    grid = build_grid(table, layout)
+    field = read_field(grid, "outcome", layout.outcome)
+    field.refuse_if_blank(values := field.as_numbers())
+    return combine_outcome(grid, values) if layout.aggregate else (grid, grid.spread(values)[0])
 
 
 def _read(table: Table, layout: Layout) -> Design:
-    grid, outcome = read_outcome(table, layout)
+    grid, outcome = _read_outcome(table, layout)
     if layout.anticipation >= len(grid.periods):
         raise PanelError(
             f"anticipation={layout.anticipation} leaves no untreated period: column "
             f"{layout.time!r} has {count(len(grid.periods), 'period')}. Pass a smaller number."
         )
     has_outcome = by_rows(lambda values: ~np.isnan(values), outcome)
-    notes = check_spellings(grid.units, has_outcome, layout.unit)
-    if layout.treatment is not None:
-        adopted = from_treatment(
-            table.column("treatment", layout.treatment).labelled(), grid, has_outcome, layout
-        )
-    else:
-        dates = read_entries(layout.adoption, "adoption", table, grid)
-        adopted = from_adoption(dates, layout.never, layout.anticipation)
-    return Design(grid, outcome, has_outcome, adopted, (*grid.notes, *grid.timeline.notes, *notes))
+    check_spellings(grid, has_outcome)
+    adopted = from_adoption(grid) if layout.treatment is None else from_treatment(grid, has_outcome)
+    return grid, outcome, has_outcome, adopted
 
 
 def _reads_when_swapped(table: Table, layout: Layout) -> bool:
@@ -106,18 +109,17 @@ def _reads_when_swapped(table: Table, layout: Layout) -> bool:
         freq=None,
     )
     try:
-        design = _read(table, swapped)
+        grid, _, _, adopted = _read(table, swapped)
     except PanelError:
         return False
-    position = design.adopted.position
-    return bool(((position > 0) & (position < len(design.grid.periods))).any())
+    return bool(((adopted.position > 0) & (adopted.position < len(grid.periods))).any())
 
 
 def _time_likeness(table: Table, layout: Layout) -> list[int]:
     """Count the signs, in its name and its values, that the unit and the time column are time."""
     signs = []
     for role, name in (("unit", layout.unit), ("time", layout.time)):
-        labels: pd.Index = distinct(table.column(role, name).values.head(_SAMPLE))[1]
+        labels = distinct(table.column(role, name).values.head(_SAMPLE))[1]
         dates = as_dates(read_moments(labels, Style(time_format=layout.time_format)))
         signs.append(int((dates.scale == DATE).all()) + (str(name).lower() in _TIME_NAMES))
     return signs

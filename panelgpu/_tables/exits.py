@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from panelgpu._errors import DroppedDataWarning, PanelError, warn
+from panelgpu._errors import DroppedDataWarning, PanelError
 from panelgpu._tables.grid import Grid
-from panelgpu._tables.labels import count, show_some
+from panelgpu._tables.labels import count, named
 from panelgpu._tables.scratch import crop
 
 
@@ -24,21 +24,18 @@ def time_since_exit(on: np.ndarray, off_again: np.ndarray) -> np.ndarray:
     return np.where(off, periods - _latest(~off) - 1, -1)
 
 
-def report_hidden_switches(on: np.ndarray, off: np.ndarray, grid: Grid) -> list[str]:
+def report_hidden_switches(on: np.ndarray, off: np.ndarray, grid: Grid) -> None:
     """Warn of absent rows, read as outcomes of 0, in which treatment may have been on or off."""
     was_on = _latest(on) > _latest(off)
     will_be_on, will_be_off = (_latest(x[:, ::-1])[:, ::-1] for x in (on, off))
     unsure = ~grid.present & (_latest(on) >= 0) & (was_on != (will_be_on > will_be_off))
-    if not unsure.any():
-        return []
-    units = grid.units[unsure.any(axis=1)]
-    note = (
-        f"Absent rows hide whether treatment is on in {count(int(unsure.sum()), 'cell')} of "
-        f"{count(len(units), 'unit')} ({show_some(units)}); they keep the state of the row before. "
-        "Add those rows, with an outcome of 0."
-    )
-    warn(note, DroppedDataWarning)
-    return [note]
+    if n_cells := np.count_nonzero(unsure):
+        grid.note(
+            f"Absent rows hide whether treatment is on in {count(n_cells, 'cell')} of "
+            f"{named(grid.units[unsure.any(axis=1)], 'unit')}; they keep the state of the row "
+            "before. Add those rows, with an outcome of 0.",
+            DroppedDataWarning,
+        )
 
 
 def describe_exits(

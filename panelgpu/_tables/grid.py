@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelgpu._errors import PanelError
-from panelgpu._files.coded import Column, Parts, Spool, find, pick
+from panelgpu._errors import PanelError, PanelWarning, warn
+from panelgpu._files.coded import Column, Parts, Spool, find
+from panelgpu._tables.columns import Table
 from panelgpu._tables.frequency import in_periods
 from panelgpu._tables.labels import blanks, count, distinct, show, sort_labels
 from panelgpu._tables.layout import Layout
-from panelgpu._tables.scratch import by_rows, first_cell, free_memory, full, is_on_disk, scatter
+from panelgpu._tables.scratch import find_cells, free_memory, full, is_on_disk, scatter
 from panelgpu._tables.timeline import Timeline, order_periods
 
 # The peak of a fit and its summary, as measured: bytes for each cell of the outcome (twice that
@@ -28,53 +29,56 @@ Keys = tuple[np.ndarray, pd.Index]  # each value's position among a column's lab
 class Grid:
     """Units in the order of their labels, periods in the order of time."""
 
+    table: Table
+    layout: Layout
     units: pd.Index
     timeline: Timeline
     cell: Parts  # for each row of the table, its position in the flattened grid
-    n_rows: int
     present: np.ndarray  # N x T, true where the table has a row
     in_order: bool  # whether the rows are one part, which is just the flattened grid
+    notes: list[str]  # all that has been dropped, filled or assumed in reading the table
     # If a cell may have several rows, how much each counts in a mean over them.
     shares: Parts | None = None
-    notes: tuple[str, ...] = ()
 
     @property
     def periods(self) -> pd.Index:
         return self.timeline.labels
 
+    def note(self, text: str, category: type[PanelWarning] | None = None) -> None:
+        """Put something on record, and warn of it too if it has a ``category``."""
+        self.notes.append(text)
+        if category is not None:
+            warn(text, category)
+
     def full(self, value: Any, dtype: Any) -> np.ndarray:
         return full(self.present.shape, value, dtype, is_on_disk(self.present))
 
-    def each(self, *columns: Parts) -> Iterator[tuple[np.ndarray, ...]]:
+    def each(self, *columns: Parts) -> Iterator[tuple[Any, ...]]:
         """Each batch's cells, and its part of each column."""
         return zip(self.cell, *columns, strict=True)
 
-    def spread(self, parts: Parts, blank: Any, dtype: Any = np.float64) -> np.ndarray:
-        """Lay one value a row out as N x T. A cell with several rows takes one that is given."""
+    def spread(
+        self, parts: Parts, blank: Any = np.nan, dtype: Any = np.float64
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Lay one value a row out as N x T. A cell with several rows takes one that is given.
+
+        Also marks the cells whose rows give different values; None if there are none.
+        """
         if self.in_order:
-            return next(iter(parts)).astype(dtype).reshape(self.present.shape)
-        grid = self.full(blank, dtype)
-        pairs: Iterator[Any] = self.each(parts)
-        if self.shares is not None:
-            pairs = (
-                (cell[given], x[given]) for cell, x in pairs for given in [_is_given(x, blank)]
-            )
-        scatter(grid, pairs)
-        return grid
+            return next(iter(parts)).astype(dtype).reshape(self.present.shape), None
 
-    def differing(self, parts: Parts, spread: np.ndarray, blank: Any) -> np.ndarray | None:
-        """N x T: the cells that have a row with another value than in ``spread``; None if none."""
-        marked = None
-        for cell, values in self.each(parts) if self.shares is not None else ():
-            other = cell[_is_given(values, blank) & (values != spread.reshape(-1)[cell])]
-            if other.size:
-                marked = self.full(False, bool) if marked is None else marked
-                marked.reshape(-1)[other] = True
-        return marked
+        def given() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for cell, values in self.each(parts):
+                known = ~np.isnan(values) if np.isnan(blank) else values != blank
+                yield cell[known], values[known]
 
-    def varies(self, parts: Parts) -> bool:
-        """Whether some cell has rows with different numbers."""
-        return self.differing(parts, self.spread(parts, np.nan), np.nan) is not None
+        grid, differ = self.full(blank, dtype), None
+        scatter(grid, self.each(parts) if self.shares is None else given())
+        for cell, values in () if self.shares is None else given():
+            if (other := cell[values != grid.reshape(-1)[cell]]).size:
+                differ = self.full(False, bool) if differ is None else differ
+                differ.reshape(-1)[other] = True
+        return grid, differ
 
     def total(self, term: Callable[..., Any], *columns: Parts) -> np.ndarray:
         """N x T: the sum over each cell's rows of a function of some columns; NaN adds nothing."""
@@ -91,20 +95,17 @@ class Grid:
             needed = self.present.size * (_BYTES_A_CELL + n_grids * _BYTES_A_FURTHER_CELL)
             _check_memory(needed, shape, "Merge categories, leave some out, or pass memory_limit=.")
 
-    def name_cell(self, row: int, column: int) -> str:
-        return f"unit {show(self.units[row])} in period {show(self.periods[column])}"
+    def name_cell(self, row: int, column: int | None) -> str:
+        period = "" if column is None else f" in period {show(self.periods[column])}"
+        return f"unit {show(self.units[row])}{period}"
 
-    def name_row(self, table_row: int) -> str:
-        cell = pick(self.cell, np.array([table_row]))[0]
-        return self.name_cell(*divmod(int(cell), len(self.periods)))
-
-
-def _is_given(values: np.ndarray, blank: Any) -> np.ndarray:
-    return ~np.isnan(values) if np.isnan(blank) else values != blank
+    def name_first(self, marked: np.ndarray) -> str:
+        return self.name_cell(*divmod(int(marked.argmax()), len(self.periods)))
 
 
-def build_grid(unit: Column, time: Column, n_rows: int, has_blanks: bool, layout: Layout) -> Grid:
+def build_grid(table: Table, layout: Layout) -> Grid:
     """Index the rows, having checked that float arrays of that shape would fit."""
+    unit, time = (table.column(role, getattr(layout, role)).labelled() for role in ("unit", "time"))
     in_memory = unit.codes is None
     (unit_codes, units), (time_codes, times) = (
         in_memory and _rectangle(unit.values, time.values)
@@ -116,14 +117,7 @@ def build_grid(unit: Column, time: Column, n_rows: int, has_blanks: bool, layout
     if layout.freq is not None:
         merged, times = pd.factorize(in_periods(times, time.name, layout.freq, layout.time_format))
         time_codes, declared = merged[time_codes], None
-    n_cells = len(units) * len(times)
-    untidy = has_blanks or layout.aggregate or (n_rows < n_cells and layout.absent != "zero")
-    further = (
-        len(layout.covariates) + (layout.weights is not None) + (layout.reversals == "while_on")
-    )
-    needed = n_cells * (_BYTES_A_CELL * (2 if untidy else 1) + _BYTES_A_FURTHER_CELL * further)
-    needed += _BYTES_A_ROW * n_rows * in_memory + _BYTES_A_UNIT * len(units)
-    on_disk = _check_size(n_rows, len(units), len(times), needed, layout)
+    on_disk = _check_size(table, layout, len(units), len(times), in_memory)
     timeline, columns = order_periods(times, time.name, layout.time_format, declared)
 
     order = sort_labels(units)
@@ -146,15 +140,15 @@ def build_grid(unit: Column, time: Column, n_rows: int, has_blanks: bool, layout
     present = full(shape, in_order, bool, on_disk)
     if not in_order:
         scatter(present, ((part, True) for part in cell))
-    grid = Grid(units.take(order), timeline, cell, n_rows, present, in_order)
-    if layout.aggregate is None and np.count_nonzero(present) < n_rows:
-        repeated = by_rows(lambda n: n > 1, grid.total(lambda: 1))
+    notes = list(timeline.notes)
+    grid = Grid(table, layout, units.take(order), timeline, cell, present, in_order, notes)
+    if layout.aggregate is None and np.count_nonzero(present) < len(table):
+        row, column, n_cells = find_cells(lambda n: n > 1, grid.total(lambda: 1))
         raise PanelError(
             f"Columns {unit.name!r} and {time.name!r} have duplicate rows for "
-            f"{grid.name_cell(*first_cell(repeated))} "
-            f"({count(np.count_nonzero(repeated), 'such cell')} in all). If the rows are orders or "
-            "respondents, pass aggregate='sum', 'mean' or 'count'. Otherwise keep one row for each "
-            "unit and period, and check that the unit column is unique."
+            f"{grid.name_cell(row, column)} ({count(n_cells, 'such cell')} in all). If the rows "
+            "are orders or respondents, pass aggregate='sum', 'mean' or 'count'. Otherwise keep "
+            "one row for each unit and period, and check that the unit column is unique."
         )
     return grid
 
@@ -206,9 +200,19 @@ def _check_memory(needed: int, shape: str, remedy: str) -> None:
         )
 
 
-def _check_size(n_rows: int, n_units: int, n_periods: int, needed: int, layout: Layout) -> bool:
+def _check_size(
+    table: Table, layout: Layout, n_units: int, n_periods: int, in_memory: bool
+) -> bool:
     """Refuse a grid that is too large or too empty, and say whether it belongs on disk."""
-    n_cells, unit, time = n_units * n_periods, layout.unit, layout.time
+    n_rows, n_cells, unit, time = len(table), n_units * n_periods, layout.unit, layout.time
+    outcome = table.column("outcome", layout.outcome)
+    has_blanks = any(pd.isna(part).any() for part in outcome.numbers or [outcome.values])
+    untidy = has_blanks or layout.aggregate or (n_rows < n_cells and layout.absent != "zero")
+    further = (
+        len(layout.covariates) + (layout.weights is not None) + (layout.reversals == "while_on")
+    )
+    needed = n_cells * (_BYTES_A_CELL * (2 if untidy else 1) + _BYTES_A_FURTHER_CELL * further)
+    needed += _BYTES_A_ROW * n_rows * in_memory + _BYTES_A_UNIT * n_units
     shape = (
         f"Columns {unit!r} and {time!r} make a grid of {count(n_units, 'unit')} by "
         f"{count(n_periods, 'period')}"

@@ -1,57 +1,48 @@
 """Codes for the groups that a column puts units or cells in: clusters, and rows of `att`."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
 from panelgpu._tables.absent import extend_to_absent
-from panelgpu._tables.kept import Kept
+from panelgpu._tables.fields import Field, read_by_unit
+from panelgpu._tables.grid import Grid
 from panelgpu._tables.labels import levels, show
-from panelgpu._tables.scratch import blocks, crop, first_cell
-from panelgpu._tables.units import Entries
+from panelgpu._tables.scratch import any_cell, crop
 
 
-def read_clusters(entries: Entries, rows: np.ndarray) -> np.ndarray:
+def read_clusters(grid: Grid, rows: np.ndarray) -> np.ndarray | None:
     """Number the clusters of the grid's ``rows`` from 0, in the order of their labels."""
-    codes, labels = levels(entries.values)
+    if grid.layout.cluster is None:
+        return None
+    field = read_by_unit(grid, "cluster", grid.layout.cluster, skip_unknown=True)
+    numbers, labels = field.as_levels()
     remedy = "A cluster is a set of whole units: give each unit one."
-    codes, labels = _renumber(entries.of_units(codes, rows, remedy), labels)
+    codes, labels = _renumber(field.per_unit(numbers, remedy, rows).astype(int), labels)
     if len(labels) < 2:
         raise PanelError(
-            f"{entries.source} puts every unit in one cluster ({show(labels[0])}), which leaves "
+            f"{field.source} puts every unit in one cluster ({show(labels[0])}), which leaves "
             "nothing to measure the error by. Use smaller clusters, or leave cluster= out."
         )
     return codes
 
 
-def read_groups(panel: Kept, name: Hashable) -> tuple[np.ndarray, pd.Index]:
+def read_groups(field: Field, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, pd.Index]:
     """See `Panel.read_groups`."""
-    if name == panel.layout.unit:
-        return np.arange(len(panel.rows)), panel.units
-    if name == panel.layout.time:
-        return np.tile(np.arange(len(panel.columns)), (len(panel.rows), 1)), panel.periods
-    column, grid = panel.column("by", name)
-    codes, labels = levels((column := column.labelled()).values)
-    parts = column.by_row(codes)
-    codes, present = grid.spread(parts, -1, np.int32), grid.present
-    if (differ := grid.differing(parts, codes, -1)) is not None:
+    (codes, labels), grid = levels(field.values), field.grid
+    codes, differ = grid.spread(field.by_row(codes), -1, np.int32)
+    if differ is not None:
         raise PanelError(
-            f"Column {name!r} (by=) differs between the rows of "
-            f"{grid.name_cell(*first_cell(differ))}, which are one cell. Make it a part of the "
-            "unit's name, or fit each group on its own."
+            f"{field.source} (by=) differs between the rows of {grid.name_first(differ)}, which "
+            "are one cell. Make it a part of the unit's name, or fit each group on its own."
         )
-    if panel.layout.absent == "zero":
-        codes, present = extend_to_absent(codes, grid, f"Column {name!r}"), grid.full(True, bool)
-    codes, present = (crop(cells, panel.rows, panel.columns) for cells in (codes, present))
+    present = grid.full(True, bool) if grid.layout.absent == "zero" else grid.present
+    codes, present = (crop(x, rows, columns) for x in (extend_to_absent(codes, field), present))
     of_unit = codes.max(axis=1)
-    if not any(
-        (there & (x != y[:, None])).any() for there, x, y in blocks(present, codes, of_unit)
-    ):
+    if not any_cell(lambda there, x, y: there & (x != y[:, None]), present, codes, of_unit):
         codes = of_unit
     if codes.max() < 0:
-        raise PanelError(f"Column {name!r} (by=) is missing in every row of the fit.")
+        raise PanelError(f"{field.source} (by=) is missing in every row of the fit.")
     return _renumber(codes, labels)
 
 

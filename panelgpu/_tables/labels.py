@@ -96,6 +96,11 @@ def count(number: int | np.integer, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def named(labels: Sequence[Any] | pd.Index, noun: str) -> str:
+    """Count some labels and show the first few: "2 units (Ohio, Utah)"."""
+    return f"{count(len(labels), noun)} ({show_some(labels)})"
+
+
 def jsonable(value: Any) -> Any:
     """Turn nested values into what strict JSON holds; NaN and infinities become None."""
     if isinstance(value, dict):

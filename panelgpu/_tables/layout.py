@@ -106,11 +106,11 @@ def _one_if_given(values: pd.Series, missing: Sequence[str]) -> pd.Series:
     return pd.Series(np.where(blank, np.nan, 1.0), values.index, name=values.name)
 
 
-def column_names(names: Any) -> tuple[Hashable, ...]:
-    """Take no name, one name or several."""
-    if names is None:
+def as_tuple(values: Any) -> tuple[Any, ...]:
+    """Take no value, one value or several."""
+    if values is None:
         return ()
-    return tuple(names) if pd.api.types.is_list_like(names) else (names,)
+    return tuple(values) if pd.api.types.is_list_like(values) else (values,)
 
 
 def is_by_unit(argument: Any) -> bool:

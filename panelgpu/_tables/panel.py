@@ -1,50 +1,102 @@
 """A long table as the arrays that the estimator takes, with the labels to read them by."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import Labels
-from panelgpu._tables.absent import describe_absent
+from panelgpu._tables.adoption import Adoption
 from panelgpu._tables.aggregate import check_counts
 from panelgpu._tables.columns import Table
 from panelgpu._tables.covariates import (
-    Regressors,
     expand_covariates,
-    read_unit_covariates,
+    read_unit_covariate,
     refuse_unit_traits,
     spread_covariate,
 )
-from panelgpu._tables.design import read_design
+from panelgpu._tables.design import read_design, read_later
 from panelgpu._tables.exits import describe_exits
+from panelgpu._tables.grid import Grid
 from panelgpu._tables.groups import read_clusters, read_groups
-from panelgpu._tables.kept import Kept
 from panelgpu._tables.labels import Shown
-from panelgpu._tables.layout import Layout, check_roles, column_names, plan_scan
+from panelgpu._tables.layout import Layout
 from panelgpu._tables.repairs import Dropped, repair
-from panelgpu._tables.scratch import blocks, by_rows, crop
-from panelgpu._tables.units import read_entries
+from panelgpu._tables.scratch import any_cell, blocks, by_rows, crop
 from panelgpu._tables.weights import read_weights
-
-__all__ = ["Layout", "Panel", "column_names", "read_panel"]
 
 
 @dataclass(frozen=True)
-class Panel(Kept):
-    """The values of the kept cells."""
+class Panel:
+    """The kept part of the grid, where it lies in the whole, and its values."""
 
+    grid: Grid
+    usable: np.ndarray  # over the whole grid: the outcome and all covariates are there
+    adopted: Adoption  # over the whole grid
+    rows: np.ndarray
+    columns: np.ndarray
     outcome: np.ndarray
-    covariates: list[np.ndarray]  # a category is a run of indicators
-    covariate_names: list[Hashable]
-    unit_covariates: np.ndarray | None  # N x m
-    unit_covariate_names: list[Hashable]
-    clusters: np.ndarray | None  # each kept unit's cluster, counted from 0
     dropped: Dropped
-    notes: tuple[str, ...]  # all that was dropped, filled or assumed in reading the table
+    covariates: list[np.ndarray] = field(default_factory=list)  # a category is a run of indicators
+    covariate_names: list[Hashable] = field(default_factory=list)
+    unit_covariates: np.ndarray | None = None  # N x m
+    unit_covariate_names: list[Hashable] = field(default_factory=list)
+    clusters: np.ndarray | None = None  # each kept unit's cluster, counted from 0
     weights: np.ndarray | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return self.grid.layout
+
+    @property
+    def table(self) -> Table:
+        return self.grid.table
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """All that was dropped, filled or assumed in reading the table, with the dropped first."""
+        return tuple(dict.fromkeys([*self.dropped.notes, *self.grid.notes]))
+
+    @property
+    def units(self) -> pd.Index:
+        return self.grid.units.take(self.rows)
+
+    @property
+    def periods(self) -> pd.Index:
+        return self.grid.periods.take(self.columns)
+
+    @property
+    def cohort(self) -> np.ndarray:
+        """Each kept unit's real adoption, as a position among all the table's periods."""
+        return self.adopted.position[self.rows]
+
+    @property
+    def start(self) -> np.ndarray:
+        """Each kept unit's first affected period, as a position among all the table's periods."""
+        return self.cohort - self.layout.anticipation
+
+    @property
+    def adoption(self) -> np.ndarray:
+        """Each kept unit's first affected column of ``outcome``; T if there is none."""
+        return np.searchsorted(self.columns, self.start)
+
+    @property
+    def treated_rows(self) -> np.ndarray:
+        return np.flatnonzero(self.start <= self.columns[-1])
+
+    @property
+    def treated(self) -> np.ndarray:
+        """N x T: the cells from each unit's first affected period on."""
+        periods = self.columns.astype(np.int32)
+        start, like = self.start.astype(np.int32), self.usable[: len(self.rows)]
+        return by_rows(lambda first, _: periods >= first[:, None], start, like)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """N x T: the cells that have an outcome and all covariates."""
+        return crop(self.usable, self.rows, self.columns)
 
     @property
     def since_exit(self) -> np.ndarray | None:
@@ -110,7 +162,10 @@ class Panel(Kept):
 
     def read_weights(self, weights: Any) -> np.ndarray | None:
         """Turn a column name, or a mapping from unit to weight, into N or N x T weights."""
-        return read_weights(self, weights)
+        if weights is None:
+            return None
+        needed, never = self.counted(None), self.start > self.columns[-1]
+        return read_weights(self.grid, weights, self.rows, self.columns, needed, never)
 
     def read_groups(self, column: Hashable) -> tuple[np.ndarray, pd.Index]:
         """Code any column of the table, as it was at the fit.
@@ -123,7 +178,11 @@ class Panel(Kept):
         labels : Index
             The values that occur, sorted. Categories and periods keep their own order.
         """
-        return read_groups(self, column)
+        if column == self.layout.unit:
+            return np.arange(len(self.rows)), self.units
+        if column == self.layout.time:
+            return np.tile(np.arange(len(self.columns)), (len(self.rows), 1)), self.periods
+        return read_groups(read_later(self.grid, "by", column, True), self.rows, self.columns)
 
 
 def read_panel(
@@ -133,75 +192,35 @@ def read_panel(
 
     If the model has ``unit_effects``, the covariates must vary within units.
     """
-    roles = layout.roles()
-    table = Table(data, roles, plan_scan(layout, progress))
-    check_roles(roles)
-    design = read_design(table, layout)
-    grid, outcome, adopted = design.grid, design.outcome, design.adopted
-    covariates = [
-        covariate
-        for name in layout.covariates
-        for covariate in spread_covariate(table.column("covariate", name), grid, layout.absent)
-    ]
-    absences = []
-    if layout.aggregate != "mean" or layout.absent == "zero":  # no rows are no sign of a mean of 0
-        absences = describe_absent(grid, outcome, layout.outcome, layout.absent)
-    has_outcome = design.has_outcome
-    if layout.absent == "zero":
-        for values, known, present in blocks(outcome, has_outcome, grid.present):
-            values[~present], known[~present] = 0.0, True
+    grid, outcome, has_outcome, adopted = read_design(data, layout, progress)
+    slopes = [x for name in layout.covariates for x in spread_covariate(grid, name)]
     usable, lacking = has_outcome, []
-    for covariate in covariates:
-        usable = by_rows(lambda cells, x: cells & ~np.isnan(x), usable, covariate.values)
-        if any((y & np.isnan(x)).any() for y, x in blocks(has_outcome, covariate.values)):
-            lacking.append(covariate.name)
+    for covariate in slopes:
+        if any_cell(lambda known, x: known & np.isnan(x), has_outcome, covariate.values):
+            usable = by_rows(lambda cells, x: cells & ~np.isnan(x), usable, covariate.values)
+            lacking.append(repr(covariate.name))
 
     start = adopted.position - layout.anticipation
-    rows, columns, dropped = repair(grid, start, has_outcome, usable, layout.anticipation, lacking)
-
+    rows, columns, dropped = repair(grid, start, has_outcome, usable, lacking)
+    panel = Panel(grid, usable, adopted, rows, columns, crop(outcome, rows, columns), dropped)
     if layout.aggregate == "mean":
-        absences += check_counts(grid, start)
+        check_counts(grid, start)
     if adopted.since_exit is not None:
         treated = usable & (np.arange(usable.shape[1]) >= start[:, None])
-        account = describe_exits(adopted.since_exit >= 0, treated, rows, columns)
-        adopted = replace(adopted, notes=(*adopted.notes, account))
+        grid.note(describe_exits(adopted.since_exit >= 0, treated, rows, columns))
 
-    slopes = Regressors([], [], [])
-    if covariates:
-        covariates = [replace(x, values=crop(x.values, rows, columns)) for x in covariates]
-        fitted = crop(usable, rows, columns)
+    if slopes:
+        slopes = [replace(x, values=crop(x.values, rows, columns)) for x in slopes]
         if unit_effects:
-            refuse_unit_traits(covariates, fitted)
-        slopes = expand_covariates(
-            covariates,
-            fitted,
-            by_rows(lambda first, _: columns >= first[:, None], start[rows], fitted),
-            grid,
-        )
-    traits = read_unit_covariates(
-        [read_entries(name, "unit covariate", table, grid) for name in layout.unit_covariates], rows
+            refuse_unit_traits(slopes, panel.observed)
+        slopes = expand_covariates(slopes, panel.observed, panel.treated, grid)
+    traits = [x for name in layout.unit_covariates for x in read_unit_covariate(grid, name, rows)]
+    return replace(
+        panel,
+        covariates=[x.values for x in slopes],
+        covariate_names=[x.name for x in slopes],
+        unit_covariates=np.column_stack([x.values for x in traits]) if traits else None,
+        unit_covariate_names=[x.name for x in traits],
+        clusters=read_clusters(grid, rows),
+        weights=panel.read_weights(layout.weights),
     )
-    clusters = None
-    if layout.cluster is not None:
-        entries = read_entries(layout.cluster, "cluster", table, grid, skip_unknown=True)
-        clusters = read_clusters(entries, rows)
-
-    notes = *dropped.notes, *design.notes, *absences, *adopted.notes, *slopes.notes, *traits.notes
-    panel = Panel(
-        layout=layout,
-        table=table,
-        grid=grid,
-        usable=usable,
-        adopted=adopted,
-        rows=rows,
-        columns=columns,
-        outcome=crop(outcome, rows, columns),
-        covariates=slopes.values,
-        covariate_names=slopes.names,
-        unit_covariates=np.column_stack(traits.values) if traits.values else None,
-        unit_covariate_names=traits.names,
-        clusters=clusters,
-        dropped=dropped,
-        notes=notes,
-    )
-    return replace(panel, weights=panel.read_weights(layout.weights))

@@ -1,20 +1,14 @@
 """Set aside the units and periods about which the untreated cells say nothing."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from panelgpu._errors import (
-    AlwaysTreatedWarning,
-    DroppedDataWarning,
-    PanelError,
-    PanelWarning,
-    warn,
-)
+from panelgpu._errors import AlwaysTreatedWarning, DroppedDataWarning, PanelError
 from panelgpu._tables.grid import Grid
-from panelgpu._tables.labels import count, show, show_some
+from panelgpu._tables.labels import count, named, show_some
 from panelgpu._tables.scratch import blocks, by_rows, crop
 
 # One control gives a forecast, and it takes a second to say how wrong that is.
@@ -54,14 +48,12 @@ class Dropped:
     filled_cells: int
     notes: tuple[str, ...]
 
+    def __repr__(self) -> str:
+        return "\n".join(self.notes) or "Nothing was left out or filled."
+
 
 def repair(
-    grid: Grid,
-    start: np.ndarray,
-    has_outcome: np.ndarray,
-    usable: np.ndarray,
-    anticipation: int,
-    lacking: Sequence[Hashable] = (),
+    grid: Grid, start: np.ndarray, has_outcome: np.ndarray, usable: np.ndarray, lacking: list[str]
 ) -> tuple[np.ndarray, np.ndarray, Dropped]:
     """Return the rows and columns to keep and an account of the rest, with a warning for each.
 
@@ -96,41 +88,35 @@ def repair(
         with_outcome = in_each_period(has_outcome, start)
         unused = by_rows(np.greater, has_outcome, usable)
         n_unused = int(in_each_period(unused, np.zeros_like(start)).sum())
-    facts: dict[str, Any] = {
-        "always_treated": grid.units[always].tolist(),
-        "units": grid.units[~kept_units & ~always].tolist(),
-        "periods": grid.periods[~kept_periods].tolist(),
-        "treated_cells_in_periods": int(with_outcome[~kept_periods].sum()),
-        "treated_cells_missing": n_treated - n_effects,
-        "cells_missing_covariates": n_unused,
-        "filled_cells": untreated.size - n_treated - int(np.count_nonzero(untreated)),
-    }
-    no_never = bool((start < usable.shape[1]).all())
-    notes = _describe(Dropped(**facts, notes=()), anticipation, no_never, lacking)
-    for note, category in notes:
-        if category is not None:
-            warn(note, category)
-    return rows, columns, Dropped(**facts, notes=tuple(note for note, _ in notes))
+    dropped = Dropped(
+        always_treated=grid.units[always].tolist(),
+        units=grid.units[~kept_units & ~always].tolist(),
+        periods=grid.periods[~kept_periods].tolist(),
+        treated_cells_in_periods=int(with_outcome[~kept_periods].sum()),
+        treated_cells_missing=n_treated - n_effects,
+        cells_missing_covariates=n_unused,
+        filled_cells=untreated.size - n_treated - int(np.count_nonzero(untreated)),
+        notes=(),
+    )
+    n_earlier = len(grid.notes)
+    _report(grid, dropped, bool((start < len(periods)).all()), show_some(lacking))
+    return rows, columns, replace(dropped, notes=tuple(grid.notes[n_earlier:]))
 
 
-def _describe(
-    dropped: Dropped, anticipation: int, no_never: bool, lacking: Sequence[Hashable]
-) -> list[tuple[str, type[PanelWarning] | None]]:
-    notes: list[tuple[str, type[PanelWarning] | None]] = []
-    names = show_some([repr(name) for name in lacking])
+def _report(grid: Grid, dropped: Dropped, no_never: bool, lacking: str) -> None:
+    left_out = partial(grid.note, category=DroppedDataWarning)
     if units := dropped.always_treated:
-        state = "treated or anticipating it" if anticipation else "treated"
-        text = (
-            f"Set aside {count(len(units), 'always-treated unit')} ({show_some(units)}): {state} "
-            "from the first row on, with no untreated period to learn from."
+        state = "treated or anticipating it" if grid.layout.anticipation else "treated"
+        grid.note(
+            f"Set aside {named(units, 'always-treated unit')}: {state} from the first row on, "
+            "with no untreated period to learn from.",
+            AlwaysTreatedWarning,
         )
-        notes.append((text, AlwaysTreatedWarning))
     if units := dropped.units:
-        text = (
+        left_out(
             f"Left out {count(len(units), 'unit')} with no observed untreated period to learn "
             f"from ({show_some(units)})."
         )
-        notes.append((text, DroppedDataWarning))
     if periods := dropped.periods:
         text = (
             f"Left out {count(len(periods), 'period')} with fewer than {_FEWEST_CONTROLS} observed "
@@ -138,23 +124,20 @@ def _describe(
             f"{count(dropped.treated_cells_in_periods, 'treated cell')}."
         )
         if lacking:
-            text += f" A cell counts as observed only with its covariates, and {names} has gaps."
+            text += f" A cell counts as observed only with its covariates, and {lacking} has gaps."
         if no_never:
             text += " There is no never-treated unit, so the last to adopt serve as controls."
-        notes.append((text, DroppedDataWarning))
-    if number := dropped.cells_missing_covariates:
-        text = (
-            f"Left out the outcome of {count(number, 'cell')} with a missing covariate ({names})."
+        left_out(text)
+    if n := dropped.cells_missing_covariates:
+        left_out(
+            f"Left out the outcome of {count(n, 'cell')} with a missing covariate ({lacking})."
         )
-        notes.append((text, DroppedDataWarning))
-    if number := dropped.treated_cells_missing:
+    if n := dropped.treated_cells_missing:
         lack = "outcome or covariate" if dropped.cells_missing_covariates else "outcome"
-        text = f"Left out of the averages {count(number, 'treated cell')} with a missing {lack}."
-        notes.append((text, DroppedDataWarning))
-    if number := dropped.filled_cells:
+        left_out(f"Left out of the averages {count(n, 'treated cell')} with a missing {lack}.")
+    if n := dropped.filled_cells:
         # No data is lost here, so it is on record without a warning.
-        notes.append((f"Filled {count(number, 'missing untreated cell')} from the model.", None))
-    return notes
+        grid.note(f"Filled {count(n, 'missing untreated cell')} from the model.")
 
 
 def _nothing_to_estimate(
@@ -164,8 +147,7 @@ def _nothing_to_estimate(
     kept_periods: np.ndarray,
     observed_treated: np.ndarray,
 ) -> PanelError:
-    span = f"{show(grid.periods[0])} to {show(grid.periods[-1])}"
-    treated = start < len(grid.periods)
+    span, treated = grid.timeline.span, start < len(grid.periods)
     if not treated.any():
         return PanelError(
             f"No unit is treated in any period ({span}). Check the treatment or adoption column."

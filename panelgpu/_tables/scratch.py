@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from panelgpu._files.coded import disk_reported
+from panelgpu._files.coded import disk_reported, find
 
 _BLOCK_CELLS = 2**20
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -81,9 +81,15 @@ def scatter(grid: np.ndarray, pairs: Iterable[tuple[np.ndarray, Any]]) -> None:
                 work.result()
 
 
-def first_cell(marked: np.ndarray) -> tuple[int, int]:
-    row, column = divmod(int(marked.argmax()), marked.shape[1])
-    return row, column
+def find_cells(test: Callable[..., np.ndarray], *arrays: np.ndarray) -> tuple[int, int, int]:
+    """The row and the column of the first cell that passes a test, and how many do."""
+    first, n_cells = find(test(*block).ravel() for block in blocks(*arrays))
+    row, column = divmod(first, arrays[0].shape[1])
+    return row, column, n_cells
+
+
+def any_cell(test: Callable[..., np.ndarray], *arrays: np.ndarray) -> bool:
+    return any(test(*block).any() for block in blocks(*arrays))
 
 
 def crop(values: np.ndarray, rows: np.ndarray, columns: np.ndarray | None) -> np.ndarray:

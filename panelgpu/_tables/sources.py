@@ -18,7 +18,7 @@ from panelgpu._files.coded import Rows
 from panelgpu._files.header import select_long
 from panelgpu._files.labels import as_text
 from panelgpu._files.request import Columns, Dialect, Scan
-from panelgpu._files.source import has_arrow, open_source
+from panelgpu._files.source import open_source
 from panelgpu._files.table import ARROW_FORMATS, read_streamed, read_table
 
 Roles = Sequence[tuple[str, Hashable]]  # columns, each after the argument that names it
@@ -54,10 +54,9 @@ def load(data: Any, wanted: Roles, scan: Scan) -> tuple[Any, Any]:
     if isinstance(frame, nw.LazyFrame):
         frame = frame.select(_required(frame.collect_schema().names(), wanted))
         source = frame.to_native()
-    if has_arrow() and (rows := _read_batches(source, wanted, scan)) is not None:
-        return rows, None if isinstance(data, Iterator) or hasattr(
-            data, "read_next_batch"
-        ) else data
+    if (rows := _read_batches(source, wanted, scan)) is not None:
+        is_spent = isinstance(data, Iterator) or hasattr(data, "read_next_batch")
+        return rows, None if is_spent else data
     if isinstance(frame, nw.LazyFrame):
         return frame.collect(), data
     raise _not_taken(

@@ -2,28 +2,28 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
+from panelgpu._tables.grid import Grid
 from panelgpu._tables.labels import count, show
 
 _WORD = re.compile(r"[^\W\d_]{4}")
 
 
-def check_spellings(units: pd.Index, observed: np.ndarray, name: Hashable) -> list[str]:
+def check_spellings(grid: Grid, observed: np.ndarray) -> None:
     """Refuse two names that look like one, and are never ``observed`` in the same period.
 
     They may differ in type, padding, case, width or trailing punctuation: 7 and "7", or
     "Texas" and "TEXAS.". Where other ids show that case matters, two codes that differ in case
-    alone may miss each other by chance; these stay apart, and a note is returned.
+    alone may miss each other by chance; these stay apart, with a note.
     """
-    if units.dtype.kind not in "OU" or observed.all():
-        return []
-    labels = units.tolist()
+    if grid.units.dtype.kind not in "OU" or observed.all():
+        return
+    labels, name = grid.units.tolist(), grid.layout.unit
     codes = pd.factorize(np.array([_bare(label).casefold() for label in labels], object))[0]
     rows = np.flatnonzero(observed.any(axis=1))
     rows = rows[np.bincount(codes[rows])[codes[rows]] > 1]
@@ -43,12 +43,11 @@ def check_spellings(units: pd.Index, observed: np.ndarray, name: Hashable) -> li
                 f"and as {second!r} in others. Write it one way or, if they are two units, give "
                 "them names that differ in more than case, spaces or punctuation."
             )
-    if not apart:
-        return []
-    return [
-        f"Kept apart {count(len(apart), 'pair')} of ids that differ only in case and share no "
-        f"period ({apart[0][0]!r} and {apart[0][1]!r}), as case tells other units apart."
-    ]
+    if apart:
+        grid.note(
+            f"Kept apart {count(len(apart), 'pair')} of ids that differ only in case and share no "
+            f"period ({apart[0][0]!r} and {apart[0][1]!r}), as case tells other units apart."
+        )
 
 
 def _bare(label: Any) -> str:

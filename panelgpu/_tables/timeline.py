@@ -48,6 +48,10 @@ class Timeline:
     notes: tuple[str, ...] = ()
 
     @property
+    def span(self) -> str:
+        return f"{show(self.labels[0])} to {show(self.labels[-1])}"
+
+    @property
     def spans_zero(self) -> bool:
         """Whether 0 could be one of the periods."""
         style, periods = self.readings[0]

@@ -1,47 +1,50 @@
 """Weights for averages, from a column or from a dict or Series by unit."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
-from panelgpu._files.coded import Column
 from panelgpu._tables.absent import extend_to_absent
-from panelgpu._tables.aggregate import check_survey_weights
-from panelgpu._tables.columns import numbers
-from panelgpu._tables.kept import Kept
-from panelgpu._tables.labels import count, show
+from panelgpu._tables.aggregate import survey_shares, where_given
+from panelgpu._tables.design import read_later
+from panelgpu._tables.fields import Field
+from panelgpu._tables.grid import Grid
+from panelgpu._tables.labels import count
 from panelgpu._tables.layout import is_by_unit
-from panelgpu._tables.scratch import blocks, by_rows, crop, first_cell
+from panelgpu._tables.scratch import any_cell, by_rows, crop, find_cells
 
 
-def read_weights(panel: Kept, weights: Any) -> np.ndarray | None:
-    """See `Panel.read_weights`."""
-    if weights is None:
-        return None
-    if is_by_unit(weights):
-        source, values = "weights=", _weights_by_unit(panel, weights)
+def read_weights(
+    grid: Grid,
+    given: Any,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    needed: np.ndarray,
+    never: np.ndarray,
+) -> np.ndarray:
+    """Weights of the kept units or cells. Those ``needed`` must have one, but not the ``never``."""
+    if is_by_unit(given):
+        field = _by_unit(grid, given, rows)
+        values = np.broadcast_to(next(iter(field.as_numbers()))[:, None], needed.shape)
     else:
-        source = f"The weights column {weights!r}"
-        values = crop(_weights_by_cell(panel, weights, source), panel.rows, panel.columns)
-    needed = by_rows(np.logical_and, panel.treated, panel.observed)
+        field = read_later(grid, "weights", given)
+        values = crop(_by_cell(field), rows, columns)
     problems = {"negative": lambda w, _: w < 0, "missing": lambda w, cells: cells & np.isnan(w)}
     for problem, test in problems.items():
-        if (wrong := by_rows(test, values, needed)).any():
-            row, column = first_cell(wrong)
+        row, column, n_cells = find_cells(test, values, needed)
+        if n_cells:
             raise PanelError(
-                f"{source} is {problem} for "
-                f"{panel.grid.name_cell(panel.rows[row], panel.columns[column])} "
-                f"({count(np.count_nonzero(wrong), 'such cell')} in all). Give every treated cell "
-                "a weight of 0 or more."
+                f"{field.source} is {problem} for {grid.name_cell(rows[row], columns[column])} "
+                f"({count(n_cells, 'such cell')} in all). Give every treated cell a weight of 0 "
+                "or more."
             )
-    if not any((cells & (w > 0)).any() for w, cells in blocks(values, needed)):
-        raise PanelError(f"{source} is 0 in every treated cell. Give some a positive weight.")
+    if not any_cell(lambda w, cells: cells & (w > 0), values, needed):
+        raise PanelError(f"{field.source} is 0 in every treated cell. Give some a positive weight.")
     # In a trend by weight, a control without a weight must not pass for a light one.
     largest, least = np.fmax.reduce(values, axis=1), np.fmin.reduce(values, axis=1)
-    unknown = np.isnan(largest) & (panel.start > panel.columns[-1])
+    unknown = np.isnan(largest) & never
     if not (least < largest).any():
         return np.where(unknown, np.nan, np.nan_to_num(largest))
     return by_rows(_without_gaps, values, unknown)
@@ -54,27 +57,23 @@ def _without_gaps(values: np.ndarray, unknown: np.ndarray) -> np.ndarray:
     return np.where(missing & ~unknown[:, None], mean[:, None], values)
 
 
-def _weights_by_cell(panel: Kept, name: Hashable, source: str) -> np.ndarray:
-    column, grid = panel.column("weights", name)
-    parts = numbers(column, "weights", grid.name_row)
-    values = grid.spread(parts, np.nan)
-    if grid.shares is not None and grid.differing(parts, values, np.nan) is not None:
-        check_survey_weights(parts, grid, panel.layout, source)
-        sums = grid.total(lambda share, w: (share > 0) * w, grid.shares, parts)
-        values = by_rows(lambda x, there: np.where(there, x, np.nan), sums, grid.present)
-    return extend_to_absent(values, grid, source) if panel.layout.absent == "zero" else values
+def _by_cell(field: Field) -> np.ndarray:
+    grid, parts = field.grid, field.as_numbers()
+    values, differ = grid.spread(parts)
+    if differ is not None:
+        sums = grid.total(np.asarray, survey_shares(field, parts))
+        values = by_rows(where_given, sums, grid.present)
+    return extend_to_absent(values, field)
 
 
-def _weights_by_unit(panel: Kept, weights: Any) -> np.ndarray:
-    series = pd.Series(weights).rename("weights")
-    if not series.index.is_unique or not series.index.isin(panel.grid.units).any():
+def _by_unit(grid: Grid, given: Any, rows: np.ndarray) -> Field:
+    series = pd.Series(given)
+    if not series.index.is_unique or not series.index.isin(grid.units).any():
         raise PanelError(
             "A Series or dict of weights needs one entry a unit, under the unit's label. "
             "For a weight a row, pass the name of its column."
         )
-    if isinstance(series.index, pd.RangeIndex) and len(series) == panel.grid.n_rows:
+    if isinstance(series.index, pd.RangeIndex) and len(series) == len(grid.table):
         raise PanelError("weights= has one entry a row. Pass the name of its column instead.")
-    units = panel.units
-    column = Column(series.reindex(units))
-    (values,) = numbers(column, "weights", lambda row: f"unit {show(units[row])}")
-    return np.broadcast_to(values[:, None], (len(units), len(panel.columns)))
+    cell = [rows * len(grid.periods)]
+    return Field(series.reindex(grid.units[rows]), source="weights=", grid=grid, cell=cell)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from panelgpu._errors import PanelError
-from panelgpu._tables import columns, grid
+from panelgpu._tables import grid
 
 EXPECTED = 100.0 * np.arange(5)[:, None] + np.arange(5)
 
@@ -57,16 +57,13 @@ def test_a_table_in_blocks(long_table, read, order, rising):
         read(table.assign(u=table.u.replace(2.0, np.nan)))
 
 
-@pytest.mark.parametrize("pyarrow", [True, False])
-def test_polars_types(long_table, read, monkeypatch, pyarrow):
+def test_polars_types(long_table, read):
     pl = pytest.importorskip("polars")
     table = polars_frame(long_table(times=list("edcba"))).with_columns(
         pl.col("t").cast(pl.Enum(list("edcba"))),
         pl.col("u").cast(pl.Categorical),
         g=pl.when(pl.col("u") == "u0").then(pl.lit("c")),
     )
-    if not pyarrow:
-        monkeypatch.setattr(columns, "find_spec", lambda name: None)
     panel = read(table.reverse(), adoption="g")
     np.testing.assert_array_equal(panel.outcome, EXPECTED)
     assert panel.adoption.tolist() == [2, 5, 5, 5, 5]

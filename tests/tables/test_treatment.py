@@ -60,7 +60,7 @@ def test_reversals_are_refused_or_absorbed(long_table, read):
         read(table)
     panel = read(table, reversals="absorb")
     assert panel.adoption.tolist() == [2, 3, 5, 5, 5]
-    assert "1 unit (u0)" in panel.adopted.notes[0]
+    assert "1 unit (u0)" in panel.grid.notes[0]
 
 
 def test_an_absent_treated_row_is_no_reversal(long_table, read):
@@ -71,7 +71,7 @@ def test_an_absent_treated_row_is_no_reversal(long_table, read):
 def test_adoption_after_a_gap_is_reported(long_table, read):
     panel = read(long_table().drop(index=2))
     assert panel.adoption[0] == 3
-    assert "follows a gap for 1 unit (u0)" in panel.adopted.notes[0]
+    assert "follows a gap for 1 unit (u0)" in panel.grid.notes[0]
 
 
 @pytest.mark.parametrize("never", [None, np.nan, np.inf, 0, 2013, 9999, "", "Inf", "never", "0.0"])
@@ -167,7 +167,7 @@ def test_anticipation_reaches_in_from_after_the_panel(long_table, read, times, d
     table = with_dates(long_table([9] * 6, times), *dates)
     panel = read(table, adoption="g", anticipation=2)
     assert panel.adoption.tolist() == [2, 3, 4, 5, 5, 5]
-    assert "anticipation window for 2 units (u1, u2)" in panel.adopted.notes[-1]
+    assert "anticipation window for 2 units (u1, u2)" in panel.grid.notes[-1]
 
 
 def test_anticipation_leaves_the_never_treated_alone(long_table, read):
