@@ -23,7 +23,7 @@ _HOMES = {
     "PanelError": "_errors",
     "PanelWarning": "_errors",
     "Pretrend": "_analysis.pretrend",
-    "PretrendTable": "_report.result",
+    "PretrendTable": "_report.pretrend",
     "RankError": "_errors",
     "RankWarning": "_errors",
     "Result": "_report.result",
@@ -61,7 +61,7 @@ if TYPE_CHECKING:
     from ._estimate import estimate as estimate
     from ._fit import Fit as Fit
     from ._model.diagnostics import Diagnostics as Diagnostics
-    from ._report.result import PretrendTable as PretrendTable
+    from ._report.pretrend import PretrendTable as PretrendTable
     from ._report.result import Result as Result
     from ._studies.backtest import backtest as backtest
     from ._studies.plot import plot_power as plot_power

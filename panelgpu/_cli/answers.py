@@ -1,91 +1,85 @@
-"""The tables that options ask for, in the terminal, in the JSON and in the folder."""
+"""The summary and the tables that options ask for, as text for the terminal and as JSON."""
 
+import json
 from argparse import Namespace
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from panelgpu._cli.csv_text import write_csv
-from panelgpu._cli.folder import Staging
-from panelgpu._cli.questions import asked
-from panelgpu._cli.writers import to_json
-from panelgpu._report.result import USUAL_M
-from panelgpu._report.summary import _p, _rounded, _table, _wrap, level, render
-from panelgpu._tables.labels import count, jsonable, show
+from panelgpu._cli.flags import AVERAGES
+from panelgpu._cli.messages import as_flags, printable
+from panelgpu._report.report import USUAL_M
+from panelgpu._report.summary import render
+from panelgpu._report.text import averages_table, level, rounded, table, wrap
+from panelgpu._tables.labels import count, jsonable
+
+Tables = dict[str, pd.DataFrame]
 
 _MOST_PRINTED = 200  # rows
 
 
-@dataclass(frozen=True)
-class Answers:
+def asked(args: Namespace) -> dict[str, Any]:
+    """The keywords of ``att`` that were given, with "event" added to ``by`` where it is needed."""
+    given = {flag.dest: getattr(args, flag.dest) for flag in AVERAGES}
+    by = given["by"] = list(args.by or ())
+    has_time = {"event", "period", args.time} & set(by)
+    if (args.cumulative and not has_time) or (args.simultaneous and not by):
+        by.insert(0, "event")
+    return {name: value for name, value in given.items() if value or value == ""}
+
+
+def answer(report: Any, args: Namespace) -> tuple[dict[str, Any], Tables]:
     """The summary's facts, and the tables that were asked for."""
-
-    facts: dict[str, Any]
-    question: dict[str, Any]
-    averages: pd.DataFrame | None
-    compare: pd.DataFrame | None
-    sensitivity: pd.DataFrame | None
-    carryover: pd.DataFrame | None = None
-
-    def write(self, args: Namespace, staging: Staging) -> None:
-        for name, frame in self._tables().items():
-            write_csv(frame, staging.path(f"{name}.csv"), not args.no_progress)
-
-    def texts(self) -> tuple[str, str]:
-        """Return the summary and the tables as text for the terminal, and as JSON."""
-        alpha, blocks = self.facts["alpha"], [str(render(self.facts))]
-        if self.carryover is not None:
-            blocks.append(_block("Carry-over by time since treatment ended", self.carryover, alpha))
-        if self.averages is not None:
-            title = _title(self.question)
-            blocks.append(_block(title, self.averages, alpha, "relative" in self.question))
-        if self.compare is not None:
-            title = "The ATT by estimator, with the error of its forecasts for controls (RMSE)"
-            blocks.append(_block(title, self.compare, alpha))
-        if self.sensitivity is not None:
-            blocks.append(_bounds(self.sensitivity, self.question, self.facts))
-        more: dict[str, Any] = {name: x.to_dict("records") for name, x in self._tables().items()}
-        if "carryover" in more:  # the summary has its overall average under that name
-            more["carryover_by_exit"] = more.pop("carryover")
-        if self.question:
-            more["averages_options"] = self.question
-        return "\n\n".join(blocks), to_json(self.facts | jsonable(more))
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = {x: getattr(self, x) for x in ("averages", "compare", "sensitivity", "carryover")}
-        return {name: frame for name, frame in tables.items() if frame is not None}
-
-
-def answer(
-    args: Namespace,
-    facts: Callable[[], dict[str, Any]],
-    att: Callable[..., pd.DataFrame],
-    compare: Callable[..., pd.DataFrame],
-    sensitivity: Callable[..., pd.DataFrame],
-) -> Answers:
+    tables, alpha, held_out = {}, args.alpha, args.pretrend_periods
     # The averages come first, as they are the likeliest to be refused.
-    question = asked(args)
-    averages = att(alpha=args.alpha, **question) if question else None
-    bounds = None
+    if question := asked(args):
+        tables["averages"] = report.att(alpha=alpha, **question)
+    if args.compare:
+        tables["compare"] = report.compare(alpha)
     if args.sensitivity is not None:
-        m, held_out = args.sensitivity or USUAL_M, args.pretrend_periods
-        bounds = sensitivity(m, args.events, alpha=args.alpha, pretrend=held_out)
-    estimators = compare(alpha=args.alpha) if args.compare else None
-    return Answers(facts(), question, averages, estimators, bounds)
+        m = args.sensitivity or USUAL_M
+        tables["sensitivity"] = report.sensitivity(m, args.events, alpha=alpha, pretrend=held_out)
+    facts = report.to_dict(alpha, pretrend=held_out)
+    if facts.get("carryover"):
+        tables = {"carryover": report.carryover(alpha)} | tables
+    return facts, tables
 
 
-def _bounds(frame: pd.DataFrame, question: dict[str, Any], facts: dict[str, Any]) -> str:
-    title = _title({name: x for name, x in question.items() if name == "events"})
-    title += (
-        ", over all treated units, if the bias moves in a period by m times its largest move "
-        "before adoption"
-    )
-    rows = [["m", f"{level(facts['alpha'])} interval"]]
-    for m, *ends in frame.to_numpy().tolist():
-        rows.append([f"{m:g}", "[{}, {}]".format(*_rounded(facts["att"]["std_error"], *ends))])
-    return "\n".join([*_wrap(title, ""), *_table(rows)])
+def to_json(content: dict[Any, Any]) -> str:
+    return json.dumps(jsonable(content), indent=2, allow_nan=False)
+
+
+def as_json(facts: dict[str, Any], tables: Tables, args: Namespace) -> str:
+    more: dict[str, Any] = {name: frame.to_dict("records") for name, frame in tables.items()}
+    if "carryover" in more:  # the summary has its overall average under that name
+        more["carryover_by_exit"] = more.pop("carryover")
+    if question := asked(args):
+        more["averages_options"] = question
+    return to_json(facts | more)
+
+
+def as_text(facts: dict[str, Any], tables: Tables, args: Namespace) -> str:
+    titles = {
+        "carryover": "Carry-over by time since treatment ended",
+        "averages": _title(asked(args)),
+        "compare": "The ATT by estimator, with the error of its forecasts for controls (RMSE)",
+        "sensitivity": f"{_title({'events': args.events})}, over all treated units, if the bias "
+        "moves in a period by m times its largest move before adoption",
+    }
+    blocks, interval = [str(render(facts))], f"{level(args.alpha)} interval"
+    for name, frame in tables.items():
+        if name == "sensitivity":
+            rows, error = [["m", interval]], facts["att"]["std_error"]
+            for m, *ends in frame.to_numpy().tolist():
+                rows.append([f"{m:g}", "[{}, {}]".format(*rounded(error, *ends))])
+            lines = table(rows)
+        else:
+            in_percent = name == "averages" and args.relative
+            lines = averages_table(frame.head(_MOST_PRINTED), interval, in_percent)
+            if (rest := len(frame) - _MOST_PRINTED) > 0:
+                lines.append(f"... and {count(rest, 'more row')}, which --json and --out give.")
+        blocks.append("\n".join([*wrap(titles[name]), *lines]))
+    return printable(as_flags("\n\n".join(blocks)))
 
 
 def _title(question: dict[str, Any]) -> str:
@@ -98,41 +92,9 @@ def _title(question: dict[str, Any]) -> str:
     if "versus" in question:
         title += f", less that of {question['versus']}"
     for name in ("events", "periods"):
-        if name in question:
+        if question.get(name):
             first, last = question[name]
             title += f", {name}" + f" from {first}" * (first is not None)
             title += f" to {last}" * (last is not None)
     title += ", in the units that have all those events" * ("balanced" in question)
     return title + ", with intervals that hold at once" * ("simultaneous" in question)
-
-
-def _block(title: str, frame: pd.DataFrame, alpha: float, percent: bool = False) -> str:
-    shown, n_keys = frame.head(_MOST_PRINTED), frame.columns.get_loc("estimate")
-    rows = jsonable(shown.iloc[:, n_keys:].to_dict("records"))
-    estimate, error, lower, upper = _numbers(rows, percent)
-    columns = [[str(name), *map(show, shown[name])] for name in frame.columns[:n_keys]]
-    columns.append(["Estimate", *estimate])
-    intervals = [f"{level(alpha)} interval", *map("[{}, {}]".format, lower, upper)]
-    if "forecast_error" in rows[0]:
-        errors = [row["forecast_error"] for row in rows]
-        columns += [intervals, ["RMSE", *_rounded(errors[0], *errors)]]
-        columns.append(["Pre-trend p", *(_p(row["pretrend_p_value"]) for row in rows)])
-    else:
-        columns += [["Std. error", *error], intervals]
-        columns.append(["p-value", *(_p(row["p_value"]) for row in rows)])
-        columns.append(["Cells", *(f"{row['n_cells']:,}" for row in rows)])
-    lines = [*_wrap(title, ""), *_table([list(row) for row in zip(*columns, strict=True)])]
-    if rest := len(frame) - len(shown):
-        lines.append(f"... and {count(rest, 'more row')}, which --json and --out give.")
-    return "\n".join(lines)
-
-
-def _numbers(rows: list[dict[str, Any]], percent: bool) -> list[list[str]]:
-    """Four columns, to the decimal that gives the smallest standard error three digits."""
-    scale, sign = (100, "%") if percent else (1, "")
-    least = min((scale * row["std_error"] for row in rows if row["std_error"]), default=None)
-    columns = []
-    for name in ("estimate", "std_error", "lower", "upper"):
-        values = [row[name] and scale * row[name] for row in rows]
-        columns.append([text + sign * (text != "n/a") for text in _rounded(least, *values)])
-    return columns

@@ -4,23 +4,15 @@ import io
 import os
 import sys
 import warnings
-from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 
 from panelgpu._cli import messages
-from panelgpu._cli.arguments import UsageError, _Parser, parse
+from panelgpu._cli.arguments import UsageError, parse
 from panelgpu._cli.signals import SIGNALLED, stops_deferred
-from panelgpu._cli.study_arguments import STUDIES, parse_study
 from panelgpu._errors import PanelWarning
 
 _SIGPIPE = 13
-_DESCRIPTION = "Counterfactuals and intervals for panels with staggered adoption."
-_COMMANDS = {
-    "fit": "estimate treatment effects from a file",
-    **STUDIES,
-    "check": "test the array backends on this machine",
-}
 
 
 def run_command(argv: Sequence[str] | None) -> int:
@@ -30,8 +22,8 @@ def run_command(argv: Sequence[str] | None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", PanelWarning)
-            warnings.showwarning = messages.warning_printer()
-            return _run(argv)
+            warnings.showwarning = printer = messages.WarningPrinter()
+            return _run(argv, printer.said if _is_one_stream() else set())
     except UsageError as error:
         messages.say(f"error: {error}")
         return 2
@@ -45,55 +37,38 @@ def run_command(argv: Sequence[str] | None) -> int:
         return 1
 
 
-def _parse(argv: Sequence[str]) -> Namespace:
-    """Hand the arguments to their command's parser; without a command, list them all."""
-    if argv and argv[0] in STUDIES:
-        return parse_study(argv[0], argv[1:])
-    if not argv or argv[0] not in (*_COMMANDS, "--version"):
-        parser = _Parser(prog="panelgpu", description=_DESCRIPTION, allow_abbrev=False)
-        parser.add_argument("--version", action="store_true", help="show the version and exit")
-        listed = "{" + ",".join(_COMMANDS) + "}"
-        commands = parser.add_subparsers(dest="command", required=True, metavar=listed)
-        for name, purpose in _COMMANDS.items():
-            commands.add_parser(name, help=purpose)
-        parser.parse_args(argv)
-    return parse(argv)
-
-
-def _run(argv: Sequence[str] | None) -> int:
+def _run(argv: Sequence[str] | None, seen: set[str]) -> int:
+    """``seen`` holds the warnings that the reader of standard output has before them."""
     try:
-        args = _parse(sys.argv[1:] if argv is None else argv)
+        args = parse(argv)
     except SystemExit:
         # argparse has printed the help or the version.
         _print("")
         return 0
-    if args.command == "check":
-        with stops_deferred():
+    # Imported late, so that help and usage errors do not wait for NumPy and pandas.
+    with stops_deferred():
+        if args.command == "check":
             from panelgpu._check import run_check
-
+        elif args.command == "fit":
+            from panelgpu._cli.fit import run_fit
+        else:
+            from panelgpu._cli.study import run_study
+    if args.command == "check":
         code = run_check()
         _print("")
         return code
     # Nothing that a library prints may end up among the JSON.
     with redirect_stdout(sys.stderr):
-        text = _study(args) if args.command in STUDIES else _fit(args)
+        text = run_fit(args, seen) if args.command == "fit" else run_study(args)
     _print(text + "\n")
     return 0
 
 
-def _fit(args: Namespace) -> str:
-    # Imported late, so that help and usage errors do not wait for pandas.
-    with stops_deferred():
-        from panelgpu._cli.fit import run_fit
-
-    return run_fit(args)
-
-
-def _study(args: Namespace) -> str:
-    with stops_deferred():
-        from panelgpu._cli.study import run_study
-
-    return run_study(args)
+def _is_one_stream() -> bool:
+    """Whether results and warnings go to the same terminal or file."""
+    with suppress(AttributeError, OSError, ValueError):
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    return False
 
 
 def _print(text: str) -> None:

@@ -10,38 +10,18 @@ import secrets
 import shutil
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from panelgpu._cli.arguments import DENSE
 from panelgpu._cli.signals import stops_deferred
 from panelgpu._errors import PanelError, PanelWarning, warn
 
 MANIFEST = ".panelgpu.json"
 _CHECKSUMS = "crc32"  # the manifest's one key that is not a file's name; older folders lack it
-GROUPINGS = ("period", "event", "cohort", "unit")
-_TABLES = (
-    *("averages", "compare", "sensitivity", "carryover", "control_weights", "period_weights"),
-    *("pre_fit", "pre_fit_by_unit"),
-)
-# Those with a row for each unit or cell.
-LARGE_TABLES = ("cells", "att_by_unit", "control_weights", "pre_fit", "pre_fit_by_unit")
-PLOTS = (
-    *("adoption", "event_study", "counterfactual", "effects", "rank"),
-    *("gap", "paths", "weights", "cumulative", "compare", "sensitivity"),
-)
-# att.csv is the first to go and the last to arrive, so it is there only in a complete set.
-OUTPUTS = (
-    "att.csv",
-    *(f"att_by_{by}.csv" for by in GROUPINGS),
-    *(f"{name}.parquet" for name in LARGE_TABLES),
-    *("cells.csv", "summary.txt", "summary.json"),
-    *(f"{name}.csv" for name in _TABLES),
-    *(f"{name}.png" for name in PLOTS),
-    *(f"{name}.npy" for name in DENSE),
-)
+# It is the first to go and the last to arrive, so it is there only in a complete set.
+_LAST = "att.csv"
 
 
 class Staging:
@@ -57,32 +37,35 @@ class Staging:
 
 
 @contextmanager
-def staged_folder(
-    folder: Path, inputs: Sequence[Path], unwritten: Sequence[str] = ()
-) -> Iterator[Staging]:
+def staged_folder(folder: Path, inputs: Sequence[Path], names: Sequence[str]) -> Iterator[Staging]:
     """Check ``folder`` before the work starts, and fill it if the block ends well.
 
-    An input may have a name in ``unwritten``, unless it is the previous run's to remove.
+    No input may be one of the ``names`` that this run may write, or the previous run's to remove.
     """
     target = Path(os.path.realpath(folder))
-    earlier = _read_manifest(target)
-    _refuse_clashes(
-        folder, target, inputs, [n for n in OUTPUTS if n in earlier or n not in unwritten]
-    )
+    _refuse_clashes(folder, target, inputs, [*names, *_read_manifest(target)])
     # Renaming is atomic only within one file system.
     home = next(path for path in (target, *target.parents) if os.path.exists(path))
-    staging = Staging(home / f".panelgpu-unfinished-{secrets.token_hex(4)}")
-    try:
+    with ExitStack() as stack:
         with writing(folder):
-            staging.folder.mkdir()
+            staging = Staging(stack.enter_context(unfinished(home)))
         yield staging
         with writing(folder):
             _seal(staging)
             with stops_deferred():
                 _publish(staging, target)
+
+
+@contextmanager
+def unfinished(home: Path) -> Iterator[Path]:
+    """A hidden folder for provisional files, which is removed however the block ends."""
+    folder = home / f".panelgpu-unfinished-{secrets.token_hex(4)}"
+    try:
+        folder.mkdir()
+        yield folder
     finally:
         with stops_deferred():
-            shutil.rmtree(staging.folder, ignore_errors=True)
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextmanager
@@ -121,7 +104,7 @@ def _seal(staging: Staging) -> None:
 
 
 def _publish(staging: Staging, target: Path) -> None:
-    arriving = [name for name in (MANIFEST, *reversed(OUTPUTS)) if name in staging.paths]
+    arriving = sorted(staging.paths, key=lambda name: (name == _LAST, name != MANIFEST))
     if not target.exists():
         for name in arriving:
             staging.paths[name].rename(staging.folder / name)
@@ -130,10 +113,10 @@ def _publish(staging: Staging, target: Path) -> None:
         return
     earlier = _read_manifest(target)
     moves, kept = [], []
-    for name in (*OUTPUTS, MANIFEST):
+    leaving = {*earlier}.intersection(os.listdir(target)) - {_CHECKSUMS}
+    leaving |= {name for name in arriving if os.path.lexists(target / name)}
+    for name in sorted(leaving, key=lambda name: (name == MANIFEST, name != _LAST, name)):
         path = target / name
-        if not os.path.lexists(path) or not (name in earlier or name in arriving):
-            continue
         if name == MANIFEST or _is_unchanged(path, earlier):
             moves.append((path, staging.folder / f"{name}.old"))
         else:

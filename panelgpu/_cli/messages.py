@@ -2,7 +2,6 @@
 
 import re
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 
 from panelgpu._errors import PanelError
@@ -18,7 +17,7 @@ _KEYWORD = re.compile(
     r"|\([^()]*, [^()]*\))?\1"
 )
 _PHRASES = {
-    "pretrend() and pre_fit()": "--pretrend-periods and --pre-fit",
+    "pretrend() and pre_fit()": "--pretrend-periods and, with a table, --pre-fit",
     "result.compare()": "--compare",
     "compare()": "--compare",
 }
@@ -63,16 +62,16 @@ def say(message: str) -> None:
         print(f"panelgpu: {line}", file=sys.stderr)
 
 
-def warning_printer() -> Callable[..., None]:
+class WarningPrinter:
     """A replacement for ``warnings.showwarning`` that says each thing once."""
-    said: set[str] = set()
 
-    def show(message: Warning | str, *details: object, **more: object) -> None:
-        if (text := as_flags(str(message))) not in said:
-            said.add(text)
-            say(f"warning: {text}")
+    def __init__(self) -> None:
+        self.said: set[str] = set()
 
-    return show
+    def __call__(self, message: Warning | str, *details: object, **more: object) -> None:
+        if (text := str(message)) not in self.said:
+            self.said.add(text)
+            say(f"warning: {as_flags(text)}")
 
 
 def describe(error: Exception) -> str:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import secrets
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -13,38 +12,40 @@ import pandas as pd
 
 import panelgpu
 from panelgpu._cli import values
-from panelgpu._cli.arguments import UsageError
+from panelgpu._cli.answers import to_json
+from panelgpu._cli.arguments import UsageError, check_columns, keywords
 from panelgpu._cli.csv_text import write_csv
 from panelgpu._cli.fit_table import read_arguments, reworded
-from panelgpu._cli.folder import writing
+from panelgpu._cli.folder import unfinished, writing
 from panelgpu._cli.messages import printable
-from panelgpu._cli.writers import to_json
+from panelgpu._cli.outputs import new_axes
 from panelgpu._errors import PanelError
 from panelgpu._files.arrays import ARRAY_FORMATS
 from panelgpu._files.source import open_source, require
-from panelgpu._tables.labels import count, jsonable, show
+from panelgpu._tables.labels import count, show
 
 _PLOT_FORMATS = ("png", "svg", "pdf")
-_OF_POWER = (
-    *("n_treated", "power", "candidates", "top", "relative"),
-    *("method", "rank", "fixed_effects", "weight_trend"),
-)
+# Under `fit` these are likelier to be columns than keywords.
 _KEYWORD = re.compile(r"(?<![\w'\"-])(n_treated|treated|eligible)=(\d*)")
 _SHARES = ("relative_mde", "att_coverage", "cell_coverage", "flagged", "unflagged_misses")
 
 
 def run_study(args: Namespace) -> str:
     """Run the study, write its files, and return the text for standard output."""
+    check_columns(args)
     _check_outputs(args)
     source = open_source(args.file)
     if source.format in ARRAY_FORMATS:
         raise UsageError(f"{args.command} reads tables, and this file is an array.")
-    table, keywords = read_arguments(source, args)
-    keywords |= {"alpha": args.alpha, "seed": args.seed, "progress": not args.no_progress}
+    table, roles = read_arguments(source, args)
+    if args.command == "power":
+        roles |= _test(set(table[roles["unit"]].unique()), args)
+    study = getattr(panelgpu, args.command)
     try:
-        result = (_power if args.command == "power" else _backtest)(table, keywords, args)
+        with reworded(args):
+            result = study(table, **keywords(study, args) | roles)
     except PanelError as error:
-        error.args = (_KEYWORD.sub(_flag, reworded(str(error), args)),)
+        error.args = (_KEYWORD.sub(_flag, str(error)),)
         raise
     flat = result.copy()
     if "treated" in flat:
@@ -52,9 +53,10 @@ def run_study(args: Namespace) -> str:
     if args.csv:
         _write(args.csv, partial(write_csv, flat))
     if args.plot:
-        _write(args.plot, partial(_draw, result, args.plot.suffix[1:].lower()))
+        figure: Any = panelgpu.plot_power(result, new_axes()).figure
+        _write(args.plot, partial(figure.savefig, format=args.plot.suffix[1:].lower()))
     if args.json:
-        return to_json(jsonable(result.attrs | {"rows": result.to_dict("records")}))
+        return to_json(result.attrs | {"rows": result.to_dict("records")})
     return printable(f"{_heading(result.attrs, args)}\n\n{_render(flat)}")
 
 
@@ -62,20 +64,13 @@ def _flag(match: re.Match[str]) -> str:
     return f"--{match[1].replace('_', '-')} {match[2]}".rstrip()
 
 
-def _power(table: pd.DataFrame, keywords: dict[str, Any], args: Namespace) -> pd.DataFrame:
-    known = set(table[keywords["unit"]].unique())
+def _test(units: set[Any], args: Namespace) -> dict[str, Any]:
+    """The keywords of `power` that are lists. A comma separates names, unless it is part of one."""
+    lists = {"periods": [length for lengths in args.periods for length in lengths]}
     for role in ("treated", "eligible"):
         if (given := getattr(args, role)) is not None:
-            # A comma separates names, unless it is part of one.
-            keywords[role] = [x for y in given for x in ([y] if y in known else values.names(y))]
-    periods = [length for lengths in args.periods for length in lengths]
-    keywords |= {name: getattr(args, name) for name in _OF_POWER}
-    return panelgpu.power(table, periods=periods, **keywords)
-
-
-def _backtest(table: pd.DataFrame, keywords: dict[str, Any], args: Namespace) -> pd.DataFrame:
-    keywords |= {x: getattr(args, x) for x in ("estimators", "modes", "draws") if getattr(args, x)}
-    return panelgpu.backtest(table, **keywords)
+            lists[role] = [x for y in given for x in ([y] if y in units else values.names(y))]
+    return lists
 
 
 def _heading(facts: dict[Any, Any], args: Namespace) -> str:
@@ -90,7 +85,7 @@ def _heading(facts: dict[Any, Any], args: Namespace) -> str:
         return "\n".join(lines)
     lines.append(
         f"mde is the smallest effect on a unit in a period that a {100 * args.alpha:g}% test finds "
-        f"{100 * args.power:g}% of the time."
+        f"{100 * facts['power']:g}% of the time."
     )
     if "candidates" in facts:
         lines.append(
@@ -134,18 +129,6 @@ def _check_outputs(args: Namespace) -> None:
 def _write(path: Path, write: Callable[[Path], None]) -> None:
     """Whole or not at all."""
     target = Path(os.path.realpath(path))
-    unfinished = target.with_name(f".panelgpu-unfinished-{secrets.token_hex(4)}")
-    with writing(path):
-        try:
-            write(unfinished)
-            unfinished.replace(target)
-        finally:
-            unfinished.unlink(missing_ok=True)
-
-
-def _draw(table: pd.DataFrame, kind: str, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 5), layout="constrained")
-    panelgpu.plot_power(table, figure.subplots())
-    figure.savefig(path, format=kind, dpi=150)
+    with writing(path), unfinished(target.parent) as folder:
+        write(folder / "file.partial")
+        (folder / "file.partial").replace(target)

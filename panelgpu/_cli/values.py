@@ -3,6 +3,8 @@
 import argparse
 import os
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,66 +24,49 @@ def names(value: str) -> list[str]:
     return [name.strip() for name in text(value).split(",") if name.strip()]
 
 
-def condition(value: str) -> tuple[str, str]:
-    name, equals, wanted = text(value).partition("=")
-    if not (name.strip() and equals):
-        raise argparse.ArgumentTypeError(f"{value!r} is not of the form COLUMN=VALUE")
-    return name.strip(), wanted.strip()
+def _reader(read: Callable[[str], Any], fault: str) -> Callable[[str], Any]:
+    """An option's type. It refuses a value for which ``read`` fails or gives None."""
+
+    def checked(value: str) -> Any:
+        with suppress(ValueError):
+            if (found := read(value)) is not None:
+                return found
+        raise argparse.ArgumentTypeError(f"{value!r} is {fault}")
+
+    return checked
 
 
-def count(value: str) -> int:
-    if not value.isdecimal():
-        raise argparse.ArgumentTypeError(f"{value!r} is not a whole number of 0 or more")
-    return int(value)
+def _whole(value: str) -> int | None:
+    return int(value) if value.isdecimal() else None
 
 
-def positive(value: str) -> int:
-    if not (value.isdecimal() and int(value)):
-        raise argparse.ArgumentTypeError(f"{value!r} is not a whole number of 1 or more")
-    return int(value)
+def _condition(value: str) -> tuple[str, str] | None:
+    name, wanted = map(str.strip, text(value).split("=", 1))
+    return (name, wanted) if name else None
 
 
-def rank(value: str) -> int | str:
-    if value != "auto" and not value.isdecimal():
-        raise argparse.ArgumentTypeError(f"{value!r} is neither auto nor a whole number")
-    return value if value == "auto" else int(value)
-
-
-def alpha(value: str) -> float:
-    try:
-        if 0 < float(value) < 1:
-            return float(value)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{value!r} is not between 0 and 1")
-
-
-def folder(value: str) -> Path:
-    # An unset shell variable must not come to mean the current folder.
-    if not value:
-        raise argparse.ArgumentTypeError("the folder's name is empty")
-    return Path(value)
-
-
-def separator(value: str) -> str:
+def _separator(value: str) -> str | None:
     mark = _SEPARATORS.get(value, value)
-    if len(mark) != 1 or mark in '"\r\n':
-        raise argparse.ArgumentTypeError(f"{value!r} is not one character, tab or space")
-    return mark
+    return mark if len(mark) == 1 and mark not in '"\r\n' else None
 
 
-def decimal(value: str) -> str:
-    if value not in _DECIMALS:
-        raise argparse.ArgumentTypeError(f"{value!r} is neither point nor comma")
-    return _DECIMALS[value]
+count = _reader(_whole, "not a whole number of 0 or more")
+positive = _reader(lambda x: _whole(x) or None, "not a whole number of 1 or more")
+rank = _reader(lambda x: x if x == "auto" else _whole(x), "neither auto nor a whole number")
+share = _reader(lambda x: float(x) if 0 < float(x) < 1 else None, "not between 0 and 1")
+condition = _reader(_condition, "not of the form COLUMN=VALUE")
+separator = _reader(_separator, "not one character, tab or space")
+decimal = _reader(_DECIMALS.get, "neither point nor comma")
+# An unset shell variable must not come to mean the current folder.
+folder = _reader(lambda x: Path(x) if x else None, "no folder's name, as it is empty")
+scheduler = _reader(
+    lambda x: x if x in LOCAL_SCHEDULERS or x.rpartition(":")[2].isdecimal() else None,
+    f"not {', '.join(LOCAL_SCHEDULERS)} or an address with a port",
+)
 
 
-def scheduler(value: str) -> str:
-    if value not in LOCAL_SCHEDULERS and not value.rpartition(":")[2].isdecimal():
-        raise argparse.ArgumentTypeError(
-            f"{value!r} is not {', '.join(LOCAL_SCHEDULERS)} or an address with a port"
-        )
-    return value
+def durations(value: str) -> list[int]:
+    return [positive(part) for part in names(value) or [value]]
 
 
 class Names(argparse.Action):

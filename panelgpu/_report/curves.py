@@ -2,35 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from panelgpu._report.canvas import (
-    BLUE,
-    EVENT_AXIS,
-    GREY,
-    MOST_MARKERS,
-    ORANGE,
-    axes,
-    band,
-    describe,
-    legend,
-    mark_adoption,
-    period_ticks,
-    short,
-    unit_counts,
-    whole_ticks,
-    zero_line,
-)
-from panelgpu._report.summary import level
+from panelgpu._errors import PanelError
+from panelgpu._options import check_choice
+from panelgpu._report.canvas import BLUE, GREY, MOST_MARKERS, ORANGE, Canvas, axes, describe
+from panelgpu._report.fonts import cover_scripts
+from panelgpu._report.table import TableReport
+from panelgpu._report.text import level, p_text
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
-
-    from panelgpu._fit import Fit
-    from panelgpu._tables.panel import Panel
 
 _ESTIMATORS = {
     "did": "DiD",
@@ -41,82 +26,112 @@ _ESTIMATORS = {
 }
 
 
-def event_study(
-    effects: pd.DataFrame,
-    placebo: pd.DataFrame | None,
-    joint: pd.DataFrame | None,
-    panel: Panel,
-    alpha: float,
-    ax: Axes | None,
+def plot_event_study(
+    result: TableReport,
+    ax: Axes | None = None,
+    *,
+    alpha: float = 0.05,
+    simultaneous: bool = False,
+    periods: int | None = None,
+    events: tuple[int | None, int | None] | None = None,
+    balanced: bool = False,
 ) -> Axes:
-    """``joint`` holds the effects again, with intervals that hold at once."""
-    series = [(effects, BLUE, "Effect")]
-    if placebo is not None:
+    """Draw effects by event time, with the pre-trend check's before them.
+
+    Parameters
+    ----------
+    ax : Axes, optional
+        By default those of a new figure.
+    alpha : float
+        One minus the level of the intervals.
+    simultaneous : bool
+        Add a band that holds for all the effects at once.
+    periods : int, optional
+        How many periods the pre-trend check holds out; by default chosen from the design.
+    events, balanced
+        As in `att`. The pre-trend check keeps all the treated units.
+
+    Returns
+    -------
+    Axes
+    """
+    study = partial(result.att, "event", alpha=alpha, events=events, balanced=balanced)
+    series, joint = [(study(), BLUE, "Effect")], study(simultaneous=True) if simultaneous else None
+    title = f"Event study, with {level(alpha)} intervals"
+    try:
+        placebo = result.pretrend(periods, alpha=alpha).effects
         series.insert(0, (placebo, ORANGE, "Placebo, held out"))
-    ax = axes(ax)
+    except PanelError:
+        if periods is not None:
+            raise
+        title += " (no pre-trend check possible)"
+    canvas = Canvas(ax, result._panel)
     crowded = sum(len(frame) for frame, _, _ in series) > MOST_MARKERS
     for frame, colour, label in series:
-        event, estimate = frame["event"], frame["estimate"]
+        event, estimate, low, high = (frame[x] for x in ("event", "estimate", "lower", "upper"))
         if crowded and len(frame) > 1:
-            ax.fill_between(event, frame["lower"], frame["upper"], color=colour, alpha=0.2, lw=0)
-            ax.plot(event, estimate, color=colour, label=label)
+            canvas.ax.fill_between(event, low, high, color=colour, alpha=0.2, lw=0)
+            canvas.ax.plot(event, estimate, color=colour, label=label)
         else:
-            ax.vlines(event, frame["lower"], frame["upper"], color=colour)
-            ax.plot(event, estimate, "o", color=colour, markersize=4, label=label)
+            canvas.ax.vlines(event, low, high, color=colour)
+            canvas.ax.plot(event, estimate, "o", color=colour, markersize=4, label=label)
     if joint is not None:
-        event, low, high = (joint[name].to_numpy() for name in ("event", "lower", "upper"))
-        band(ax, event, low, high, "Simultaneous band")
-    zero_line(ax)
-    mark_adoption(ax, 0, panel.layout.anticipation)
-    title = f"Event study, with {level(alpha)} intervals"
-    if placebo is None:
-        title += " (no pre-trend check possible)"
-    describe(ax, title, EVENT_AXIS, f"Effect on {short(panel.layout.outcome, 40)}")
-    whole_ticks(ax)
-    events, units = (np.concatenate([f[x] for f, _, _ in series]) for x in ("event", "n_cells"))
-    unit_counts(ax, events, units)
-    legend(ax)
-    return ax
+        at, lower, upper = joint[["event", "lower", "upper"]].to_numpy().T
+        canvas.band(at, lower, upper, "Simultaneous band")
+    canvas.zero_line()
+    canvas.mark_adoption(0)
+    canvas.over_time(title, canvas.effect, None)
+    times, units = (np.concatenate([f[x] for f, _, _ in series]) for x in ("event", "n_cells"))
+    canvas.unit_counts(times, units)
+    return canvas.with_legend()
 
 
-def cumulative_effect(
-    sums: pd.DataFrame, total: bool, simultaneous: bool, panel: Panel, alpha: float, ax: Axes | None
+def plot_cumulative(
+    result: TableReport,
+    ax: Axes | None = None,
+    *,
+    by: Literal["event", "period"] = "event",
+    total: bool = False,
+    alpha: float = 0.05,
+    simultaneous: bool = False,
 ) -> Axes:
-    """``sums`` holds running sums by event or by period."""
-    ax = axes(ax)
-    by_event = "event" in sums
-    x = sums["event"].to_numpy() if by_event else panel.grid.periods.get_indexer(sums["period"])
-    first = 0 if by_event else x[0] - 1
-    x = x - first
+    """Draw the running sum of the effects.
+
+    Parameters
+    ----------
+    ax : Axes, optional
+        By default those of a new figure.
+    by : {"event", "period"}
+    total, alpha, simultaneous
+        As in `att`.
+
+    Returns
+    -------
+    Axes
+    """
+    check_choice("by", by, ("event", "period"))
+    sums = result.att(by, alpha=alpha, total=total, cumulative=True, simultaneous=simultaneous)
+    canvas, x, periods = Canvas(ax, result._panel), sums[by].to_numpy(), None
+    if by == "period":
+        x = result._panel.grid.periods.get_indexer(sums[by])
+        x, periods = x - x[0] + 1, result._panel.grid.periods[x[0] - 1 : x[-1] + 1]
     # The sum starts from 0, which is known exactly.
     estimate, low, high = (np.append(0, sums[name]) for name in ("estimate", "lower", "upper"))
-    steps = np.append(x[0] - 1, x)
-    marker = "." if len(x) <= MOST_MARKERS else None
-    ax.plot(steps, estimate, color=BLUE, marker=marker, label="Cumulative effect")
-    band(
-        ax,
-        steps,
-        low,
-        high,
-        f"{level(alpha)} {'simultaneous band' if simultaneous else 'interval'}",
-    )
-    zero_line(ax)
+    steps, kind = np.append(x[0] - 1, x), "simultaneous band" if simultaneous else "interval"
+    canvas.line(steps, estimate, "Cumulative effect", BLUE)
+    canvas.band(steps, low, high, f"{level(alpha)} {kind}")
+    canvas.zero_line()
     title = "Cumulative effect" + (", over all treated units" if total else ", per treated unit")
-    y = f"Sum of effects on {short(panel.layout.outcome, 40)}"
-    describe(ax, title, EVENT_AXIS if by_event else short(panel.layout.time, 40), y)
-    if by_event:
-        whole_ticks(ax)
-    else:
-        period_ticks(ax, panel.grid.periods[first : first + x[-1] + 1])
-    unit_counts(ax, x, np.diff(sums["n_cells"], prepend=0))
-    legend(ax)
-    return ax
+    canvas.over_time(title, f"Sum of effects on {canvas.outcome}", periods)
+    canvas.unit_counts(x, np.diff(sums["n_cells"], prepend=0))
+    return canvas.with_legend()
 
 
-def comparison(table: pd.DataFrame, fit: Fit, panel: Panel, alpha: float, ax: Axes | None) -> Axes:
-    ax = axes(ax)
-    own: str = fit.method
-    if own == "blend" and not fit.fixed_effects:
+def plot_compare(result: TableReport, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+    """Draw the table of `compare`: the ATT under each estimator; return the axes."""
+    table, canvas = result.compare(alpha=alpha), Canvas(ax, result._panel)
+    ax, own = canvas.ax, str(result.fit.method)
+    if own == "blend" and not result.fit.fixed_effects:
         own = "blend_no_fixed_effects"
     beside: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
     beside |= {"ha": "right", "va": "center", "fontsize": "small", "annotation_clip": False}
@@ -125,10 +140,8 @@ def comparison(table: pd.DataFrame, fit: Fit, panel: Panel, alpha: float, ax: Ax
         colour = ORANGE if row["estimator"] == own else BLUE
         ax.hlines(y, row["lower"], row["upper"], color=colour)
         ax.plot(row["estimate"], y, "o", color=colour)
-        p = row["pretrend_p_value"]
-        p_text = "n/a" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
-        error = row["forecast_error"]
-        lines.append((y, f"{error:,.0f}" if 100 <= error < 1e7 else f"{error:#.3g}", p_text))
+        error, p = row["forecast_error"], p_text(row["pretrend_p_value"])
+        lines.append((y, f"{error:,.0f}" if 100 <= error < 1e7 else f"{error:#.3g}", p))
     for height, *texts in lines:
         for offset, text in zip((55, 110), texts, strict=True):
             ax.annotate(str(text), (1, height), (offset, 0), **beside)
@@ -136,40 +149,55 @@ def comparison(table: pd.DataFrame, fit: Fit, panel: Panel, alpha: float, ax: Ax
     ax.set_yticks(range(len(names)), names)
     ax.set_ylim(len(names) - 0.5, -1.1)
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)
-    title = f"The ATT by estimator, with {level(alpha)} intervals"
-    describe(ax, title, f"Effect on {short(panel.layout.outcome, 40)}", "")
+    describe(ax, f"The ATT by estimator, with {level(alpha)} intervals", canvas.effect, "")
     ax.locator_params(axis="x", nbins=6)
-    return ax
+    return cover_scripts(ax)
 
 
-def sensitivity_bounds(
-    table: pd.DataFrame, breakdown: float, panel: Panel, alpha: float, ax: Axes | None
+def plot_sensitivity(
+    result: TableReport,
+    ax: Axes | None = None,
+    *,
+    m: Any = None,
+    events: tuple[int | None, int | None] | None = None,
+    alpha: float = 0.05,
+    pretrend: int | None = None,
 ) -> Axes:
-    ax, table = axes(ax), table.sort_values("m")
+    """Draw the intervals of `sensitivity`, and mark a breakdown value above 0; return the axes.
+
+    By default ``m`` runs from 0 to twice that value, or to 2 if the effect is not significant.
+    """
+    breakdown = result.breakdown(events, alpha=alpha, pretrend=pretrend)
+    if m is None:
+        m = [step * (breakdown if 0 < breakdown < 1e6 else 1) / 4 for step in range(9)]
+    table = result.sensitivity(m, events, alpha=alpha, pretrend=pretrend)
+    ax = (canvas := Canvas(ax, result._panel)).ax
     ax.vlines(table["m"], table["lower"], table["upper"], color=BLUE, lw=3, label="Interval")
     if 0 < breakdown <= table["m"].max():
         ax.axvline(breakdown, color=ORANGE, ls="--", label=f"Breakdown value, {breakdown:.2g}")
-    zero_line(ax)
+    canvas.zero_line()
     across = "m (1: the bias grows as fast as in the held-out periods)"
-    title = f"Sensitivity to bias, with {level(alpha)} intervals"
-    describe(ax, title, across, f"Effect on {short(panel.layout.outcome, 40)}")
-    legend(ax)
-    return ax
+    describe(ax, f"Sensitivity to bias, with {level(alpha)} intervals", across, canvas.effect)
+    return canvas.with_legend()
 
 
-def rank_errors(errors: dict[int, float], fit: Fit, ax: Axes | None) -> Axes:
-    ax = axes(ax)
-    ranks = sorted(errors)
-    values = np.array([errors[rank] for rank in ranks])
+def plot_rank(result: TableReport, ax: Axes | None = None) -> Axes:
+    """Draw each candidate rank's forecast error; return the axes. Needs ``rank="auto"``."""
+    rank, errors = result.fit.rank, result.fit.diagnostics.rank_errors
+    if errors is None:
+        raise PanelError(
+            f"Rank {rank} was given, so there is no choice to plot. Fit with rank='auto'."
+        )
+    ax, (ranks, values) = axes(ax), np.array(sorted(errors.items())).T
     ax.plot(ranks, values, "o-", color=BLUE, markersize=4)
     ring: dict[str, Any] = {"markersize": 12, "markerfacecolor": "none", "markeredgewidth": 2}
-    ax.plot([fit.rank], [errors[fit.rank]], "o", color=ORANGE, **ring)
+    ax.plot([rank], [errors[rank]], "o", color=ORANGE, **ring)
     finite = values[np.isfinite(values)]
     if finite.size and 0 < 20 * finite.min() < finite.max():
         ax.set_yscale("log")
-    title = f"Rank {fit.rank} was chosen"
-    if fit.method == "blend":
+    title = f"Rank {rank} was chosen"
+    if result.fit.method == "blend":
         title += " for the factor forecast, one of those blended"
     describe(ax, title, "Rank", "Mean squared forecast error on controls")
-    whole_ticks(ax)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return ax

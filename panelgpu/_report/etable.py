@@ -1,17 +1,13 @@
 """The plug-in protocol of maketables, by which a result takes a column in its ``ETable``."""
 
-from __future__ import annotations
-
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from panelgpu._report.averages import Averages
+from panelgpu._report.table import TableReport
 
 _Z = special.ndtri(0.975)
 _TEX = {c: f"\\{c}" for c in "_%&$#{}"} | {
@@ -38,18 +34,13 @@ def _as_text(name: str) -> str:
     return "".join(c + _MARK * (c in _TEX) for c in name)
 
 
-class ETableColumn:
+class ETableColumn(TableReport):
     """The base class that lets `Result` stand beside regressions. maketables is not imported."""
-
-    _averages: Averages
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         """The ATT, under the treatment's name as a regression has it, and then the slopes."""
-        import pandas as pd
-
-        fit, panel = self._averages.fit, self._averages.panel
-        att = self._averages.average(None, panel.weights, 0.05)[0]
+        fit, panel, att = self.fit, self._panel, self._average()[0]
         slopes, errors = fit.coefficients, fit.coefficient_errors
         first = "ATT" if panel.layout.treatment is None else panel.layout.treatment
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -67,22 +58,22 @@ class ETableColumn:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return str(self._averages.panel.layout.outcome)
+        return str(self._panel.layout.outcome)
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
-        panel = self._averages.panel
+        panel = self._panel
         layout = panel.layout
         names = layout.outcome, layout.unit, layout.time, layout.treatment, *panel.covariate_names
         return {name: text for name in map(str, names) if (text := _as_text(name)) != name}
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        layout = self._averages.panel.layout
-        if self._averages.fit.fixed_effects:
+        layout = self._panel.layout
+        if self.fit.fixed_effects:
             return f"{layout.unit}+{layout.time}"
         # The blend follows the controls' mean in each period, whatever it does with levels.
-        return str(layout.time) if self._averages.fit.method == "blend" else None
+        return str(layout.time) if self.fit.method == "blend" else None
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
@@ -95,7 +86,7 @@ class ETableColumn:
         }
 
     def __maketables_stat__(self, key: str) -> Any:
-        fit, panel = self._averages.fit, self._averages.panel
+        fit, panel = self.fit, self._panel
         cluster = panel.layout.source("cluster")
         return {
             "N": int(np.count_nonzero(panel.observed)),

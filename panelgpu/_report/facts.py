@@ -1,58 +1,75 @@
 """The facts of a result as JSON types: what `to_dict` returns and the summary is written from."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from panelgpu._analysis.estimates import Average
 from panelgpu._errors import PanelError
-from panelgpu._report.frames import FIELDS, average_frame
+from panelgpu._fit import Fit
+from panelgpu._report.frames import FIELDS, in_chunks
+from panelgpu._report.report import Report
+from panelgpu._report.table import TableReport, cohorts
 from panelgpu._tables.labels import count, jsonable
 
-if TYPE_CHECKING:
-    from panelgpu import Assumptions, Average, Fit
-    from panelgpu._report.averages import Averages
-    from panelgpu._report.queries import Queries
-    from panelgpu._tables.panel import Panel
-
 _INTERVAL = ("estimate", "std_error", "lower", "upper")
+_ROUNDING = 1e-10  # of the largest outcome
 
 
-def collect(averages: Averages, alpha: float, held_out: int | None) -> dict[str, Any]:
-    """The facts of a table's result."""
-    panel, layout = averages.panel, averages.panel.layout
-    cohorts = panel.cohort_labels(np.unique(panel.cohort[panel.treated_rows]))
-
-    def average(**options: bool) -> Average:
-        return averages.average(None, panel.weights, alpha, **options)[0]
-
+def table_facts(
+    result: TableReport, carryover: dict[Any, Any] | None, alpha: float, held_out: int | None
+) -> dict[str, Any]:
+    fit, panel, layout = result.fit, result._panel, result._panel.layout
+    _, columns, labels = cohorts(panel)
+    weights, counted = result._att_weights, panel.counted(result._att_weights)
+    total_weight = np.count_nonzero(counted)
+    if weights is not None:
+        by_cell = np.broadcast_to(weights.reshape(len(counted), -1), counted.shape)
+        total_weight = by_cell.sum(where=counted)
+    ranks, periods = fit.diagnostics.capped_cohorts, panel.periods
+    n_negative = result._once("negative", partial(_count_negative, result, counted))
     facts = {
         "outcome": layout.outcome,
         "unit": layout.unit,
         "time": layout.time,
         "weights": layout.source("weights"),
-        "design": design_facts(averages.fit, panel.periods, cohorts, layout.anticipation),
+        "design": design_facts(fit, periods, labels, layout.anticipation),
         "unit_covariates": layout.unit_covariates,
         "cluster": layout.source("cluster"),
         "n_clusters": None if panel.clusters is None else panel.clusters.max() + 1,
         "reversals": layout.reversals,
-        **fit_facts(
-            averages, average, _total_weight(panel), panel.covariate_names, alpha, held_out
-        ),
-        "carryover": _carryover(averages, alpha),
-        "negative_counterfactuals": averages.n_negative(),
+        **fit_facts(result, float(total_weight), panel.covariate_names, alpha, held_out),
+        "carryover": carryover,
+        "negative_counterfactuals": n_negative,
         "dropped": {name: x for name, x in vars(panel.dropped).items() if name != "notes"},
-        "capped": _capped(panel, averages.fit.diagnostics),
+        "capped": {
+            "cohorts": [
+                {"cohort": label, "rank": ranks[column]}
+                for label, column in zip(labels, columns.tolist(), strict=True)
+                if column in ranks
+            ],
+            "periods": [
+                {"period": periods[column], "rank": rank}
+                for column, rank in sorted(fit.diagnostics.capped_periods.items())
+            ],
+        },
     }
-    notes = *panel.notes, *facts.pop("notes"), *_negative(averages.n_negative(), average())
+    notes = [*panel.notes, *facts.pop("notes")]
+    if n_negative:
+        notes.append(
+            f"The counterfactual is negative in {n_negative:,} of "
+            f"{count(facts['att']['n_cells'], 'treated cell')}, though the outcome never is. "
+            "Forecasts are linear and know no floor: read those cells with care, or model the "
+            "outcome as a logarithm."
+        )
     return jsonable(facts | {"notes": notes})
 
 
 def fit_facts(
-    queries: Queries,
-    average: Callable[..., Average],
+    report: Report,
     total_weight: float | None,
     covariates: Sequence[Any],
     alpha: float,
@@ -60,15 +77,17 @@ def fit_facts(
 ) -> dict[str, Any]:
     """The facts that a table and an array share: the model, the ATT and the checks.
 
-    ``average`` gives the ATT under `Fit.att`'s options. ``total_weight`` is the weight of its
-    cells; if that is not known, their sum takes a pass of its own.
+    ``total_weight`` is the weight of the ATT's cells; if that is not known, their sum takes a
+    pass of its own.
     """
-    fit, att = queries.fit, average()
-    total, scale = (average(total=True), 1.0) if total_weight is None else (att, total_weight)
-    try:
-        lift = _row(average(relative=True), _INTERVAL)
-    except PanelError:
-        lift = None
+    fit, average = report.fit, partial(report._average, alpha=alpha)
+    att, lift, breakdown = average()[0], None, None
+    total, scale = (average(total=True)[0], 1.0) if total_weight is None else (att, total_weight)
+    with suppress(PanelError):  # the counterfactual may be too near 0
+        lift = _row(average(relative=True)[0], _INTERVAL)
+    if att.p_value < alpha:
+        with suppress(PanelError):  # the pre-trend check says why
+            breakdown = report.breakdown(alpha=alpha, pretrend=held_out)
     slopes = zip(covariates, fit.coefficients, fit.coefficient_errors, strict=True)
     return {
         "method": fit.method,
@@ -87,12 +106,12 @@ def fit_facts(
             {"covariate": name, "estimate": slope, "std_error": error}
             for name, slope, error in slopes
         ],
-        "pretrend": _pretrend(queries, held_out, alpha),
-        "breakdown": _breakdown(queries, held_out, alpha) if att.p_value < alpha else None,
-        **assumption_facts(queries.assumptions),
+        "pretrend": _pretrend(report, held_out, alpha),
+        "breakdown": breakdown,
+        **_assumptions(report),
         "iterations": fit.diagnostics.iterations,
         "converged": fit.diagnostics.converged,
-        "notes": [*fit.diagnostics.notes, *queries.notes],
+        "notes": [*fit.diagnostics.notes, *report._att_notes],
     }
 
 
@@ -114,79 +133,38 @@ def design_facts(fit: Fit, periods: Any, cohorts: Any, anticipation: int) -> dic
     }
 
 
-def assumption_facts(assumptions: Callable[[], Assumptions]) -> dict[str, Any]:
+def _assumptions(report: Report) -> dict[str, Any]:
     """The result of `Fit.assumptions`, or the reason why it failed, so that a summary remains."""
+    compute = partial(report.fit.assumptions, report._att_weights)
     try:
-        found = {"available": True, **vars(assumptions())}
+        found = {"available": True, **vars(report._once("assumptions", compute))}
     except PanelError as error:
         found = {"available": False, "reason": str(error)}
-    return {
-        "depends_on_assumptions": found.pop("depends_on_assumptions", False),
-        "assumptions": found,
-    }
+    depends = found.pop("depends_on_assumptions", False)
+    return {"depends_on_assumptions": depends, "assumptions": found}
 
 
-def _total_weight(panel: Panel) -> float:
-    weights = panel.att_weights
-    counted = panel.counted(weights)
-    if weights is None:
-        return float(np.count_nonzero(counted))
-    by_cell = np.broadcast_to(weights.reshape(len(counted), -1), counted.shape)
-    return float(by_cell.sum(where=counted))
-
-
-def _carryover(averages: Averages, alpha: float) -> dict[str, Any] | None:
-    try:
-        return average_frame(averages.carryover(False, alpha)).to_dict("records")[0]
-    except PanelError:
-        return None
-
-
-def _negative(n_negative: int, att: Average) -> list[str]:
-    if not n_negative:
-        return []
-    cells = count(att.n_cells, "treated cell")
-    return [
-        f"The counterfactual is negative in {n_negative:,} of {cells}, though the outcome never "
-        "is. Forecasts are linear and know no floor: read those cells with care, or model the "
-        "outcome as a logarithm."
-    ]
+def _count_negative(result: TableReport, counted: np.ndarray) -> int:
+    """The ATT's cells whose counterfactual is below 0, if no outcome is."""
+    if np.nanmin(outcome := result._panel.outcome) < 0:
+        return 0
+    zero = _ROUNDING * np.nanmax(outcome)
+    return sum(
+        int(np.count_nonzero((result.fit.counterfactual(rows=rows) < -zero) & counted[rows]))
+        for rows in in_chunks(result._panel)
+    )
 
 
 def _row(average: Average, fields: tuple[str, ...] = FIELDS) -> dict[str, Any]:
     return {name: getattr(average, name) for name in fields}
 
 
-def _pretrend(queries: Queries, held_out: int | None, alpha: float) -> dict[str, Any]:
+def _pretrend(report: Report, held_out: int | None, alpha: float) -> dict[str, Any]:
     try:
-        check = queries.pretrend(held_out, alpha)
+        check = report.pretrend(held_out, alpha=alpha)
     except PanelError as error:
         if held_out is not None:  # the caller asked for this very check
             raise
         return {"available": False, "reason": str(error), "p_value": None}
-    effects = average_frame(check.effects, "event", check.effects.labels).to_dict("records")
-    return {"available": True, **vars(check), "effects": effects, "average": _row(check.average)}
-
-
-def _breakdown(queries: Queries, held_out: int | None, alpha: float) -> float | None:
-    try:
-        return queries.breakdown(None, held_out, alpha)
-    except PanelError:  # the pre-trend check says why
-        return None
-
-
-def _capped(panel: Panel, diagnostics: Any) -> dict[str, Any]:
-    cohorts = np.unique(panel.cohort[panel.treated_rows])
-    columns = np.searchsorted(panel.columns, cohorts - panel.layout.anticipation)
-    periods = panel.periods
-    return {
-        "cohorts": [
-            {"cohort": label, "rank": diagnostics.capped_cohorts[column]}
-            for label, column in zip(panel.cohort_labels(cohorts), columns.tolist(), strict=True)
-            if column in diagnostics.capped_cohorts
-        ],
-        "periods": [
-            {"period": periods[column], "rank": rank}
-            for column, rank in sorted(diagnostics.capped_periods.items())
-        ],
-    }
+    effects, (average,) = check.effects.to_dict("records"), check.average.to_dict("records")
+    return {"available": True, **vars(check), "effects": effects, "average": average}

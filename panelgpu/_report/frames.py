@@ -1,18 +1,14 @@
 """A fit's averages and cells as tidy data frames."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelgpu._fit import Fit
 from panelgpu._options import check_alpha
-
-if TYPE_CHECKING:
-    from panelgpu._fit import Fit
-    from panelgpu._tables.panel import Panel
+from panelgpu._tables.panel import Panel
 
 FIELDS = ("estimate", "std_error", "lower", "upper", "p_value", "n_cells")
 _CELL_FIELDS = ("observed", "counterfactual", "effect", "std_error", "lower", "upper", "p_value")
@@ -20,20 +16,22 @@ _CELL_FIELDS = ("observed", "counterfactual", "effect", "std_error", "lower", "u
 _CHUNK_CELLS = 2**21
 
 
-def in_chunks(panel: Panel, rows: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the rows a few at a time, so that no N x T output is held whole."""
+def in_chunks(panel: Panel, rows: np.ndarray | None = None) -> Iterator[np.ndarray]:
+    """Yield the rows, by default the treated, a few at a time, so no N x T output is held whole."""
+    rows = panel.treated_rows if rows is None else rows
     step = max(1, _CHUNK_CELLS // len(panel.columns))
     for first in range(0, len(rows), step):
         yield rows[first : first + step]
 
 
-def treated_chunks(panel: Panel) -> Iterator[np.ndarray]:
-    return in_chunks(panel, panel.treated_rows)
+def switched_off(panel: Panel) -> np.ndarray:
+    """N x T: the cells after adoption that the ATT leaves out because treatment is off."""
+    since = panel.since_exit
+    return np.zeros(panel.outcome.shape, bool) if since is None else since >= 0
 
 
-def average_frame(average: Any, by: str | None = None, labels: Any = None) -> pd.DataFrame:
-    columns = {} if by is None else {by: labels}
-    return pd.DataFrame(columns | {f: np.atleast_1d(getattr(average, f)) for f in FIELDS})
+def average_frame(average: Any, labels: dict[Hashable, Any] | None = None) -> pd.DataFrame:
+    return pd.DataFrame((labels or {}) | {f: np.atleast_1d(getattr(average, f)) for f in FIELDS})
 
 
 def cell_frames(fit: Fit, panel: Panel, alpha: float) -> Iterator[pd.DataFrame]:
@@ -43,9 +41,9 @@ def cell_frames(fit: Fit, panel: Panel, alpha: float) -> Iterator[pd.DataFrame]:
     if panel.since_exit is None:
         threshold = fit.significant(alpha).threshold
     else:
-        parts = [fit.p_value(rows=rows)[on[rows]] for rows in treated_chunks(panel)]
+        parts = [fit.p_value(rows=rows)[on[rows]] for rows in in_chunks(panel)]
         threshold = _step_up(np.concatenate(parts), alpha)
-    for rows in treated_chunks(panel):
+    for rows in in_chunks(panel):
         treated = on[rows]
         grids = (
             panel.outcome[rows],
@@ -59,10 +57,6 @@ def cell_frames(fit: Fit, panel: Panel, alpha: float) -> Iterator[pd.DataFrame]:
         values["significant"] = values["p_value"] <= threshold
         local, columns = np.nonzero(treated)
         yield keyed_frame(panel, rows[local], columns, values)
-
-
-def cells_frame(fit: Fit, panel: Panel, alpha: float) -> pd.DataFrame:
-    return pd.concat(cell_frames(fit, panel, alpha), ignore_index=True)
 
 
 def _step_up(p_values: np.ndarray, alpha: float) -> float:
@@ -92,20 +86,16 @@ def free_name(name: Hashable, prefix: str, taken: set[Hashable]) -> Hashable:
 
 
 def significant_frame(fit: Fit, panel: Panel, alpha: float) -> pd.DataFrame:
-    if panel.since_exit is not None:
-        return _count_significant(cells_frame(fit, panel, alpha), panel)
-    found = fit.significant(alpha)
-    counts = {name: getattr(found, name) for name in ("n_cells", "n_positive", "n_negative")}
-    return pd.DataFrame({"period": panel.periods.take(found.periods), **counts})
-
-
-def _count_significant(cells: pd.DataFrame, panel: Panel) -> pd.DataFrame:
-    columns, place = np.unique(np.nonzero(panel.on)[1], return_inverse=True)
-    effect, found = cells["effect"].to_numpy(), cells["significant"].to_numpy()
-    marks = {
-        "n_cells": ~np.isnan(effect),
-        "n_positive": found & (effect > 0),
-        "n_negative": found & (effect < 0),
-    }
-    counts = {name: np.bincount(place[x], minlength=len(columns)) for name, x in marks.items()}
+    names = "n_cells", "n_positive", "n_negative"
+    if panel.since_exit is None:
+        found = fit.significant(alpha)
+        columns, counts = found.periods, {name: getattr(found, name) for name in names}
+    else:
+        cells = pd.concat(cell_frames(fit, panel, alpha))
+        effect, is_found = cells["effect"].to_numpy(), cells["significant"].to_numpy()
+        marks = np.column_stack(
+            [~np.isnan(effect), is_found & (effect > 0), is_found & (effect < 0)]
+        )
+        sums = pd.DataFrame(marks, columns=names).groupby(np.nonzero(panel.on)[1]).sum()
+        columns, counts = sums.index, {name: sums[name].to_numpy() for name in names}
     return pd.DataFrame({"period": panel.periods.take(columns), **counts})

@@ -6,26 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from panelgpu._report.canvas import (
-    BLUE,
-    MOST_NAMES,
-    PLAIN,
-    axes,
-    describe,
-    period_ticks,
-    row_ticks,
-    short,
-    side_legend,
-)
-from panelgpu._report.frames import in_chunks
-from panelgpu._report.paths import switched_off
+from panelgpu._report.canvas import BLUE, MOST_NAMES, PLAIN, Canvas, short
+from panelgpu._report.fonts import cover_scripts
+from panelgpu._report.frames import in_chunks, switched_off
+from panelgpu._report.table import TableReport
 from panelgpu._tables.labels import count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from panelgpu._fit import Fit
-    from panelgpu._tables.panel import Panel
 
 # About as many rows as a figure has pixels for, and how many of them a label takes.
 _MOST_ROWS = 200
@@ -42,8 +30,9 @@ _STATES = {
 }
 
 
-def adoption_map(panel: Panel, ax: Axes | None) -> Axes:
-    ax = axes(ax)
+def plot_adoption(result: TableReport, ax: Axes | None = None) -> Axes:
+    """Draw the table's treated, untreated, missing and left-out cells; return the axes."""
+    panel, canvas = result._panel, Canvas(ax, result._panel)
     from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch
 
@@ -55,7 +44,7 @@ def adoption_map(panel: Panel, ax: Axes | None) -> Axes:
     n_named = n_units if n_units <= MOST_NAMES else int(sizes[adopts].sum())
     if n_units <= MOST_NAMES or n_named < _MOST_BANDS:
         names = [short(x) for x in panel.grid.units[order[:n_named]]]
-        sizes, y = np.ones(n_named, int), short(panel.layout.unit, 40)
+        sizes, y = np.ones(n_named, int), canvas.unit
         if rest := n_units - n_named:
             names, sizes = [*names, f"Never ({rest:,})"], np.append(sizes, rest)
     else:
@@ -74,30 +63,29 @@ def adoption_map(panel: Panel, ax: Axes | None) -> Axes:
     state[~(kept[:, None] & np.isin(periods, panel.columns))] = 4
     state[~panel.usable[shown]] = 5
     colours = np.array([to_rgb(colour) for colour in _STATES.values()])
-    ax.imshow(colours[state], aspect="auto", interpolation="nearest")
+    canvas.ax.imshow(colours[state], aspect="auto", interpolation="nearest")
 
-    row_ticks(ax, names, heights)
+    canvas.row_ticks(names, heights)
     title = f"Adoption among {count(n_units, 'unit')}"
     if (heights < sizes).any():
         title += " (large groups are thinned)"
-    describe(ax, title, short(panel.layout.time, 40), y)
-    period_ticks(ax, panel.grid.periods, share=0.8)
+    canvas.over_time(title, y, panel.grid.periods, share=0.8)
     keys = [
         (Patch(facecolor=colour, edgecolor="#666666", linewidth=0.5), name)
         for code, (name, colour) in enumerate(_STATES.items())
         if (state == code).any()
     ]
-    side_legend(ax, keys)
-    return ax
+    return canvas.with_side_legend(keys)
 
 
-def effect_map(fit: Fit, panel: Panel, ax: Axes | None) -> Axes:
-    ax = axes(ax)
-    treated, cohort = panel.treated_rows, panel.cohort
+def plot_effects(result: TableReport, ax: Axes | None = None) -> Axes:
+    """Draw a heat map of the treated units' effects; return the axes."""
+    panel, canvas = result._panel, Canvas(ax, result._panel)
+    ax, treated, cohort = canvas.ax, panel.treated_rows, panel.cohort
     order = treated[np.argsort(cohort[treated], kind="stable")]
     cohorts, sizes = np.unique(cohort[treated], return_counts=True)
     if len(order) <= MOST_NAMES:
-        names, y = [short(x) for x in panel.units[order]], short(panel.layout.unit, 40)
+        names, y = [short(x) for x in panel.units[order]], canvas.unit
         sizes = np.ones(len(order), int)
     else:
         names = _with_sizes([short(x) for x in panel.cohort_labels(cohorts)], sizes)
@@ -110,8 +98,8 @@ def effect_map(fit: Fit, panel: Panel, ax: Axes | None) -> Axes:
     shape = len(starts), len(panel.grid.periods)
     total, number = np.zeros((2, shape[0] * shape[1]))
     off = switched_off(panel)
-    for rows in in_chunks(panel, treated):
-        effect = fit.effect(rows=rows)
+    for rows in in_chunks(panel):
+        effect = result.fit.effect(rows=rows)
         known = ~np.isnan(effect) & ~off[rows]
         at = (band_of[rows, None] * shape[1] + panel.columns)[known]
         total += np.bincount(at, effect[known], len(total))
@@ -128,16 +116,15 @@ def effect_map(fit: Fit, panel: Panel, ax: Axes | None) -> Axes:
     ax.set_facecolor("#d9d9d9")
     clipped = np.nanmax(np.abs(means)) > limit
     bar = ax.figure.colorbar(image, ax=ax, extend="both" if clipped else "neither")
-    bar.set_label(f"Effect on {short(panel.layout.outcome, 40)}", **PLAIN)
+    bar.set_label(canvas.effect, **PLAIN)
 
-    row_ticks(ax, names, heights)
+    canvas.row_ticks(names, heights)
     title = f"Effects on {count(len(order), 'treated unit')}"
     title += ", while on" * bool(off.any())
     if shape[0] < len(order):
         title += " (rows average several)"
-    describe(ax, title, short(panel.layout.time, 40), y)
-    period_ticks(ax, panel.grid.periods[first:last], share=0.8)
-    return ax
+    canvas.over_time(title, y, panel.grid.periods[first:last], share=0.8)
+    return cover_scripts(ax)
 
 
 def _bands(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

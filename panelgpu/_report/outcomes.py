@@ -6,31 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from panelgpu._report.canvas import (
-    BLUE,
-    GREY,
-    INK,
-    ORANGE,
-    axes,
-    describe,
-    period_ticks,
-    short,
-    side_legend,
-)
-from panelgpu._report.paths import switched_off
+from panelgpu._report.canvas import BLUE, GREY, INK, ORANGE, Canvas, short
+from panelgpu._report.frames import switched_off
+from panelgpu._report.table import TableReport
 from panelgpu._tables.labels import count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from panelgpu._tables.panel import Panel
-
 # More lines of each kind than this only darken the picture.
 _MOST_LINES = 100
 
 
-def raw_paths(panel: Panel, ax: Axes | None) -> Axes:
-    ax = axes(ax)
+def plot_paths(result: TableReport, ax: Axes | None = None) -> Axes:
+    """Draw the units' outcomes as they are, with no model; return the axes."""
+    panel, ax = result._panel, (canvas := Canvas(ax, result._panel)).ax
     from matplotlib.lines import Line2D
 
     treated, n_periods = panel.treated_rows, len(panel.grid.periods)
@@ -62,7 +52,9 @@ def raw_paths(panel: Panel, ax: Axes | None) -> Axes:
     draw(np.where(after, outcome, np.nan), ORANGE, "While treated", len(rows))
     for group, dashes, label in ((controls, "--", "controls"), (treated, "-", "adopters")):
         if len(group) > 3:
-            (line,) = ax.plot(x, spread(_mean(panel, group)[None]), dashes, color=INK, linewidth=2)
+            (line,) = ax.plot(
+                x, spread(_mean(panel.outcome[group])), dashes, color=INK, linewidth=2
+            )
             line.set_label(f"Mean of {label}")
             keys.append((line, f"Mean of {label}"))
     if len(cohorts := np.unique(panel.cohort[treated])) == 1:
@@ -70,17 +62,14 @@ def raw_paths(panel: Panel, ax: Axes | None) -> Axes:
     title = f"Outcomes of {count(len(panel.rows), 'unit')}"
     if (n_shown := len(shown) + len(rows)) < len(panel.rows):
         title += f" ({n_shown:,} shown)"
-    describe(ax, title, short(panel.layout.time, 40), short(panel.layout.outcome, 40))
-    period_ticks(ax, panel.grid.periods, share=0.8)
-    side_legend(ax, keys)
-    return ax
+    canvas.over_time(title, canvas.outcome, panel.grid.periods, share=0.8)
+    return canvas.with_side_legend(keys)
 
 
 def _some(rows: np.ndarray) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_LINES)).astype(int)]
 
 
-def _mean(panel: Panel, rows: np.ndarray) -> np.ndarray:
-    outcome = panel.outcome[rows]
-    seen = (~np.isnan(outcome)).sum(axis=0)
+def _mean(outcome: np.ndarray) -> np.ndarray:
+    seen = (~np.isnan(outcome)).sum(axis=0, keepdims=True)
     return np.nansum(outcome, axis=0) / np.where(seen > 0, seen, np.nan)

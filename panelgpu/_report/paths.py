@@ -9,32 +9,17 @@ import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
-from panelgpu._report.canvas import (
-    BLUE,
-    EVENT_AXIS,
-    INK,
-    MOST_MARKERS,
-    ORANGE,
-    axes,
-    band,
-    describe,
-    legend,
-    mark_adoption,
-    period_ticks,
-    short,
-    unit_counts,
-    whole_ticks,
-    zero_line,
-)
-from panelgpu._report.frames import in_chunks
-from panelgpu._report.summary import level
+from panelgpu._fit import Fit
+from panelgpu._report.canvas import BLUE, INK, ORANGE, Canvas, short
+from panelgpu._report.frames import in_chunks, switched_off
+from panelgpu._report.request import find_label
+from panelgpu._report.table import TableReport
+from panelgpu._report.text import level
 from panelgpu._tables.labels import count, show, show_some
+from panelgpu._tables.panel import Panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from panelgpu._fit import Fit
-    from panelgpu._tables.panel import Panel
 
 
 @dataclass(frozen=True)
@@ -54,13 +39,46 @@ class Path:
     off: tuple[int, ...] = ()  # the x at which treatment is off again
 
 
-def switched_off(panel: Panel) -> np.ndarray:
-    """N x T: the cells after adoption that the ATT leaves out because treatment is off."""
-    since = panel.since_exit
-    return np.zeros(panel.outcome.shape, bool) if since is None else since >= 0
+def plot_counterfactual(
+    result: TableReport, unit: Any = None, ax: Axes | None = None, *, alpha: float = 0.05
+) -> Axes:
+    """Draw a unit, or the treated average, against its counterfactual; return the axes."""
+    path, canvas = _path(result, unit, alpha), Canvas(ax, result._panel)
+    canvas.line(path.x, path.observed, "Observed", INK)
+    canvas.line(path.x, path.fitted, "Without treatment", BLUE, "--")
+    canvas.band(path.x, path.low, path.high, f"{level(alpha)} interval")
+    return _finish(canvas, path, canvas.outcome + "\nat a fixed mix of units" * path.chained)
 
 
-def unit_path(fit: Fit, panel: Panel, unit: Any, alpha: float) -> Path:
+def plot_gap(
+    result: TableReport, unit: Any = None, ax: Axes | None = None, *, alpha: float = 0.05
+) -> Axes:
+    """Draw observed less fitted in all periods, for a unit or on average; return the axes."""
+    path, canvas = _path(result, unit, alpha), Canvas(ax, result._panel)
+    canvas.line(path.x, path.observed - path.fitted, "Gap", INK)
+    low, high = path.observed - path.high, path.observed - path.low
+    canvas.band(path.x, low, high, f"{level(alpha)} interval")
+    canvas.zero_line()
+    return _finish(canvas, path, f"{canvas.outcome}\nobserved less fitted")
+
+
+def _finish(canvas: Canvas, path: Path, y: str) -> Axes:
+    if path.adoption is not None:
+        canvas.mark_adoption(path.adoption)
+    if path.off:
+        spans, upright = [(x - 0.5, 1) for x in path.off], canvas.ax.get_xaxis_transform()
+        style: dict[str, Any] = {"color": ORANGE, "alpha": 0.12, "linewidth": 0, "zorder": 0}
+        canvas.ax.broken_barh(spans, (0, 1), transform=upright, label="Off again", **style)
+    canvas.over_time(path.title, y, None if path.by_event else canvas.panel.grid.periods)
+    if path.units is not None:
+        canvas.unit_counts(path.x, path.units)
+    return canvas.with_legend()
+
+
+def _path(result: TableReport, unit: Any, alpha: float) -> Path:
+    fit, panel = result.fit, result._panel
+    if unit is None:
+        return _average_path(fit, panel, result.att("event", alpha=alpha))
     rows = np.array([_find_unit(panel, unit)])
     # Dropped periods stay on the axis, as breaks in the lines.
     paths = np.full((4, len(panel.grid.periods)), np.nan)
@@ -75,7 +93,7 @@ def unit_path(fit: Fit, panel: Panel, unit: Any, alpha: float) -> Path:
     return Path(title, np.arange(len(fitted)), observed, fitted, low, high, adoption, off=off)
 
 
-def average_path(fit: Fit, panel: Panel, effects: pd.DataFrame) -> Path:
+def _average_path(fit: Fit, panel: Panel, effects: pd.DataFrame) -> Path:
     """The treated units' mean by event time, whose gaps are ``effects``."""
     treated = panel.treated_rows
     cohorts = np.unique(panel.cohort[treated])
@@ -109,7 +127,7 @@ def _means_by_event(fit: Fit, panel: Panel) -> tuple[np.ndarray, ...]:
     # Of the cells: counted, with a fit, with one a step before too, and with one a step after.
     mass, sums = np.zeros((2, 4, len(events)))
     adjacent, counted = np.diff(panel.columns) == 1, panel.observed & ~switched_off(panel)
-    for rows in in_chunks(panel, panel.treated_rows):
+    for rows in in_chunks(panel):
         fitted = fit.fitted(rows=rows)
         weights = 1.0 if panel.weights is None else panel.weights[rows].reshape(len(rows), -1)
         known = ~np.isnan(fitted) & (weights > 0)
@@ -131,60 +149,15 @@ def _means_by_event(fit: Fit, panel: Panel) -> tuple[np.ndarray, ...]:
     return events, units, gap / mass[0], plain, np.where(units > 0, mean + shift, np.nan)
 
 
-def counterfactual(path: Path, panel: Panel, alpha: float, ax: Axes | None) -> Axes:
-    ax = axes(ax)
-    marker = "." if len(path.x) <= MOST_MARKERS else None
-    ax.plot(path.x, path.observed, color=INK, marker=marker, label="Observed")
-    ax.plot(path.x, path.fitted, "--", color=BLUE, marker=marker, label="Without treatment")
-    band(ax, path.x, path.low, path.high, f"{level(alpha)} interval")
-    y = short(panel.layout.outcome, 40) + "\nat a fixed mix of units" * path.chained
-    return _frame(ax, path, panel, y)
-
-
-def gap(path: Path, panel: Panel, alpha: float, ax: Axes | None) -> Axes:
-    ax = axes(ax)
-    marker = "." if len(path.x) <= MOST_MARKERS else None
-    ax.plot(path.x, path.observed - path.fitted, color=INK, marker=marker, label="Gap")
-    ends = path.observed - path.high, path.observed - path.low
-    band(ax, path.x, *ends, label=f"{level(alpha)} interval")
-    zero_line(ax)
-    return _frame(ax, path, panel, f"{short(panel.layout.outcome, 40)}\nobserved less fitted")
-
-
-def _frame(ax: Axes, path: Path, panel: Panel, y: str) -> Axes:
-    if path.adoption is not None:
-        mark_adoption(ax, path.adoption, panel.layout.anticipation)
-    if path.off:
-        spans = [(x - 0.5, 1) for x in path.off]
-        style: dict[str, Any] = {"color": ORANGE, "alpha": 0.12, "linewidth": 0, "zorder": 0}
-        ax.broken_barh(
-            spans, (0, 1), transform=ax.get_xaxis_transform(), label="Off again", **style
-        )
-    describe(ax, path.title, EVENT_AXIS if path.by_event else short(panel.layout.time, 40), y)
-    if path.by_event:
-        whole_ticks(ax)
-    else:
-        period_ticks(ax, panel.grid.periods)
-    if path.units is not None:
-        unit_counts(ax, path.x, path.units)
-    legend(ax)
-    return ax
-
-
 def _unit_title(panel: Panel, row: int) -> str:
     return f"{short(panel.layout.unit)}: {short(panel.units[row], 40)}"
 
 
 def _find_unit(panel: Panel, unit: Any) -> int:
-    for labels in (panel.units, panel.grid.units):
-        # Compare as text second, so that "1001" finds the unit 1001.
-        found = np.flatnonzero(labels.isin(pd.Index([unit], tupleize_cols=False)))
-        if not found.size:
-            found = np.flatnonzero([show(label) == show(unit) for label in labels.tolist()])
-        if found.size and len(labels) == len(panel.rows):
-            return int(found[0])
-        if found.size:
-            raise PanelError(f"Unit {show(unit)} was left out of the fit; see result.dropped.")
+    if (row := find_label(unit, panel.units)) >= 0:
+        return row
+    if find_label(unit, panel.grid.units) >= 0:
+        raise PanelError(f"Unit {show(unit)} was left out of the fit; see result.dropped.")
     raise PanelError(
         f"Column {panel.layout.unit!r} has no unit {unit!r}. "
         f"The treated units are {show_some(panel.units[panel.treated_rows])}."

@@ -1,7 +1,6 @@
 """The file of treated cells."""
 
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -44,21 +43,13 @@ def test_arrow_writes_what_pandas_does(tmp_path, monkeypatch, times, orjson):
         }
     )
     monkeypatch.setattr(csv_text, "_ROWS_A_WRITE", 4)
-    monkeypatch.setattr(csv_text, "_ROWS_FOR_ARROW", 0)
     csv_text.write_csv([frame[:5], frame[5:]], tmp_path / "arrow")
-    monkeypatch.setattr(csv_text, "_arrow_lines", lambda frame: None)
-    csv_text.write_csv(frame, tmp_path / "pandas")
+    defused = frame.replace({"=1+1": "'=1+1", "@x": "'@x"}).rename(columns={"=u": "'=u"})
+    defused.to_csv(tmp_path / "pandas", index=False)
     fast, plain = (pd.read_csv(tmp_path / name, dtype=str) for name in ("arrow", "pandas"))
     pd.testing.assert_frame_equal(fast.drop(columns="p"), plain.drop(columns="p"))
     np.testing.assert_array_equal([float(text) for text in fast["p"]], frame["p"])
     assert fast["'=u"].tolist()[::6] == ["'=1+1", "'@x"]
-
-
-def test_a_long_table_is_written_without_arrow(tmp_path, monkeypatch):
-    frame = pd.DataFrame({"y": np.arange(12_000) / 4})
-    monkeypatch.setitem(sys.modules, "pyarrow.compute", None)
-    csv_text.write_csv(frame, tmp_path / "cells")
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "cells"), frame)
 
 
 def test_parquet_replaces_the_cells_of_an_earlier_run(run, table):

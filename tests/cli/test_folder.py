@@ -9,7 +9,7 @@ from panelgpu._errors import PanelError, PanelWarning
 
 
 def write(folder, files, inputs=()):
-    with staged_folder(folder, inputs) as staging:
+    with staged_folder(folder, inputs, files) as staging:
         for name, text in files.items():
             staging.path(name).write_text(text)
 
@@ -41,7 +41,7 @@ def test_a_file_in_the_way_is_kept(tmp_path):
 
 def test_an_interrupted_run_leaves_the_earlier_one(tmp_path):
     write(tmp_path, {"att.csv": "1"})
-    with pytest.raises(KeyboardInterrupt), staged_folder(tmp_path, []) as staging:
+    with pytest.raises(KeyboardInterrupt), staged_folder(tmp_path, [], []) as staging:
         staging.path("att.csv").write_text("2")
         assert [path.read_text() for path in tmp_path.rglob("*.csv")] == ["1"]
         raise KeyboardInterrupt
@@ -90,6 +90,6 @@ def test_an_unusable_folder_is_refused_before_the_work(tmp_path):
         (data, [], "is a file"),
         (data / "out", [], "cannot write to"),
     ]:
-        with pytest.raises(PanelError, match=message), staged_folder(folder, inputs):
+        with pytest.raises(PanelError, match=message), staged_folder(folder, inputs, [data.name]):
             pytest.fail("the work started")
     assert content(tmp_path) == {"cells.csv": "input"}

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from panelgpu._cli import fit_table
+from panelgpu._cli import outputs
 from panelgpu._cli.messages import as_flags
 
 FIT = "fit panel.csv --outcome y --unit u --time t --treatment d"
@@ -69,7 +69,7 @@ def test_a_run_that_stops_while_writing_leaves_nothing(run, table, monkeypatch, 
             raise fault
         signal.raise_signal(fault)
 
-    monkeypatch.setattr(fit_table, "write_plots", stop)
+    monkeypatch.setattr(outputs, "_figures", stop)
     assert run(f"{FIT} --rank 1 --out out").failed(text, code)
     assert os.listdir() == ["panel.csv"]
 
@@ -96,7 +96,7 @@ def test_keywords_become_flags(message, expected):
 def test_a_base_install_reads_standard_input(table, tmp_path):
     script = (
         "import runpy, sys;"
-        "sys.modules.update(dict.fromkeys('pyarrow openpyxl matplotlib zarr dask'.split()));"
+        "sys.modules.update(dict.fromkeys('openpyxl matplotlib zarr dask'.split()));"
         "runpy.run_module('panelgpu', run_name='__main__')"
     )
     done = subprocess.run(
@@ -116,3 +116,14 @@ def test_a_closed_pipe_ends_the_run_quietly(table, tmp_path):
     with os.fdopen(writer) as pipe:
         done = subprocess.run(command, stdout=pipe, stderr=subprocess.PIPE, cwd=tmp_path)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_a_warning_is_not_repeated_in_the_summary_below_it(run, table):
+    table.assign(d=table.d | (table.u == "000")).to_csv("panel.csv", index=False)
+    apart = run(FIT)
+    assert "always-treated" in apart.out and "always-treated" in apart.err
+    command = [sys.executable, "-m", "panelgpu", *FIT.split(), "--no-plots", "--out", "out"]
+    together = subprocess.check_output(command, stderr=subprocess.STDOUT, text=True)
+    assert together.count("always-treated") == 1
+    assert "- See also the warnings above." in together
+    assert Path("out/summary.txt").read_text() == apart.out

@@ -193,7 +193,7 @@ def test_the_fit_before_adoption(table, fit):
 
 
 def test_a_joint_covariance_is_bounded(result, monkeypatch):
-    monkeypatch.setattr("panelgpu._report.request._MOST_JOINT", 24)
+    monkeypatch.setattr("panelgpu._report.table._MOST_JOINT", 24)
     assert len(result.att(["unit", "event"], cumulative=True, events=(-1, 1))) == 24
     with pytest.raises(pg.PanelError, match="makes 56 averages"):
         result.att(["unit", "event"], cumulative=True)

@@ -199,3 +199,13 @@ def test_treated_outcomes_move_no_counterfactual(simulate, fit, seed, share, cov
     before, after = (fit(t, rank="auto", covariates=covariates).cells() for t in (table, changed))
     assert_allclose(after.counterfactual, before.counterfactual, rtol=1e-12)
     assert_allclose(after.std_error, before.std_error, rtol=1e-12)
+
+
+def test_the_pretrend_check_prints_as_a_table(simulate, fit):
+    check = fit(simulate()).pretrend(2)
+    title, heading, *rows, test = repr(check).splitlines()
+    assert "8 treated units" in title
+    assert heading.split()[:2] == ["event", "Estimate"]
+    assert [row.split("  ")[0] for row in rows] == ["-2", "-1", "Mean of last 2"]
+    assert float(rows[0].split()[1]) == pytest.approx(check.effects.estimate[0], abs=1e-3)
+    assert f"{check.p_value:.3f}" in test

@@ -39,7 +39,7 @@ def test_an_effect_that_is_not_significant_has_no_breakdown_value_in_the_summary
 
 
 def test_the_covariance_is_that_of_the_estimates_over_fresh_noise(fewer):
-    found = [drifting(x, 0.0)._averages._bounds(None, None, 0.05) for x in range(150 // fewer)]
+    found = [drifting(x, 0.0)._bounds(None, None, 0.05) for x in range(150 // fewer)]
     actual = np.corrcoef([x.estimates for x in found], rowvar=False)[-1]
     claimed = np.mean([x.covariance for x in found], axis=0)
     claimed = claimed[-1] / np.sqrt(np.diag(claimed) * claimed[-1, -1])
