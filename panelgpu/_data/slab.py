@@ -283,6 +283,11 @@ class Slab:
 
         return self.once("observed", make)
 
+    @property
+    def observed_values(self) -> Array:
+        """`pre`, with 0 where it was filled."""
+        return self.once("observed values", lambda: self.pre * self.observed)
+
     def offset(self, start: int, stop: int) -> Array | float:
         adjustment = self.reading.adjustment
         return 0.0 if adjustment is None else adjustment.offset(self, start, stop)

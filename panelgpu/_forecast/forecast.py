@@ -127,7 +127,7 @@ class Forecast(ABC):
 
         def make() -> Array:
             if self.fits is not None and not slab.is_complete:
-                return self.fits.own.features(slab, slab.cohorts)[0, ...]
+                return self.fits.own.regress(slab, slab.cohorts)[0][0, ...]
             return features(slab, slab.shared(self.basis)[slab.cohorts, ...])[0, ...]
 
         own = slab.note(self.basis, make)

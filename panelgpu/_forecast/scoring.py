@@ -53,8 +53,8 @@ def _select(
         observed[: slab.n_pre] = chosen(slab.observed.T)
         for b in np.flatnonzero(cohorts > slab.cohort):
             one = slice(int(cohorts[b]), int(cohorts[b]) + 1)
-            features[b] = chosen(fits.features(slab, one))[0, :-1]
-            precision[b] = chosen(fits.precision(slab, one))[0]
+            own, weights = map(chosen, fits.regress(slab, one))
+            features[b], precision[b] = own[0, :-1], weights[0]
     return features, outcomes, observed, precision
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from .._model.moments import features
 _CALLS = 16  # that one more tile takes, for each operation on its cells
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tile:
     """A rectangle of b cohorts by W periods, in which the slab's n units serve as controls."""
 
+    slab: Slab
     cohorts: slice
     batch: slice  # the cohorts of this tile and its neighbours, which share products
     periods: slice
@@ -25,12 +27,33 @@ class Tile:
     untreated: Host  # W x m: where the units of each of the slab's cohorts are controls
     features: Array  # b x p x n
     outcomes: Array  # W x n
-    root_precision: Array | None  # b x W x n: the root of each control's weight, with holes
+    precision: Array | None  # b x n: each control's weight, with holes
+    seen: Array | None  # W x n: 1 where it is observed, with holes
 
     @property
     def cells(self) -> tuple[slice, slice, object]:
         """The index into tables of cohorts by periods."""
         return self.cohorts, self.periods, ...
+
+    @cached_property
+    def root_precision(self) -> Array | None:
+        """b x W x n, with holes: the root of the weight in the wanted cells that are observed."""
+        if self.precision is None or self.seen is None:
+            return None
+        root = self.seen[None, ...] * self.slab.xp.sqrt(self.precision)[:, None, :]
+        root *= self.slab.put(self.valid[:, :, None])
+        return root
+
+    def sums(self, values: Array, times: Array | None = None) -> Array:
+        """From b x m x n to b x W x m: sums over each period's observed controls.
+
+        They are taken ``times`` any n x periods values that are 0 in the holes.
+        """
+        slab, (count, size, _) = self.slab, values.shape
+        times = slab.observed if times is None else times
+        assert times is not None
+        sums = slab.xp.reshape(values, (-1, slab.size)) @ times[:, self.periods]
+        return slab.wide(slab.xp.reshape(sums, (count, size, -1)).mT)
 
 
 def _batches(valid: Host, most_cells: float, free_cells: float) -> Iterator[tuple[slice, slice]]:
@@ -69,19 +92,20 @@ def tiles(
     most = min(window_cells(slab.backend, slab.cells), slab.cells * width / depth)
     batches = list(_batches(valid, most / slab.size, _CALLS * call_cells(slab.backend) / slab.size))
     untreated = np.arange(slab.n_pre)[:, None] < slab.ends
-    stack, held = None, slice(0, 0)
+    held, weights = slice(0, 0), None
     for place, (cohorts, periods) in enumerate(batches):
-        rows, root = slice(periods.start - first, periods.stop - first), None
-        if fits is not None and seen is not None:
-            stack, held = fits.features(slab, cohorts), cohorts
-            root = seen[None, rows, :] * slab.xp.sqrt(fits.precision(slab, cohorts))[:, None, :]
-            root *= slab.shared(wanted)[cohorts, periods][:, :, None]
-        elif stack is None or cohorts.stop > held.stop:
-            held = _neighbours([x for x, _ in batches[place:]], 2 * slab.n_periods // size)
-            stack = features(slab, slab.shared(basis)[held, ...], int(n_pre[held.start]))
-        own = stack[cohorts.start - held.start : cohorts.stop - held.start, ...]
+        if cohorts.stop > held.stop:
+            room = 2 * slab.n_periods // (size if fits is None else size**2)
+            held = _neighbours([x for x, _ in batches[place:]], room)
+            if fits is None:
+                stack = features(slab, slab.shared(basis)[held, ...], int(n_pre[held.start]))
+            else:
+                stack, weights = fits.regress(slab, held)
+        own = slice(cohorts.start - held.start, cohorts.stop - held.start), ...
+        rows = slice(periods.start - first, periods.stop - first), ...
         masks = valid[cohorts, periods], untreated[periods]
-        yield Tile(cohorts, held, periods, *masks, own, outcomes[rows, :], root)
+        holes = (None, None) if weights is None or seen is None else (weights[own], seen[rows])
+        yield Tile(slab, cohorts, held, periods, *masks, stack[own], outcomes[rows], *holes)
 
 
 def _neighbours(batches: list[slice], most: int) -> slice:

@@ -10,14 +10,12 @@ import numpy as np
 
 from .._data.backend import Array, Host
 from .._data.slab import Slab
-from .._data.slabs import Shapes, Slabs, Totals
-from .._data.strata import Sample
+from .._data.slabs import Slabs, Totals
 from .._model.blocks import Model
 from .._model.traits import UnitCovariates
 from .controls import Controls
 from .fitted import Fitted
-from .forecast import Forecast, Traits, Trend
-from .observed import source_of_changes
+from .forecast import Traits, Trend
 from .sizes import ROUNDING, SHARED_BY, Sizes, read_sizes
 
 FITTED_SIZES = "sizes of the fit"
@@ -45,58 +43,46 @@ def _terms(traits: list[Traits], slab: Slab) -> Array:
     return slab.xp.concat([slab.zeros(1, slab.size) + 1.0, *(each.terms(slab) for each in traits)])
 
 
-def _add_filled(traits: list[Traits], slab: Slab, totals: Totals) -> None:
-    """The instruments' products with the terms, and with the outcomes, which give the features."""
-    instruments = traits[-1].instruments(slab)
-    totals["values"][slab.cohort, :, : slab.n_pre] += slab.wide(instruments @ slab.pre)
-    totals["terms"][slab.cohort, ...] += slab.wide(instruments @ _terms(traits, slab).T)
-
-
-def _add_changes(controls: Controls, traits: list[Traits], slab: Slab, totals: Totals) -> None:
-    """Add a slab's sums twice, as observed and as filled, unless those are the same."""
+def _add_sums(controls: Controls, traits: list[Traits], slab: Slab, totals: Totals) -> None:
+    """By period for a slab with holes. Of a whole one, products with the outcomes suffice."""
     xp, fits = slab.xp, controls.forecast.fits
-    if fits is None or fits.is_whole(slab):
-        return
-    _add_filled(traits, slab, totals)
     instruments, terms = traits[-1].instruments(slab), _terms(traits, slab)
+    if fits is None or fits.is_whole(slab):
+        totals["values"][slab.cohort, :, : slab.n_pre] += slab.wide(instruments @ slab.pre)
+        totals["terms"][slab.cohort, ...] += slab.wide(instruments @ terms.T)
+        return
     for tile in controls.tiles(slab):
-        assert tile.root_precision is not None
-        weights, own = tile.root_precision**2, tile.features[:, :-1, :]
-        totals["outcomes"][tile.cells] += slab.wide((weights * tile.outcomes) @ instruments.T)
+        assert tile.precision is not None
+        weighted, own = tile.precision[:, None, :] * instruments, tile.features[:, :-1, :]
+        totals["outcomes"][tile.cells] += tile.sums(weighted, slab.observed_values)
         both = xp.concat([own, xp.broadcast_to(terms, (own.shape[0], *terms.shape))], axis=1)
         for a in range(instruments.shape[0]):
-            sums = weights @ (both * instruments[a, :]).mT
-            totals["products"][tile.cohorts, tile.periods, a, :] += slab.wide(sums)
+            sums = tile.sums(both * weighted[:, a : a + 1, :])
+            totals["products"][tile.cohorts, tile.periods, a, :] += sums
 
 
-def _by_cell(forecast: Forecast, totals: dict[str, Host]) -> tuple[Host, Host]:
-    """From `_add_filled`: k x T x m sums with the outcome, and k x T x m x (P + m) others."""
-    model, periods = forecast.model, np.arange(forecast.basis.shape[2])
+def _measure(fitted: Fitted, slabs: Slabs, traits: Traits, size: int, cohorts: range) -> _Products:
+    """One pass, which is thin where there are no holes."""
+    forecast, (k, n_periods, width) = fitted.forecast, fitted.forecast.coefficients.shape
+    model, every = forecast.model, [*(trend.traits for trend in forecast.trends), traits]
+    n_terms = 1 + width - forecast.basis.shape[1] + size
+    shapes: dict[str, tuple[int, ...]] = {
+        "values": (k, size, n_periods),
+        "terms": (k, size, n_terms),
+    }
+    if forecast.fits is not None:
+        shapes |= {"outcomes": (k, n_periods, size), "products": (k, n_periods, size, width + size)}
+    visit = partial(_add_sums, fitted.controls(), every)
+    totals = slabs.accumulate("Measuring trends", visit, shapes, cohorts)
     values, terms = (np.cumsum(totals[name], axis=0) for name in ("values", "terms"))
     features = np.einsum("cas,gps->gcap", values, forecast.basis[:, :-1], optimize=True)
-    both = np.concatenate([features, np.broadcast_to(terms, (model.k, *terms.shape))], axis=3)
-    treated = model.treated[:, :, None]
-    outcomes = values[model.corner_of, :, periods] * treated
-    return outcomes, both[:, model.corner_of] * treated[..., None]
-
-
-def _measure(
-    fitted: Fitted, slabs: Slabs, traits: Traits, size: int, cohorts: range, changes: Slabs | Sample
-) -> _Products:
-    """One thin pass. What any holes change in its sums is measured on ``changes``."""
-    forecast, (k, n_periods, width) = fitted.forecast, fitted.forecast.coefficients.shape
-    every = [*(trend.traits for trend in forecast.trends), traits]
-    n_terms = 1 + width - forecast.basis.shape[1] + size
-    shapes: Shapes = {"values": (k, size, n_periods), "terms": (k, size, n_terms)}
-    totals = slabs.accumulate("Measuring trends", partial(_add_filled, every), shapes, cohorts)
-    outcomes, products = _by_cell(forecast, totals)
-    if forecast.fits is not None:
-        shapes = {**shapes, "outcomes": outcomes.shape, "products": products.shape}
-        visit = partial(_add_changes, fitted.controls(), every)
-        totals = changes.accumulate("Measuring trends", visit, shapes, cohorts)
-        filled = _by_cell(forecast, totals)
-        outcomes += totals["outcomes"] - filled[0]
-        products += totals["products"] - filled[1]
+    both = np.concatenate([features, np.broadcast_to(terms, (k, *terms.shape))], axis=3)
+    outcomes = values[model.corner_of, :, np.arange(n_periods)] + totals.get("outcomes", 0.0)
+    products = both[:, model.corner_of] + totals.get("products", 0.0)
+    outcomes, products = (
+        outcomes * model.treated[..., None],
+        products * model.treated[..., None, None],
+    )
     features, terms = np.split(products, [width], axis=3)
     errors = outcomes - np.vecdot(features, forecast.coefficients[:, :, None])
     return _Products(errors, terms, features @ fitted.regressions.bread, features)
@@ -109,8 +95,7 @@ def with_unit_covariates(fitted: Fitted, covariates: UnitCovariates) -> Fitted:
     out most of their paths already, but only this counts the error of those.
     """
     cohorts = range(fitted.solution.design.k - 1)
-    changes = source_of_changes(fitted.solution, fitted.fits)
-    sums = _measure(fitted, fitted.slabs, covariates, covariates.size, cohorts, changes)
+    sums = _measure(fitted, fitted.slabs, covariates, covariates.size, cohorts)
     values, vectors = np.linalg.eigh(sums.terms - sums.explained @ sums.features.mT)
     values[values < _COLLINEAR * np.maximum(fitted.regressions.count, 1)[:, :, None]] = np.inf
     inverse = vectors / values[:, :, None] @ vectors.mT
@@ -150,7 +135,7 @@ def _weight_trend(fitted: Fitted, slabs: Slabs, sizes: Sizes) -> Trend:
     """
     model = fitted.solution.model
     k, n_periods = model.treated.shape
-    sums = _measure(fitted, slabs, sizes, 2, range(1), slabs)  # a sample may miss the heavy units
+    sums = _measure(fitted, slabs, sizes, 2, range(1))
     instrument = _centring(sums.terms[:, :, :, 1])
     covariance = np.vecdot(instrument, sums.terms[:, :, :, 0])
     usable = (covariance > ROUNDING * sums.terms[:, :, 0, 0]) & (sums.terms[:, :, 1, 1] > SHARED_BY)

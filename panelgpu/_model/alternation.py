@@ -12,6 +12,7 @@ from .._data.design import Design
 from .._data.slab import CLUSTERS
 from .._data.slabs import Slabs
 from .._errors import Labels, RankError
+from .elimination import symmetric
 from .joint import Joint
 from .starting import additive_start, check_slopes, with_factors, without_shared_factors
 
@@ -130,8 +131,8 @@ def _measure_step(panel: Observed, joint: Joint) -> _Step:
     latent = slice(fixed, q)  # the loadings that are estimated
     shapes = {
         "gradient": joint.tables.shape,
-        "curvature": (size * size, n_periods),
-        "loadings": (size, size),
+        "curvature": (size * (size + 1) // 2, n_periods),
+        "loadings": (size * (size + 1) // 2,),
         "products": (layers, layers),
         "meat": (layers - 1, layers - 1),
         "clusters": (n_clusters, (layers - 1) * layers),
@@ -140,7 +141,8 @@ def _measure_step(panel: Observed, joint: Joint) -> _Step:
     totals = slabs.accumulate("Fitting jointly", joint.add_step, shapes, banded=True)
     if not all(np.isfinite(total).all() for total in totals.values()):
         raise np.linalg.LinAlgError
-    products, loadings, gradient = totals["products"], totals["loadings"], totals["gradient"]
+    products, gradient = totals["products"], totals["gradient"]
+    loadings, curvature = symmetric(totals["loadings"]), symmetric(totals["curvature"].T)
     spare = max(counts.sum() - totals["parameters"][0] - size * (n_periods - q) - layers + 1, 1)
     signal = np.trace(loadings[latent, latent]) / n_periods + n_units * np.mean(joint.origin**2)
     rounding = (10 * eps) ** 2 * signal / n_units + _TINY
@@ -152,7 +154,6 @@ def _measure_step(panel: Observed, joint: Joint) -> _Step:
     squares = np.mean(factors**2, axis=1)
     ridge = np.outer(counts <= 2 * size, noise / np.where(squares > 0, squares, np.inf))
     gradient[0] -= ridge.T * factors
-    curvature = totals["curvature"].T.reshape(n_periods, size, size)
     diagonal = np.einsum("taa->ta", curvature)
     diagonal += ridge + _JITTER * diagonal + _TINY
     moves = np.linalg.solve(curvature, gradient.T).T

@@ -4,8 +4,8 @@ Library solvers do not serve here: they give neither the pivots nor the solution
 take microseconds a system on a CPU, and fail silently on a GPU.
 """
 
-from collections import deque
-from collections.abc import Iterator
+import math
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,22 +13,36 @@ import numpy as np
 from .._data.backend import Array, Host
 
 
-def solve_nested(xp: Any, gram: Array, right: Array) -> Iterator[Array]:
-    """Solutions on the first 1, 2, ..., q unknowns, by Gauss-Jordan elimination.
+class Systems:
+    """The factors ``L D L'`` of n positive definite q x q matrices.
 
-    ``gram`` is (..., q, q, n) and positive definite, and ``right`` is (..., q, m, n).
+    ``upper`` is (..., q (q + 1) / 2, n): their upper triangles, row by row. It is overwritten.
     """
-    size = gram.shape[-2]
-    system = xp.concat([gram, right], axis=-2)
-    for a in range(size):
-        row = system[..., a, 1:, :] / system[..., a, :1, :]
-        system = system[..., :, 1:, :] - system[..., :, :1, :] * row[..., None, :, :]
-        system[..., a, :, :] = row
-        yield system[..., : a + 1, size - a - 1 :, :]
 
+    def __init__(self, xp: Any, upper: Array) -> None:
+        size = math.isqrt(2 * upper.shape[-2])
+        edges = accumulate(range(size, 0, -1), initial=0)
+        rows = [upper[..., start:stop, :] for start, stop in pairwise(edges)]
+        self.xp, self.pivots, self.columns = xp, [row[..., :1, :] for row in rows], []
+        for a, row in enumerate(rows[:-1]):
+            self.columns.append(column := row[..., 1:, :] / self.pivots[a])
+            for b in range(1, size - a):
+                rows[a + b] -= row[..., b : b + 1, :] * column[..., b - 1 :, :]
 
-def solve(xp: Any, gram: Array, right: Array) -> Array:
-    return deque(solve_nested(xp, gram, right), maxlen=1)[0]
+    def solve(self, right: Array, leading: Array | None = None) -> Array:
+        """For (..., q, n) right sides, which may have more leading axes than the matrices.
+
+        If ``leading`` is 1 for the first few unknowns and 0 for the rest, those alone are used.
+        """
+        firsts = []
+        for column in self.columns:
+            firsts.append(right[..., :1, :])
+            right = right[..., 1:, :] - column * firsts[-1]
+        x = self.xp.concat([*firsts, right], axis=-2) / self.xp.concat(self.pivots, axis=-2)
+        x = x if leading is None else x * leading
+        for a, column in reversed(list(enumerate(self.columns))):
+            x[..., a, :] -= self.xp.sum(column * x[..., a + 1 :, :], axis=-2)
+        return x
 
 
 def pivots(gram: Host, tolerance: float | Host) -> Host:
@@ -52,3 +66,17 @@ def outer_rows(xp: Any, x: Array, y: Array | None = None) -> Array:
     *batch, size, count = x.shape
     pairs = x[..., :, None, :] * y[..., None, :, :]
     return xp.reshape(pairs, (*batch, size * y.shape[-2], count))
+
+
+def upper_rows(xp: Any, x: Array, y: Array) -> Array:
+    """The upper triangle of `outer_rows`, row by row, for products that are symmetric."""
+    rows = [x[..., a : a + 1, :] * y[..., a:, :] for a in range(x.shape[-2])]
+    return xp.concat(rows, axis=-2)
+
+
+def symmetric(upper: Host) -> Host:
+    """... x q x q matrices, from their upper triangles along the last axis."""
+    size = math.isqrt(2 * upper.shape[-1])
+    place = np.zeros((size, size), int)
+    place[np.triu_indices(size)] = range(upper.shape[-1])
+    return upper[..., np.maximum(place, place.T)]

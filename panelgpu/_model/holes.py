@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 
 from .._data.backend import Array, Host
 from .._data.design import Design
 from .._data.slab import Slab
-from .elimination import outer_rows, solve
+from .elimination import Systems
 
 _CHANCE = 3.0  # standard errors of the share of a cohort that is observed in a period
 _ALIKE = 0.9  # a period's weight from which it counts in full
@@ -24,7 +25,7 @@ class RowFits:
     basis: Host  # k x q x T
     others: Host  # k x m x T: any further features
     origin: Host  # k x T
-    ridge: Host  # k x q x q: the scores' prior precision, which a row gets as far as it is missing
+    ridge: Host  # k x q: the scores' prior precision, which a row gets as far as it is missing
     pre: Host  # k x T: 1 in each cohort's pre-periods
     period_weights: Host  # k x T: of those, in a control's regression
     discount: Host  # k: the weight that a control loses for each share of those that it lacks
@@ -44,63 +45,60 @@ class RowFits:
 
     @cached_property
     def _tables(self) -> dict[str, Host]:
-        rows, weights = np.concatenate([self.basis, self.others], axis=1), self.period_weights
+        """Each sum over a unit's observed periods is of a row of "left" times one of "right"."""
+        rows, size = np.concatenate([self.basis, self.others], axis=1), self.basis.shape[1]
+        share = self.pre[:, None] / self.pre.sum(axis=1)[:, None, None]
+        row, column = np.triu_indices(size)
+        centre = rows @ self.origin[:, :, None]
         return {
-            "weighted": rows * weights[:, None],
-            "fitted": np.concatenate([self.basis, self.origin[:, None]], axis=1),
-            "centre": rows @ self.origin[:, :, None],
-            "of weights": weights / weights.sum(axis=1, keepdims=True),
-            "of periods": weights / self.pre.sum(axis=1, keepdims=True),
-            "unused": (np.eye(self.basis.shape[1]) * ~np.any(self.basis, axis=2, keepdims=True))[
-                ..., None
-            ],
+            "left": np.concatenate([rows, share], axis=1) * self.period_weights[:, None],
+            "right": np.concatenate([self.basis, self.origin[:, None], self.pre[:, None]], axis=1),
+            "prior": (self.ridge[:, row] * (row == column))[..., None],
+            "unused": (~np.any(self.basis, axis=2)[:, row] & (row == column))[..., None],
+            "centre": np.pad(centre, ((0, 0), (0, 1), (0, 0)), constant_values=1.0),
+            "slope": self.discount[:, None] / np.vecdot(share, self.period_weights[:, None]),
+            "least": 1 - self.discount[:, None],
         }
+
+    @cached_property
+    def _pairs(self) -> Host:
+        """Those rows: the basis with itself, the others with it, all with the origin, the share."""
+        size, count = self.basis.shape[1], self.basis.shape[1] + self.others.shape[1]
+        pairs = [*combinations_with_replacement(range(size), 2)]
+        pairs += [*product(range(size, count), range(size)), *product(range(count), [size])]
+        return np.array([*pairs, (count, size + 1)]).T
 
     def _table(self, name: str, slab: Slab, cohorts: slice) -> Array:
         return slab.shared(self._tables[name])[cohorts, ...]
 
-    def _sums(self, table: Array, slab: Slab, cohorts: slice, values: Array | None = None) -> Array:
-        """From ... x T to ... x n: sums over each unit's observed periods, times any ``values``."""
-        values = slab.observed if values is None else values
+    def _sums(self, table: Array, slab: Slab, cohorts: slice, values: Array | None) -> Array:
+        """From b x r x T to b x r x n: sums over the periods, times n x periods ``values``."""
         assert values is not None
         if slab.backend.multiplies_views:
             values = values[:, : min(int(self.pre[cohorts.start].sum()), slab.n_pre)]
         flat = slab.xp.reshape(table, (-1, table.shape[-1]))[:, : values.shape[1]]
         return slab.xp.reshape(slab.backend.project(flat, values), (*table.shape[:-1], slab.size))
 
-    def precision(self, slab: Slab, cohorts: slice) -> Array:
-        """b x n weights: ``1 - discount (1 - p)`` for a control's observed share p, if p > 0."""
-        share = self._sums(self._table("of weights", slab, cohorts), slab, cohorts)
-        discount = slab.shared(self.discount)[cohorts][:, None]
-        return (1 - discount + discount * share) * slab.real(share > 0)
-
-    def _products(self, slab: Slab, cohorts: slice, count: int) -> tuple[Array, Array]:
-        """The first ``count`` rows' products over the observed cells, with the prior added.
-
-        Those with the basis are (b, count, q, n), and those with the values (b, count, 1, n).
-        """
-        xp, size = slab.xp, self.basis.shape[1]
-        rows = self._table("weighted", slab, cohorts)[:, :count, :]
-        pairs = outer_rows(xp, rows, self._table("fitted", slab, cohorts))
-        sums = self._sums(xp.reshape(pairs, (-1, count, size + 1, slab.n_periods)), slab, cohorts)
-        values = slab.once("observed values", lambda: slab.pre * slab.observed)
-        right = self._sums(rows, slab, cohorts, values)[:, :, None, :] - sums[:, :, size:, :]
-        share = self._sums(self._table("of periods", slab, cohorts), slab, cohorts)
-        prior = (
-            slab.shared(self.ridge)[cohorts, ...][..., None] * xp.abs(1 - share)[:, None, None, :]
+    def _equations(self, slab: Slab, cohorts: slice) -> tuple[Systems, Array]:
+        """The normal equations of the scores, and the sums of the other `_pairs`, b x r x n."""
+        xp, prior = slab.xp, self._table("prior", slab, cohorts)
+        left, right = (
+            xp.take(self._table(name, slab, cohorts), slab.index(rows), axis=1)
+            for name, rows in zip(("left", "right"), self._pairs, strict=True)
         )
-        sums[:, :size, :size, :] += prior + self._table("unused", slab, cohorts)
-        return sums[:, :, :size, :], right
-
-    def normal_equations(self, slab: Slab, cohorts: slice) -> tuple[Array, Array]:
-        """(b, q, q, n) and (b, q, 1, n), whose solution is the scores."""
-        return self._products(slab, cohorts, self.basis.shape[1])
+        sums = self._sums(left * right, slab, cohorts, slab.observed)
+        upper = prior * xp.abs(1 - sums[:, -1:, :])
+        upper += sums[:, : prior.shape[1], :]
+        if self._tables["unused"][cohorts].any():
+            upper += self._table("unused", slab, cohorts)
+        return Systems(xp, upper), sums[:, prior.shape[1] :, :]
 
     def score_variance(self, slab: Slab, cohorts: slice) -> Array:
         """(b, q, q, n): of a unit's scores, per unit of noise. It is I without holes."""
-        gram, _ = self.normal_equations(slab, cohorts)
-        identity = slab.put(np.eye(gram.shape[1])[:, :, None])
-        return solve(slab.xp, gram, slab.xp.broadcast_to(identity, gram.shape))
+        systems, sums = self._equations(slab, cohorts)
+        identity = slab.put(np.eye(size := self.basis.shape[1])[:, None, :, None])
+        identity = slab.xp.broadcast_to(identity, (size, sums.shape[0], size, slab.size))
+        return slab.xp.permute_dims(systems.solve(identity), (1, 0, 2, 3))
 
     def own_score_variance(self, slab: Slab) -> Array:
         """q x q x n: the same, for the slab's own cohort."""
@@ -108,24 +106,27 @@ class RowFits:
             "score variance", lambda: self.own.score_variance(slab, slab.cohorts)[0, ...]
         )
 
-    def features(self, slab: Slab, cohorts: slice) -> Array:
-        """(b, p, n): the scores, and what the other rows see of the observed residuals."""
-        xp, size = slab.xp, self.basis.shape[1]
-        gram, right = self._products(slab, cohorts, size + self.others.shape[1])
-        scores = solve(xp, gram[:, :size, ...], right[:, :size, ...])[:, :, 0, :]
-        if self.others.shape[1]:
-            fitted = xp.sum(gram[:, size:, ...] * scores[:, None, ...], axis=2)
-            scores = xp.concat([scores, right[:, size:, 0, :] - fitted], axis=1)
-        return self.as_features(slab, cohorts, scores)
+    def regress(
+        self, slab: Slab, cohorts: slice, leading: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The (b, p, n) features and the b x n weights of a slab's units.
 
-    def as_features(self, slab: Slab, cohorts: slice, scores: Array) -> Array:
-        """(b, p, n) features from (b, up to p - 1, n) leading scores."""
-        centre = self._table("centre", slab, cohorts)
-        result = slab.zeros(scores.shape[0], centre.shape[1] + 1, slab.size)
-        result[:, : scores.shape[1], :] = scores
-        result[:, :-1, :] += centre
-        result[:, -1, :] = 1.0
-        return result
+        The features are the scores, and what the other rows see of the observed residuals. With
+        ``leading``, as in `Systems.solve`, they are those of lower ranks. A control's weight is
+        ``1 - discount (1 - p)`` for its observed share p, if p > 0.
+        """
+        xp, (_, size, _), more = slab.xp, self.basis.shape, self.others.shape[1]
+        systems, sums = self._equations(slab, cohorts)
+        rows = self._table("left", slab, cohorts)[:, :-1, :]
+        right = self._sums(rows, slab, cohorts, slab.observed_values) - sums[:, more * size : -1, :]
+        parts = [scores := systems.solve(right[:, :size, :], leading)]
+        if more:
+            cross = xp.reshape(sums[:, : more * size, :], (-1, more, size, slab.size))
+            parts.append(right[:, size:, :] - xp.sum(cross * scores[:, None, ...], axis=2))
+        features = xp.concat([*parts, xp.zeros_like(scores[..., :1, :])], axis=-2)
+        features += self._table("centre", slab, cohorts)
+        share, slope = sums[:, -1, :], self._table("slope", slab, cohorts)
+        return features, slope * share + self._table("least", slab, cohorts) * xp.sign(share)
 
 
 def _match_histories(design: Design, observed: Host) -> tuple[Host, Host]:
@@ -175,4 +176,4 @@ def row_fits(
     if observed is not None:
         histories = _match_histories(design, observed)
     others = basis[:, :0] if others is None else others
-    return RowFits(basis, others, origin, ridge[:, None] * np.eye(basis.shape[1]), pre, *histories)
+    return RowFits(basis, others, origin, ridge, pre, *histories)

@@ -9,7 +9,7 @@ from .._data.backend import Array, Host
 from .._data.slab import CLUSTERS, Slab
 from .._data.slabs import Totals
 from .census import present
-from .elimination import outer_rows, solve
+from .elimination import Systems, upper_rows
 from .traits import UnitCovariates
 
 _LEAST_PRIOR = 1e-6  # share of the prior that a complete row gets, so that it can always be solved
@@ -37,7 +37,7 @@ class _Rows:
     """A slab's units, each regressed on the basis over its observed cells."""
 
     cells: Cells
-    gram: Array  # q x q x n, with the prior; for complete rows, its one q x q inverse
+    gram: Systems | Array  # with the prior; for complete rows, its one q x q inverse
     scores: Array  # q x n
     loadings: Array  # the scores, with 1 in place of the unit's mean, and then the traits
     centred: (
@@ -86,7 +86,7 @@ class Joint:
 
     @cached_property
     def _pairs(self) -> Host:
-        return np.asarray(outer_rows(np, self.basis))
+        return np.asarray(upper_rows(np, self.basis, self.basis))
 
     def cells(self, slab: Slab) -> Cells:
         xp = slab.xp
@@ -109,7 +109,7 @@ class Joint:
 
         return slab.remember("joint cells", make)
 
-    def _gram(self, slab: Slab, cells: Cells) -> Array:
+    def _gram(self, slab: Slab, cells: Cells) -> Systems | Array:
         """``B M B' + lost * prior``, for the basis B and each row's mask M.
 
         A complete row gets plain least squares; the prior comes in as far as the row is missing.
@@ -124,17 +124,14 @@ class Joint:
         gram = slab.shared(self._pairs)[:, : slab.n_pre] @ cells.seen.T
         one = slab.zeros(slab.size) + 1.0
         shares = slab.xp.stack([slab.xp.where(cells.counts > size, cells.lost, one), one])
-        gram += slab.put(np.column_stack([self.prior.ravel(), least.ravel()])) @ shares
-        return slab.xp.reshape(gram, (size, size, slab.size))
+        gram += slab.put(np.stack([self.prior, least], axis=2)[np.triu_indices(size)]) @ shares
+        return Systems(slab.xp, gram)
 
-    def _regress(self, slab: Slab, gram: Array, targets: list[Array]) -> list[Array]:
+    def _regress(self, slab: Slab, gram: Systems | Array, targets: list[Array]) -> list[Array]:
         """The q x n scores of each n x periods target."""
         basis = slab.shared(self.basis)[:, : slab.n_pre]
         right = [slab.backend.project(basis, target) for target in targets]
-        if len(gram.shape) == 2:
-            return [gram @ x for x in right]
-        scores = solve(slab.xp, gram, slab.xp.stack(right, axis=1))
-        return [scores[:, j, :] for j in range(len(targets))]
+        return [gram.solve(x) if isinstance(gram, Systems) else gram @ x for x in right]
 
     def known(self, slab: Slab) -> Array:
         """(1 + traits) x n: the loadings that are not estimated."""
@@ -218,22 +215,23 @@ class Joint:
         errors = self.errors(slab, rows)
         for j, error in enumerate(errors):
             totals["gradient"][j, :, :n_pre] += slab.wide(loadings @ error)
-        squares = slab.wide(loadings @ loadings.T)
-        totals["loadings"] += squares
+        pairs = upper_rows(xp, loadings, loadings)
+        squares = slab.wide(pairs @ (slab.zeros(slab.size, 1) + 1.0))
+        totals["loadings"] += squares[:, 0]
         if cells.seen is None:
-            totals["curvature"][:, :n_pre] += xp.reshape(squares, (-1, 1))
+            totals["curvature"][:, :n_pre] += squares
             totals["parameters"] += float(slab.size * min(size, n_pre))
         else:
-            totals["curvature"][:, :n_pre] += slab.wide(outer_rows(xp, loadings) @ cells.seen)
+            totals["curvature"][:, :n_pre] += slab.wide(pairs @ cells.seen)
             totals["parameters"] += slab.wide(xp.sum(xp.minimum(cells.counts, slab.zeros() + size)))
         # Each unit's products of the outcome's residuals and the covariates' leftovers.
-        pairs = {
+        dots = {
             (a, b): slab.dot(x, y)
             for a, x in enumerate(errors)
             for b, y in enumerate(errors[: a + 1])
         }
         order = np.ndindex(len(errors), len(errors))
-        by_unit = slab.wide(xp.stack([pairs[max(pair), min(pair)] for pair in order], axis=1))
+        by_unit = slab.wide(xp.stack([dots[max(pair), min(pair)] for pair in order], axis=1))
         totals["products"] += xp.reshape(xp.sum(by_unit, axis=0), (len(errors), len(errors)))
         if self.slopes.size:
             totals["meat"] += by_unit[:, 1 : len(errors)].T @ by_unit[:, 1 : len(errors)]

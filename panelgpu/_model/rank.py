@@ -11,7 +11,7 @@ from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
 from .._data.strata import Sample, Samples
 from .blocks import blocks_of
-from .elimination import outer_rows, solve_nested
+from .elimination import outer_rows
 from .holes import RowFits, row_fits
 from .moments import features, measure_moments
 from .plan import Plan
@@ -64,12 +64,10 @@ class _Losses:
                 seen = slab.by_unit(np.arange(periods.start, periods.stop)[:, None] < slab.ends)
             if self.fits is not None and not slab.is_complete:
                 assert slab.observed is not None
-                nested = list(solve_nested(xp, *self.fits.normal_equations(slab, one)))
-                scores = [nested[columns - 1][:, :, 0, :] for columns in self.columns.tolist()]
-                inputs = xp.concat([self.fits.as_features(slab, one, x) for x in scores])
-                seen = slab.by_period(slab.observed, periods) * xp.sqrt(
-                    self.fits.precision(slab, one)
-                )
+                leading = slab.put(np.arange(own.shape[0] - 1) < self.columns[:, None])
+                inputs, precision = self.fits.regress(slab, one, leading[:, None, :, None])
+                inputs = inputs[:, 0, ...]
+                seen = slab.by_period(slab.observed, periods) * xp.sqrt(precision)
             step = max(1, slab.cells // (actual.shape[0] * slab.size))
             for start in range(0, count, step):
                 some = slice(start, min(start + step, count))
