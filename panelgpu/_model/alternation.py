@@ -237,6 +237,23 @@ def fit_joint(panel: Observed, rank: int, fixed_effects: bool, roughly: bool = F
     return joint if roughly else deque(chain([(step, joint)], steps), maxlen=1)[0][1]
 
 
+def _reach(panel: Observed, joint: Joint) -> Host:
+    """For each period, the share of an error in its table that reaches an estimate by the fill.
+
+    Filled cells shape only the corners' bases, in proportion to their share. A regression on the
+    controls makes up for an error in its basis, except as far as the scores are noise or the
+    cohorts lack different periods.
+    """
+    design, factors = panel.design, slice(int(joint.fixed_effects), None)
+    units = design.sizes[:, None] * ~design.treated
+    shares, total = (units - panel.counts) / np.maximum(units, 1), units.sum(axis=0)
+    filled = np.sqrt(np.sum(units * shares**2, axis=0) / panel.counts.sum(axis=0))
+    uneven = np.sqrt(np.sum(units * (shares - np.sum(units * shares, axis=0) / total) ** 2, 0) / total)
+    basis = joint.basis[factors]
+    noise = np.linalg.eigvals(np.linalg.solve(basis @ basis.T, joint.prior[factors, factors])).real
+    return filled * np.minimum(noise.max(initial=0) + uneven, 1)
+
+
 def refine_joint(panel: Observed, sample: Observed, joint: Joint) -> Joint:
     """From a fit to a sample, step on all rows until no estimate could tell the difference.
 
@@ -244,11 +261,8 @@ def refine_joint(panel: Observed, sample: Observed, joint: Joint) -> Joint:
     slopes directly. The sample says what the next step would be without a pass: it is the last
     one, plus the change in the sample's own.
     """
-    design, n_periods = panel.design, panel.design.shape[1]
-    filled = design.sizes[:, None] * ~design.treated - panel.counts
-    # The share of an error in a period's table that reaches a mean over some cohort's units.
-    reach = np.sqrt(np.sum(filled**2 / design.sizes[:, None], axis=0) / panel.counts.sum(axis=0))
-    joint = replace(joint, has_holes=bool(filled.any()))
+    design, n_periods, reach = panel.design, panel.design.shape[1], _reach(panel, joint)
+    joint = replace(joint, has_holes=bool(panel.counts.sum() < design.sizes @ design.n_pre))
     spacing = design.heights[-1] / sample.design.heights[-1]
     if not joint.slopes.size and np.sqrt(spacing * np.mean(reach**2)) <= _ERROR_LEFT:
         return joint
