@@ -248,7 +248,9 @@ def _reach(panel: Observed, joint: Joint) -> Host:
     units = design.sizes[:, None] * ~design.treated
     shares, total = (units - panel.counts) / np.maximum(units, 1), units.sum(axis=0)
     filled = np.sqrt(np.sum(units * shares**2, axis=0) / panel.counts.sum(axis=0))
-    uneven = np.sqrt(np.sum(units * (shares - np.sum(units * shares, axis=0) / total) ** 2, 0) / total)
+    uneven = np.sqrt(
+        np.sum(units * (shares - np.sum(units * shares, axis=0) / total) ** 2, 0) / total
+    )
     basis = joint.basis[factors]
     noise = np.linalg.eigvals(np.linalg.solve(basis @ basis.T, joint.prior[factors, factors])).real
     return filled * np.minimum(noise.max(initial=0) + uneven, 1)

@@ -10,7 +10,7 @@ from .._data.backend import HOST, Array, Host, to_host
 from .._data.design import Design, group_units
 from .._data.sizing import window_cells
 from .._data.slab import TRAITS, Reading, Slab
-from .._data.slabs import Slabs, Totals
+from .._data.slabs import Slabs
 from .._data.strata import lottery
 from .._errors import Labels, PanelError
 from .plan import Spacing, representatives
@@ -19,8 +19,22 @@ from .plan import Spacing, representatives
 @dataclass(frozen=True, eq=False)
 class Census:
     observed: Host  # k x T counts of observed untreated cells
+    incomplete: Host  # N: whether a unit has a hole
     rows: Host  # of the units drawn
     values: Host  # (1 + covariates) x rows x T: their untreated cells
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """What one slab gives."""
+
+    cohorts: slice
+    observed: Host  # its cohorts x periods
+    incomplete: Host  # the rows of its units with holes
+    empty: Host  # and of those with no observed cell
+    is_infinite: bool
+    drawn: Host
+    values: list[Host]  # of the units drawn: the outcome and each covariate
 
 
 def present(slab: Slab, names: tuple[str, ...]) -> Native:
@@ -39,33 +53,24 @@ def _infinite(slab: Slab, names: tuple[str, ...]) -> Array:
     return found
 
 
-def _count(
-    names: tuple[str, ...], spacings: Spacing | None, slab: Slab
-) -> tuple[slice, Host | None, Host, list[Host]]:
-    """The slab's cohorts; unless it is complete, their counts; and the rows drawn, with values.
-
-    The counts have a row for each cohort: its units with an infinite cell, its units with no
-    observed cell, and its missing cells in each period.
-    """
-    xp, seen, counts = slab.xp, present(slab, names), None
+def _count(names: tuple[str, ...], spacings: Spacing | None, slab: Slab) -> _Part:
+    xp, seen, ends = slab.xp, present(slab, names), np.repeat(slab.ends, slab.sizes)
+    observed = slab.sizes[:, None] * (np.arange(slab.n_pre) < slab.ends[:, None])
+    counts, is_infinite = ends, False
     if not bool(xp.all(seen)):
-        empty = slab.real(~xp.any(seen, axis=1))[None, :]
-        infinite = slab.real(xp.any(_infinite(slab, names), axis=1))[None, :]
-        parts = [slab.by_cohort(x) for x in (infinite, empty, slab.real(~seen).T)]
-        counts = np.rint(to_host(xp.concat(parts))).astype(np.int32).T
-    if spacings is None:
-        return slab.cohorts, counts, np.empty(0, int), []
-    weight = 1.0
+        seen, is_infinite = slab.real(seen), bool(xp.any(_infinite(slab, names)))
+        observed = np.rint(to_host(slab.by_cohort(seen.T))).astype(np.int32).T
+        counts = np.rint(to_host(seen @ slab.put(np.ones(slab.n_pre))))
+    rows, weight = slab.positions, 1.0
     if TRAITS in slab.arrays:  # they are standardized, so a rare category is drawn whole
         weight = np.maximum(np.mean(slab.arrays[TRAITS][slab.piece.rows] ** 2, axis=1), 1)
-    drawn = np.flatnonzero(lottery(slab.positions) * spacings[min(slab.cohort, 1)] < weight)
-    return slab.cohorts, counts, slab.positions[drawn], [slab.fetch(x, drawn) for x in names]
-
-
-def _faults(names: tuple[str, ...], slab: Slab) -> Array:
-    xp, seen = slab.xp, present(slab, names)
-    flags = [xp.any(_infinite(slab, names), axis=1), ~xp.all(seen, axis=1), ~xp.any(seen, axis=1)]
-    return slab.real(xp.stack(flags, axis=1))
+    spacing = np.inf if spacings is None else spacings[min(slab.cohort, 1)]
+    drawn = np.flatnonzero(lottery(rows) * spacing < weight)
+    values = [slab.fetch(name, drawn) for name in names if spacings]
+    incomplete = rows[counts < ends].astype(np.min_scalar_type(rows.max()))
+    return _Part(
+        slab.cohorts, observed, incomplete, rows[counts == 0], is_infinite, rows[drawn], values
+    )
 
 
 def _first_seen(names: tuple[str, ...], slab: Slab) -> Array:
@@ -78,8 +83,10 @@ def first_observed(slabs: Slabs) -> Host:
     return slabs.collect("Finding entries", compute, 1, "float64", on_host=True)[:, 0]
 
 
-def _add_infinite(names: tuple[str, ...], slab: Slab, totals: Totals) -> None:
-    totals["periods"][: slab.n_pre] += slab.wide(slab.xp.any(_infinite(slab, names), axis=0))
+def _find_infinite(names: tuple[str, ...], slab: Slab) -> tuple[Host, Host]:
+    """The rows and the periods that have an infinite cell."""
+    found = to_host(_infinite(slab, names))
+    return slab.positions[found.any(axis=1)], np.flatnonzero(found.any(axis=0))
 
 
 def take_census(
@@ -88,43 +95,38 @@ def take_census(
     """Count the observed cells, and draw at any ``spacings``. Unusable values are an error."""
     names, full = slabs.data_names, design.sizes[:, None] * ~design.treated
     parts = slabs.gather("Finding holes", partial(_count, names, spacings), banded=True)
-    lacking = np.zeros((design.k, design.shape[1] + 2), np.int64)
-    for cohorts, counts, _, _ in parts:
-        if counts is not None:
-            lacking[cohorts, : counts.shape[1]] += counts
-    (n_infinite, n_empty), lacking = lacking[:, :2].sum(axis=0), lacking[:, 2:] * ~design.treated
+    observed, incomplete = np.zeros_like(full), np.zeros(design.shape[0], bool)
+    for part in parts:
+        observed[part.cohorts, : part.observed.shape[1]] += part.observed
+        incomplete[part.incomplete] = True
     what = "Y" if len(names) == 1 else "Y or a covariate"
-
-    def units(fault: int) -> str:
-        flags = slabs.collect("Naming units", partial(_faults, names), 3, "float32", on_host=True)
-        return labels.name_units(np.flatnonzero(flags[:, fault] == 1))
-
-    if n_infinite:
-        visit, shapes = partial(_add_infinite, names), {"periods": design.shape[1:]}
-        periods = slabs.accumulate("Naming periods", visit, shapes)["periods"]
+    if any(part.is_infinite for part in parts):
+        found = slabs.gather("Naming cells", partial(_find_infinite, names))
+        units, periods = (np.unique(np.concatenate(x)) for x in zip(*found, strict=True))
         raise PanelError(
-            f"{what} is infinite in untreated cells of {units(0)}, in "
-            f"{labels.name_periods(np.flatnonzero(periods))}. Untreated cells must be "
+            f"{what} is infinite in untreated cells of {labels.name_units(units)}, in "
+            f"{labels.name_periods(periods)}. Untreated cells must be "
             "finite: correct them, or mark them as missing with NaN."
         )
-    if (count := lacking.sum()) and not may_fill:
+    if (count := (lacking := full - observed).sum()) and not may_fill:
         raise PanelError(
-            f"{what} is NaN in {count:,} untreated cell{'s' * int(count > 1)}, of {units(1)} in "
+            f"{what} is NaN in {count:,} untreated cell{'s' * int(count > 1)}, of "
+            f"{labels.name_units(np.flatnonzero(incomplete))} in "
             f"{labels.name_periods(np.flatnonzero(lacking.any(axis=0)))}. Untreated cells must "
             'be finite: correct them, or pass missing="fill" to fill them from the model.'
         )
-    if n_empty:
+    if (empty := np.sort(np.concatenate([part.empty for part in parts]))).size:
         raise PanelError(
-            f"No untreated cell is observed for {units(2)}, so there is nothing to fill from. "
-            "Drop them, or use panelgpu.estimate, which does so."
+            f"No untreated cell is observed for {labels.name_units(empty)}, so there is nothing "
+            "to fill from. Drop them, or use panelgpu.estimate, which does so."
         )
-    rows = np.concatenate([part[2] for part in parts])
+    rows = np.concatenate([part.drawn for part in parts])
     values, start = np.zeros((len(names), len(rows), design.shape[1])), 0
-    for _, _, drawn, layers in parts:
-        for whole, layer in zip(values, layers, strict=False):
-            whole[start : start + len(drawn), : layer.shape[1]] = layer
-        start += len(drawn)
-    return Census(full - lacking, rows, values)
+    for part in parts:
+        for whole, layer in zip(values, part.values, strict=False):
+            whole[start : start + len(layer), : layer.shape[1]] = layer
+        start += len(part.drawn)
+    return Census(observed, incomplete, rows, values)
 
 
 def small_panel(slabs: Slabs, design: Design, census: Census) -> tuple[Slabs, Design, Host]:

@@ -17,17 +17,21 @@ class Systems:
     """The factors ``L D L'`` of n positive definite q x q matrices.
 
     ``upper`` is (..., q (q + 1) / 2, n): their upper triangles, row by row. It is overwritten.
+    A ``ridge``, (..., q, n), is added to their diagonals.
     """
 
-    def __init__(self, xp: Any, upper: Array) -> None:
+    def __init__(self, xp: Any, upper: Array, ridge: Array | None = None) -> None:
         size = math.isqrt(2 * upper.shape[-2])
         edges = accumulate(range(size, 0, -1), initial=0)
         rows = [upper[..., start:stop, :] for start, stop in pairwise(edges)]
-        self.xp, self.pivots, self.columns = xp, [row[..., :1, :] for row in rows], []
-        for a, row in enumerate(rows[:-1]):
-            self.columns.append(column := row[..., 1:, :] / self.pivots[a])
+        self.xp, self.columns, diagonal = xp, [], []
+        for a, row in enumerate(rows):
+            diagonal.append(row[..., :1, :] + (0.0 if ridge is None else ridge[..., a : a + 1, :]))
+            if a + 1 < size:
+                self.columns.append(column := row[..., 1:, :] / diagonal[a])
             for b in range(1, size - a):
                 rows[a + b] -= row[..., b : b + 1, :] * column[..., b - 1 :, :]
+        self.diagonal = xp.concat(diagonal, axis=-2)
 
     def solve(self, right: Array, leading: Array | None = None) -> Array:
         """For (..., q, n) right sides, which may have more leading axes than the matrices.
@@ -38,7 +42,7 @@ class Systems:
         for column in self.columns:
             firsts.append(right[..., :1, :])
             right = right[..., 1:, :] - column * firsts[-1]
-        x = self.xp.concat([*firsts, right], axis=-2) / self.xp.concat(self.pivots, axis=-2)
+        x = self.xp.concat([*firsts, right], axis=-2) / self.diagonal
         x = x if leading is None else x * leading
         for a, column in reversed(list(enumerate(self.columns))):
             x[..., a, :] -= self.xp.sum(column * x[..., a + 1 :, :], axis=-2)

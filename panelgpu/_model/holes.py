@@ -46,15 +46,14 @@ class RowFits:
     @cached_property
     def _tables(self) -> dict[str, Host]:
         """Each sum over a unit's observed periods is of a row of "left" times one of "right"."""
-        rows, size = np.concatenate([self.basis, self.others], axis=1), self.basis.shape[1]
+        rows = np.concatenate([self.basis, self.others], axis=1)
         share = self.pre[:, None] / self.pre.sum(axis=1)[:, None, None]
-        row, column = np.triu_indices(size)
         centre = rows @ self.origin[:, :, None]
         return {
             "left": np.concatenate([rows, share], axis=1) * self.period_weights[:, None],
             "right": np.concatenate([self.basis, self.origin[:, None], self.pre[:, None]], axis=1),
-            "prior": (self.ridge[:, row] * (row == column))[..., None],
-            "unused": (~np.any(self.basis, axis=2)[:, row] & (row == column))[..., None],
+            "prior": self.ridge[..., None],
+            "unused": ~np.any(self.basis, axis=2, keepdims=True),
             "centre": np.pad(centre, ((0, 0), (0, 1), (0, 0)), constant_values=1.0),
             "slope": self.discount[:, None] / np.vecdot(share, self.period_weights[:, None]),
             "least": 1 - self.discount[:, None],
@@ -81,17 +80,16 @@ class RowFits:
 
     def _equations(self, slab: Slab, cohorts: slice) -> tuple[Systems, Array]:
         """The normal equations of the scores, and the sums of the other `_pairs`, b x r x n."""
-        xp, prior = slab.xp, self._table("prior", slab, cohorts)
+        xp, size = slab.xp, self.basis.shape[1]
         left, right = (
             xp.take(self._table(name, slab, cohorts), slab.index(rows), axis=1)
             for name, rows in zip(("left", "right"), self._pairs, strict=True)
         )
         sums = self._sums(left * right, slab, cohorts, slab.observed)
-        upper = prior * xp.abs(1 - sums[:, -1:, :])
-        upper += sums[:, : prior.shape[1], :]
-        if self._tables["unused"][cohorts].any():
-            upper += self._table("unused", slab, cohorts)
-        return Systems(xp, upper), sums[:, prior.shape[1] :, :]
+        ridge = self._table("prior", slab, cohorts) * xp.abs(1 - sums[:, -1:, :])
+        ridge += self._table("unused", slab, cohorts)
+        count = size * (size + 1) // 2
+        return Systems(xp, sums[:, :count, :], ridge), sums[:, count:, :]
 
     def score_variance(self, slab: Slab, cohorts: slice) -> Array:
         """(b, q, q, n): of a unit's scores, per unit of noise. It is I without holes."""

@@ -36,6 +36,9 @@ from .rank import FIRST_CANDIDATES, Choice, choose_rank, largest_candidate
 from .sampling import draw_samples
 from .traits import check_unit_covariates
 
+# Up to this share of the units may have holes for the others to be worth slabs of their own.
+_MOSTLY = 0.8
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -84,6 +87,8 @@ def solve_panel(slabs: Slabs, design: Design, options: Options, labels: Labels) 
         if has_covariates or census.observed.sum() < observed.sum():
             solver = _Solver(design, options, labels, census.observed, sample[:0])
             small = Observed(*small_panel(slabs, design, census), labels) if spacing else None
+            if spacing and 0 < census.incomplete.mean() < _MOSTLY:
+                slabs = slabs.with_incomplete(census.incomplete)
             del census
             return solver.solve_jointly(slabs, small, spacing)
     raise PanelError("Y is too large to be squared in floating point. Rescale it.")

@@ -139,6 +139,8 @@ def _stratum(slabs: Slabs, chosen: _Chosen) -> tuple[Slabs, Host]:
         slabs.reading,
         int(min(slabs.cells or np.inf, slab_cells(slabs.backend, shape, None))),
     )
+    if slabs.incomplete is not None:
+        small = small.with_incomplete(slabs.incomplete[rows[order]])
     return replace(small, keep=slabs.keep, may_keep=True, lanes=slabs.lanes), rows[order]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import panelgpu as pg
-from panelgpu._forecast import observed
+from panelgpu._model import pipeline
 from tests.support.compare import treated_cells
 
 methods = pytest.mark.parametrize("method", ["factor", "blend"])
@@ -104,15 +104,15 @@ def test_one_hole_leaves_the_complete_panels_results(method):
 
 
 @methods
-@pytest.mark.parametrize("share", [0.002, 0.05])
-def test_a_sample_measures_what_holes_change_only_if_they_are_few(method, share, monkeypatch):
+@pytest.mark.parametrize("share", [0.002, 0.03])
+def test_units_with_holes_are_set_apart_and_nothing_changes(method, share, monkeypatch):
     values, adoption = two_factors(0, 80_000, 15_000, (14, 18))
     values[:, 1:][np.random.default_rng(1).random((80_000, 23)) < share] = np.nan
-    fitted = fit(values, adoption, method)
-    monkeypatch.setattr(observed, "_SAMPLING_ERROR", 0.0)
-    sampled, exact = fitted.att(), fit(values, adoption, method).att()
-    gap = abs(sampled.estimate - exact.estimate) / exact.std_error
-    assert 0 < gap < 0.05 if share < 0.01 else gap == 0
+    apart = fit(values, adoption, method)
+    monkeypatch.setattr(pipeline, "_MOSTLY", 0.0)
+    together = fit(values, adoption, method)
+    assert apart._solution.slabs.incomplete.any() and together._solution.slabs.incomplete is None
+    assert abs(apart.att().estimate - together.att().estimate) < 1e-6 * together.att().std_error
 
 
 def test_every_library(move):
