@@ -33,4 +33,5 @@ def regressions_of(forecast: Forecast) -> Regressions:
     if donors is None:
         count = np.broadcast_to(model.controls, model.treated.shape)
         return Regressions(forecast.inverses[:, model.corner_of], forecast.leverage, count, count)
-    return Regressions(forecast.inverses, forecast.leverage, donors.count, donors.precision)
+    precision = np.maximum(donors.precision, 1)  # it divides, and is 0 outside the treated cells
+    return Regressions(forecast.inverses, forecast.leverage, donors.count, precision)
