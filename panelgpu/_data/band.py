@@ -92,8 +92,8 @@ class Band(Slab):
     def _membership(self) -> Array:
         """m x n: 1 where a unit is in a cohort."""
         edges = self.index(np.cumsum([0, *self.sizes])[:, None])
-        after = self.real(self.xp.arange(self.size, device=self.backend.device) >= edges)
-        return after[:-1, :] - after[1:, :]
+        before = self.real(self.index(np.arange(self.size)) < edges)
+        return before[1:, :] - before[:-1, :]
 
     def split(self, values: Array) -> list[tuple[Slab, Array]]:
         edges = np.cumsum([0, *(member.size for member in self.members)]).tolist()

@@ -75,7 +75,8 @@ class Uploads:
                 self.tables, self.size = {}, 0
             found = self.tables[key] = backend.put(table)
             self.size += max(table.nbytes, 512)  # the least that a pool hands out
-        return backend.xp.asarray(found, copy=True)  # the caller may write to it
+        # The caller may write to numbers, but not to positions.
+        return backend.xp.asarray(found, copy=True) if table.dtype.kind == "f" else found
 
 
 @dataclass(eq=False)

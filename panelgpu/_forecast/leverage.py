@@ -36,4 +36,5 @@ class Leverage:
 
 
 def _count_high(leverage: Leverage, slab: Slab, totals: Totals) -> None:
-    totals["high"][0] += slab.wide(slab.xp.count_nonzero(leverage(slab) > HIGH))
+    high = slab.real(leverage(slab) > HIGH)
+    totals["high"] += slab.wide(high[None, :] @ high)

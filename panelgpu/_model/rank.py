@@ -50,7 +50,7 @@ class _Losses:
 
     def __call__(self, slab: Slab) -> Array:
         xp, count = slab.xp, len(self.columns)
-        losses, least = slab.zeros(count, slab.size), slab.put(LEAST_SPARE)
+        losses, least = slab.zeros(count, slab.size), slab.put([LEAST_SPARE])
         for j, cohort in enumerate(self.cohorts.tolist()):
             periods, one = slice(int(self.n_pre[cohort]), slab.n_pre), slice(cohort, cohort + 1)
             if periods.start >= periods.stop:
@@ -58,6 +58,7 @@ class _Losses:
             own = features(slab, slab.shared(self.basis)[one, ...], periods.start)[0, ...]
             leverage = slab.own_products(slab.shared(self.inverses)[j, ...], outer_rows(xp, own).T)
             spare = xp.maximum(1 - leverage, least)
+            spare *= spare  # errors are squared
             actual = slab.by_period(slab.pre, periods) * slab.shared(self.root)[j, periods, None]
             inputs, seen = xp.broadcast_to(own, (count, *own.shape)), None
             if len(slab.ends) > 1:
@@ -75,13 +76,13 @@ class _Losses:
                 error -= actual
                 if seen is not None:
                     error *= seen
-                losses[some, :] += slab.backend.sum_squares(error, -2) / spare[some, :] ** 2
+                losses[some, :] += slab.backend.sum_squares(error, -2) / spare[some, :]
         return losses.T
 
     def add(self, slab: Slab, totals: Totals) -> None:
-        losses = slab.wide(self(slab))
-        totals["sums"] += slab.xp.sum(losses, axis=0)
-        totals["products"] += losses.T @ losses
+        losses = slab.wide(self(slab).T)
+        totals["sums"] += losses @ slab.wide(slab.zeros(slab.size) + 1.0)
+        totals["products"] += losses @ losses.T
 
 
 def _prepare(

@@ -67,7 +67,7 @@ class _Draw:
         centre = slab.by_unit(self.centre[:, slab.cohorts])
         products = slab.own_products(slab.shared(self.rows), values) - centre
         squares = products[:-2, :] * products[:-2, :]
-        total = backend.sum_squares(values, -1) - 2 * products[-2, :] - centre[-2, :]
+        total = backend.sum_squares(values, -1) - products[-2, :] * 2 - centre[-2, :]
         distance = xp.sum(slab.by_unit(self.precision[:, slab.cohorts]) * squares, axis=0)
         if self.traits is not None:  # a rare category has leverage in its path
             of_traits = backend.sum_squares(self.traits.terms(slab), -2) / self.traits.size
