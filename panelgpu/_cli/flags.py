@@ -28,7 +28,8 @@ class Flag:
     """An option as its help shows it, with any further keywords of ``add_argument``.
 
     ``--name`` alone is a switch, ``--name X`` takes text, ``--name X ...`` one word or more, and
-    ``--name a|b`` one of these. Of the flags with the same ``either``, only one may be given.
+    ``--name a|b`` one of these. N is a whole number from 1 up, and FILE a path. Of the flags with
+    the same ``either``, only one may be given.
     """
 
     def __init__(self, usage: str, use: Use, help: str, either: str = "", **how: Any) -> None:
@@ -40,7 +41,8 @@ class Flag:
         elif "|" in words[0]:
             self.how["choices"] = words[0].split("|")
         else:
-            self.how |= {"metavar": words[0], "type": values.text}
+            kind = {"N": values.positive, "FILE": Path}.get(words[0], values.text)
+            self.how |= {"metavar": words[0], "type": kind}
         if "..." in words:
             self.how |= {"nargs": "+", "action": "extend"}
         self.how |= how
@@ -61,7 +63,6 @@ _COLUMNS = (
         TABLES,
         "a unit and its date a row; other units are never treated",
         "design",
-        type=Path,
     ),
     Flag("--weights W", ALL, "weights for the averages"),
     Flag(
@@ -116,13 +117,7 @@ _DESIGN = (
 )
 _TEST = (
     Flag("--treated UNIT ...", POWER, "the units to treat", "units"),
-    Flag(
-        "--n-treated N",
-        POWER,
-        "search for sets of N units or clusters",
-        "units",
-        type=values.positive,
-    ),
+    Flag("--n-treated N", POWER, "search for sets of N units or clusters", "units"),
     Flag(
         "--periods N ...",
         POWER,
@@ -132,20 +127,24 @@ _TEST = (
     ),
     Flag("--power P", POWER, "the chance to detect (default: 0.8)", type=values.share),
     Flag("--eligible UNIT ...", POWER, "the only units that a set may hold"),
-    Flag("--candidates N", POWER, "sets to rank (default: 1000)", type=values.positive),
-    Flag("--top N", POWER, "best sets to check and list (default: 5)", type=values.positive),
+    Flag("--candidates N", POWER, "sets to rank (default: 1000)"),
+    Flag("--top N", POWER, "best sets to check and list (default: 5)"),
     Flag("--relative", POWER, "rank by the mde as a share of the baseline"),
 )
 _DRAWS = (
     Flag(
         "--estimators factor|blend|blend_no_fixed_effects|did ...",
         BACKTEST,
-        "the estimators to try (default: all but did)",
+        "any of %(choices)s (default: all but did)",
+        metavar="NAME",
     ),
     Flag(
-        "--modes even|level|trend|dip|hidden ...", BACKTEST, "how to draw adopters (default: all)"
+        "--modes even|level|trend|dip|hidden ...",
+        BACKTEST,
+        "how adopters are drawn: %(choices)s (default: all)",
+        metavar="MODE",
     ),
-    Flag("--draws N", BACKTEST, "for each mode (default: 100)", type=values.positive),
+    Flag("--draws N", BACKTEST, "for each mode (default: 100)"),
 )
 _MODEL = (
     Flag(
@@ -204,7 +203,6 @@ _CHECKS = (
         "--pretrend-periods N",
         FIT,
         "hold out N periods in the pre-trend check (default: chosen from the design)",
-        type=values.positive,
     ),
     Flag("--compare", FIT, "give the ATT under five estimators"),
     Flag(
@@ -224,8 +222,8 @@ _OUTPUT = (
     Flag("--pre-fit", TABLE, "add each pre-period's observed and fitted value to DIR"),
     Flag("--all-plots", TABLE, "add plots of the gap, raw paths and weights to DIR"),
     Flag("--no-plots", FIT, "leave the plots out of DIR"),
-    Flag("--csv FILE", STUDY, "also write the table to this file", type=Path),
-    Flag("--plot FILE", POWER, "draw it in this .png, .svg or .pdf file", type=Path),
+    Flag("--csv FILE", STUDY, "also write the table to this file"),
+    Flag("--plot FILE", POWER, "draw it in this .png, .svg or .pdf file"),
     Flag("--no-progress", ALL, "show no progress bars", action="store_false", dest="progress"),
 )
 _READING = (

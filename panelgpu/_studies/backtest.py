@@ -1,30 +1,20 @@
 """How estimators do on a user's own panel, under made-up adoption whose true effect is 0."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._analysis.never_treated import FEWEST_CLUSTERS
 from .._data.backend import Host
 from .._data.progress import progress_bar
 from .._data.scalars import takes_device_scalars
 from .._errors import DroppedDataWarning, PanelError, held_warnings, warn
-from .._options import Options, check_alpha, check_choice
-from .history import (
-    History,
-    as_list,
-    check_count,
-    labelled,
-    read_untreated,
-    table_options,
-)
+from .._options import check_alpha, check_choice
+from .history import History, as_list, check_count, labelled, read_history, table_options, try_each
 from .lottery import MODES, Mode, adoptions, first_shown
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 ESTIMATORS: dict[str, dict[str, Any]] = {
     "did": {"rank": 0},
@@ -113,11 +103,9 @@ def backtest(
     check_count("draws", draws)
     check_count("seed", seed, 0)
     check_alpha(alpha)
-    untreated = read_untreated(
+    history, _ = read_history(
         data,
-        outcome,
-        unit,
-        time,
+        (outcome, unit, time),
         treatment=treatment,
         adoption=adoption,
         never=never,
@@ -126,7 +114,7 @@ def backtest(
         absent=absent,
         time_format=time_format,
     )
-    return run_backtest(untreated.history(), names, chosen, draws, alpha, seed, progress)
+    return run_backtest(history, names, chosen, draws, alpha, seed, progress)
 
 
 def run_backtest(
@@ -140,20 +128,17 @@ def run_backtest(
 ) -> pd.DataFrame:
     """`backtest`, on a panel that has been read."""
     _check_size(history)
-    options = {name: table_options(**ESTIMATORS[name]) for name in estimators}
     rows, refusals = [], []
     with progress_bar("Backtest", len(modes) * draws, progress) as advance:
         for mode in modes:
             shown = history.during(first_shown(mode, len(history.periods)))
-            scores: dict[str, list[list[float]]] = {name: [] for name in estimators}
+            scores = []
             for adoption in adoptions(history.outcome, mode, draws, seed, history.groups):
-                for name in estimators:
-                    try:
-                        scores[name].append(_score(shown, adoption, options[name], alpha))
-                    except PanelError as error:
-                        refusals.append(str(error))
+                found, refused = try_each(estimators, partial(_score, shown, adoption, alpha))
+                scores.append(found)
+                refusals += refused
                 advance(1)
-            rows += [{"mode": mode, "estimator": x, **_summarize(scores[x])} for x in estimators]
+            rows += [{"mode": mode, "estimator": x, **_summarize(scores, x)} for x in estimators]
     if len(refusals) == len(rows) * draws:
         raise PanelError(f"No draw could be fitted. The first failed thus: {refusals[0]}")
     if refusals:
@@ -179,10 +164,10 @@ def _check_size(history: History) -> None:
         )
 
 
-def _score(history: History, adoption: Host, options: Options, alpha: float) -> list[float]:
+def _score(history: History, adoption: Host, alpha: float, estimator: str) -> list[float]:
     """Fit one draw, and return its value of each statistic in `_MEANS`."""
     with held_warnings():  # nobody could act on the warnings of a made-up treatment
-        fit, weights = history.fit(adoption, options)
+        fit, weights = history.fit(adoption, table_options(**ESTIMATORS[estimator]))
         att, p_values = fit.att(weights=weights, alpha=alpha), fit.p_value()
         if not np.isfinite(att.std_error):
             raise PanelError("Too few controls are observed to measure the error.")
@@ -192,7 +177,8 @@ def _score(history: History, adoption: Host, options: Options, alpha: float) -> 
     return [covered, cells, att.estimate, att.estimate**2, width, flagged, not (covered or flagged)]
 
 
-def _summarize(scores: list[list[float]]) -> dict[str, float]:
+def _summarize(draws: list[dict[str, list[float]]], estimator: str) -> dict[str, float]:
+    scores = [draw[estimator] for draw in draws if estimator in draw]
     means = np.mean(scores, axis=0) if scores else np.full(len(_MEANS), np.nan)
     row = dict(zip(_MEANS, means.tolist(), strict=True))
     return row | {"rmse": row["rmse"] ** 0.5, "draws": len(scores)}

@@ -1,6 +1,6 @@
 """The untreated part of a long table, and fits to it under a made-up treatment."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -14,6 +14,7 @@ from .._fit import Fit
 from .._options import Options, is_integer
 from .._tables.adoption import NOBODY, Adoption
 from .._tables.design import read_design
+from .._tables.grid import Grid
 from .._tables.groups import read_clusters
 from .._tables.labels import Shown, count, show_some
 from .._tables.layout import Layout
@@ -23,7 +24,6 @@ from .._tables.scratch import crop
 from .._tables.units import match_units
 
 _FEWEST_UNITS = 3  # one to treat, one to forecast from, and one to say how wrong that is
-FEWEST_PRE_PERIODS = 2
 
 
 @dataclass(frozen=True)
@@ -95,45 +95,32 @@ def as_list(values: Any) -> list[Any]:
         raise PanelError(f"Expected one value or a flat list of them, not {values!r}.") from None
 
 
-@dataclass(frozen=True)
-class Untreated:
-    """A table's never-treated units, before it is known which of them need a weight."""
-
-    panel: Panel
-
-    def find(self, names: Any, role: str) -> Host:
-        """The rows of the units that the argument ``role`` names."""
-        panel = self.panel
-        if not (names := as_list(names)):
-            raise PanelError(f"{role}= is empty. Name at least one unit.")
-        wanted = np.unique(match_units(dict.fromkeys(names, 1), role, panel.grid)[1])
-        if len(lost := panel.grid.units[np.setdiff1d(wanted, panel.rows)]):
-            raise PanelError(
-                f"{role}= names {show_some(lost)}, with no untreated history: treated already, or "
-                "without an outcome. Name other units, or pass only the periods before treatment."
-            )
-        return np.searchsorted(panel.rows, wanted)
-
-    def history(self, treatable: Host | None = None) -> History:
-        """The panel with its weights, which only the ``treatable`` rows (by default all) need."""
-        panel = self.panel
-        position = np.full(len(panel.grid.units), len(panel.grid.periods))
-        position[panel.rows if treatable is None else panel.rows[treatable]] = 0
-        weights = replace(panel, adopted=Adoption(position)).read_weights(panel.layout.weights)
-        return History(panel.outcome, panel.units, panel.periods, weights, panel.clusters)
+def try_each(keys: Iterable[Any], attempt: Callable[[Any], Any]) -> tuple[dict, list[str]]:
+    """The result for each key that has one, and why the others were refused."""
+    found, refusals = {}, []
+    for key in keys:
+        try:
+            found[key] = attempt(key)
+        except PanelError as error:
+            refusals.append(str(error))
+    return found, refusals
 
 
-def read_untreated(
-    data: Any, outcome: Hashable, unit: Hashable, time: Hashable, **reading: Any
-) -> Untreated:
-    """Read a table as `estimate` does. Without a treatment or adoption, no unit was treated."""
+def read_history(
+    data: Any, axes: tuple[Any, Any, Any], names: Any = None, role: str = "", **reading: Any
+) -> tuple[History, Host]:
+    """Read a table's never-treated units as `estimate` does. Without a design, that is all units.
+
+    ``axes`` are the outcome, unit and time columns. Also returns the rows that may be treated,
+    which alone need a weight: the ``names`` given in the argument ``role``, or else all.
+    """
     if reading["treatment"] is None and reading["adoption"] is None:
         if reading["never"] is not None:
             raise PanelError(
                 "never= describes an adoption column. Give adoption=, or leave it out."
             )
         reading["adoption"] = NOBODY
-    layout = Layout(outcome, unit, time, reversals="absorb", **reading)
+    layout = Layout(*axes, reversals="absorb", **reading)
     grid, values, known, adopted = read_design(data, layout)
 
     never = adopted.position >= len(grid.periods)
@@ -151,9 +138,28 @@ def read_untreated(
         if len(lost):
             message = f"Left out {count(len(lost), noun)} with {cause} ({show_some(lost)})."
             warn(message, DroppedDataWarning)
-    dropped = Dropped([], [], [], 0, 0, 0, 0, ())
-    panel = Panel(grid, known, adopted, rows, columns, crop(values, rows, columns), dropped)
-    return Untreated(replace(panel, clusters=read_clusters(grid, rows)))
+    treatable = rows if names is None else _find(grid, rows, names, role)
+    # Weights are checked for treated cells, so these units are taken to be treated throughout.
+    position = np.full(len(grid.units), len(grid.periods))
+    position[treatable] = 0
+    values, dropped = crop(values, rows, columns), Dropped([], [], [], 0, 0, 0, 0, ())
+    panel = Panel(grid, known, Adoption(position), rows, columns, values, dropped)
+    weights, clusters = panel.read_weights(layout.weights), read_clusters(grid, rows)
+    history = History(values, panel.units, panel.periods, weights, clusters)
+    return history, np.searchsorted(rows, treatable)
+
+
+def _find(grid: Grid, rows: Host, names: Any, role: str) -> Host:
+    """The grid's rows for the units that the argument ``role`` names, all among ``rows``."""
+    if not (names := as_list(names)):
+        raise PanelError(f"{role}= is empty. Name at least one unit.")
+    wanted = np.unique(match_units(dict.fromkeys(names, 1), role, grid)[1])
+    if len(lost := grid.units[np.setdiff1d(wanted, rows)]):
+        raise PanelError(
+            f"{role}= names {show_some(lost)}, with no untreated history: treated already, or "
+            "without an outcome. Name other units, or pass only the periods before treatment."
+        )
+    return wanted
 
 
 def labelled(rows: list[dict[str, Any]], history: History) -> pd.DataFrame:

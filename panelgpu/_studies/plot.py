@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from .._errors import PanelError
-from .._report.canvas import BLUE, GREY, INK, ORANGE, PLAIN, axes, describe, short
+from .._report.canvas import BLUE, GREY, INK, ORANGE, axes, describe, plain_legend, short
+from .._report.fonts import cover_scripts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,14 +49,14 @@ def plot_power(
     if relative and not defined:
         raise PanelError("A baseline is too near 0 for a relative mde. Pass relative=False.")
     relative = defined if relative is None else relative
-    ax, lines, labels = axes(ax), [], []
+    ax, keys = axes(ax), []
     column = "relative_mde" if relative else "mde"
     for number, (units, rows) in enumerate(table.groupby("treated", sort=False)):
         rows = rows.sort_values("periods")
         if number < len(_COLOURS):
             colour, marker = _COLOURS[number], _MARKERS[number]
-            lines += ax.plot(rows["periods"], rows[column], color=colour, marker=marker)
-            labels.append(_label(units))
+            (line,) = ax.plot(rows["periods"], rows[column], color=colour, marker=marker)
+            keys.append((line, _label(units)))
         else:
             ax.plot(rows["periods"], rows[column], ".-", color=GREY, linewidth=0.7, zorder=1)
     ax.set_ylim(0, 1.1 * table[column].max() or 1)
@@ -66,10 +67,9 @@ def plot_power(
     title, facts = "Smallest detectable effect", table.attrs
     if "power" in facts:
         title += f" ({100 * facts['power']:g}% power, {100 * facts['alpha']:g}% level)"
-    effect = (
-        f"{'Lift in' if relative else 'Effect on'} {short(facts.get('outcome', 'the outcome'))}"
+    outcome = short(facts.get("outcome", "the outcome"))
+    describe(
+        ax, title, "Periods in the test", f"{'Lift in' if relative else 'Effect on'} {outcome}"
     )
-    describe(ax, title, "Periods in the test", effect)
-    for text in ax.legend(lines, labels, frameon=False, fontsize="small").get_texts():
-        text.set(**PLAIN)
-    return ax
+    plain_legend(ax, keys)
+    return cover_scripts(ax)

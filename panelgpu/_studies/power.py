@@ -1,12 +1,11 @@
 """Plan a test: the smallest effect that some units and a duration would detect."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from .._data.backend import Host
 from .._data.progress import progress_bar
@@ -21,21 +20,11 @@ from .._errors import (
 )
 from .._options import Method, Rank, check_alpha, check_weight_trend
 from .._tables.labels import count, show_some
-from .history import (
-    FEWEST_PRE_PERIODS,
-    History,
-    as_list,
-    check_count,
-    labelled,
-    read_untreated,
-    table_options,
-)
+from .history import History, as_list, check_count, labelled, read_history, table_options
 from .ranking import candidate_sets, rough_mde, set_levels, unit_weights
 from .rehearsal import Analysis, rehearse, window_starts
 
-if TYPE_CHECKING:
-    import pandas as pd
-
+_FEWEST_PRE_PERIODS = 2
 _WINDOWS = 5  # the most for given units; each takes a fit
 _RANKING_WINDOWS = 3  # the most to rank sets on, and to check each of the best on
 
@@ -150,11 +139,10 @@ def power(
     check_weight_trend(weight_trend, weights is not None)
     options = table_options(method=method, rank=rank, fixed_effects=fixed_effects, seed=seed)
     analysis = Analysis(options, weight_trend, alpha, float(power))
-    untreated = read_untreated(
+    history, rows = read_history(
         data,
-        outcome,
-        unit,
-        time,
+        (outcome, unit, time),
+        *((treated, "treated") if n_treated is None else (eligible, "eligible")),
         treatment=treatment,
         adoption=adoption,
         never=never,
@@ -164,45 +152,32 @@ def power(
         time_format=time_format,
     )
     if n_treated is None:
-        rows = untreated.find(treated, "treated")
-        table = plan_test(untreated.history(rows), rows, lengths, analysis, progress)
+        _check_controls(len(history.units) - len(rows))
+        _check_history(history, max(lengths), max(lengths) + _FEWEST_PRE_PERIODS)
+        earliest = max(len(history.periods) // 2, _FEWEST_PRE_PERIODS)
+        table = _measure(history, [rows], lengths, earliest, _WINDOWS, analysis, progress)
     else:
-        allowed = None if eligible is None else untreated.find(eligible, "eligible")
-        history = untreated.history(allowed)
-        sets = candidate_sets(
-            _open_groups(history, allowed, n_treated), n_treated, candidates, seed
-        )
-        table = search_sets(history, sets, lengths, analysis, top, relative, progress)
+        sets = candidate_sets(_open_groups(history, rows, n_treated), n_treated, candidates, seed)
+        table = _search(history, sets, lengths, analysis, top, relative, progress)
     table.attrs.update(power=analysis.power, alpha=float(alpha), outcome=outcome)
     return table
 
 
-def plan_test(
-    history: History, rows: Host, lengths: list[int], analysis: Analysis, progress: bool = False
-) -> pd.DataFrame:
-    """`power` for the units in these rows."""
-    _check_controls(len(history.units) - len(rows))
-    _check_history(history, max(lengths), max(lengths) + FEWEST_PRE_PERIODS)
-    earliest = max(len(history.periods) // 2, FEWEST_PRE_PERIODS)
-    found = _measure(history, [rows], lengths, earliest, _WINDOWS, analysis, progress)
-    return labelled(found, history)
-
-
-def search_sets(
+def _search(
     history: History,
     sets: Host,
     lengths: list[int],
     analysis: Analysis,
     top: int,
-    relative: bool = False,
-    progress: bool = False,
+    relative: bool,
+    progress: bool,
 ) -> pd.DataFrame:
     """`power` for the best of these sets of groups."""
     n_periods, longest = len(history.periods), max(lengths)
-    _check_history(history, longest, longest + FEWEST_PRE_PERIODS + 1)
+    _check_history(history, longest, longest + _FEWEST_PRE_PERIODS + 1)
     cut = min(n_periods - longest, n_periods - n_periods // 3)
     past, length = history.during(0, cut), min(longest, cut // 2)
-    starts = window_starts(cut, length, max(cut // 2, FEWEST_PRE_PERIODS), _RANKING_WINDOWS)
+    starts = window_starts(cut, length, max(cut // 2, _FEWEST_PRE_PERIODS), _RANKING_WINDOWS)
     with held_warnings():
         scores = rough = rough_mde(past, sets, length, starts, analysis)
     if relative:
@@ -222,8 +197,7 @@ def search_sets(
         )
     best = np.argsort(scores, kind="stable")[: min(top, n_ranked)]
     chosen = [np.flatnonzero(np.isin(history.groups, groups)) for groups in sets[best]]
-    found = _measure(history, chosen, lengths, cut, _RANKING_WINDOWS, analysis, progress)
-    table = labelled(found, history)
+    table = _measure(history, chosen, lengths, cut, _RANKING_WINDOWS, analysis, progress)
     table.insert(0, "rank", np.repeat(np.arange(1, len(best) + 1), len(lengths)))
     table["ranking_mde"] = np.repeat(rough[best], len(lengths))
     table.attrs["candidates"] = n_ranked
@@ -238,7 +212,7 @@ def _measure(
     most: int,
     analysis: Analysis,
     progress: bool,
-) -> list[dict[str, Any]]:
+) -> pd.DataFrame:
     """A row for each set of rows and each length, from windows no earlier than ``earliest``."""
     found, refusals, outside = [], [], {}
     with progress_bar("Trying designs", len(sets) * len(lengths), progress) as advance:
@@ -262,14 +236,12 @@ def _measure(
             f"the rest. The first failed thus: {refusals[0]}",
             DroppedDataWarning,
         )
-    return found
+    return labelled(found, history)
 
 
-def _open_groups(history: History, allowed: Host | None, size: int) -> Host:
+def _open_groups(history: History, allowed: Host, size: int) -> Host:
     """The groups that may be treated: wholly eligible, with some weight and recent outcomes."""
-    groups, barred = history.groups, np.zeros(len(history.units), bool)
-    if allowed is not None:
-        barred = ~np.isin(np.arange(len(groups)), allowed)
+    groups, barred = history.groups, ~np.isin(np.arange(len(history.units)), allowed)
     weighed = np.bincount(groups, unit_weights(history)) > 0
     is_open = weighed & (np.bincount(groups, barred) == 0)
     recent = history.during(2 * len(history.periods) // 3).outcome

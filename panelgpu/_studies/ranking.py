@@ -28,7 +28,7 @@ from .._forecast.controls import Controls
 from .._model.rank import LEAST_SPARE
 from .._passes.noise import NoiseRatio
 from .._variance.distribution import critical_value
-from .history import History
+from .history import History, try_each
 from .lottery import observed_mean
 from .rehearsal import Analysis, error_ratio, weigh_windows
 
@@ -142,12 +142,9 @@ def rough_mde(
     history: History, sets: Host, length: int, starts: list[int], analysis: Analysis
 ) -> Host:
     """``(t_{1 - alpha / 2} + kappa t_power) se`` for each set; NaN if all windows miss it."""
-    found, refusals = {}, []
-    for start in starts:
-        try:
-            found[start] = try_sets(history.during(0, start + length), sets, start, analysis)
-        except PanelError as error:
-            refusals.append(str(error))
+    found, refusals = try_each(
+        starts, lambda start: try_sets(history.during(0, start + length), sets, start, analysis)
+    )
     if not found:
         raise PanelError(f"The sets cannot be ranked on any window of history. {refusals[0]}")
     errors, std_errors, dofs = map(np.array, zip(*found.values(), strict=True))

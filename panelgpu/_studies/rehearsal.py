@@ -1,6 +1,7 @@
 """A planned analysis, run on windows of history, and the effect that it would detect."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._data.backend import Host
 from .._errors import PanelError
 from .._options import Options
 from .._variance.distribution import critical_value, ratio
-from .history import History
+from .history import History, try_each
 from .lottery import observed_mean
 
 # The weight of the reported standard errors against the held-out errors, in independent windows.
@@ -108,7 +109,7 @@ def baseline(history: History, rows: Host, length: int) -> float:
 
 
 def _held_out(
-    history: History, rows: Host, start: int, length: int, analysis: Analysis
+    history: History, rows: Host, length: int, analysis: Analysis, start: int
 ) -> tuple[float, float, float]:
     """The ATT of a test that did nothing, its standard error and its degrees of freedom."""
     adoption = np.full(len(history.units), start + length)
@@ -126,12 +127,7 @@ def rehearse(
     history: History, rows: Host, length: int, starts: list[int], analysis: Analysis
 ) -> tuple[dict[str, float], list[str]]:
     """The figures of one design, and why any windows could not be used."""
-    found, refusals = {}, []
-    for start in starts:
-        try:
-            found[start] = _held_out(history, rows, start, length, analysis)
-        except PanelError as error:
-            refusals.append(str(error))
+    found, refusals = try_each(starts, partial(_held_out, history, rows, length, analysis))
     if not found:
         raise PanelError(f"The test cannot be tried on any window of history. {refusals[0]}")
     errors, std_errors, dof = np.array(list(found.values())).T
