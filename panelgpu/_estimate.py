@@ -128,44 +128,15 @@ def estimate(
     AlwaysTreatedWarning, DroppedDataWarning, RankWarning, ConvergenceWarning, WeightWarning
     ExtrapolationWarning
     """
+    arguments = dict(locals())
     # Imported here so that `import panelgpu` does not load pandas.
     from panelgpu._report.result import Result
-    from panelgpu._tables.layout import Layout, as_tuple
+    from panelgpu._tables.layout import Layout
     from panelgpu._tables.panel import read_panel
 
     check_weight_trend(weight_trend, weights is not None)
-    options = Options(
-        method=method,
-        rank=rank,
-        fixed_effects=fixed_effects,
-        se=se,
-        missing="fill",
-        cap_rank=True,
-        svd=svd,
-        device=device,
-        memory_limit=memory_limit,
-        seed=seed,
-        progress=progress,
-    )
-    layout = Layout(
-        outcome,
-        unit,
-        time,
-        treatment=treatment,
-        adoption=adoption,
-        covariates=as_tuple(covariates),
-        unit_covariates=as_tuple(unit_covariates),
-        cluster=cluster,
-        weights=weights,
-        never=never,
-        anticipation=anticipation,
-        reversals=reversals,
-        time_format=time_format,
-        absent=absent,
-        aggregate=aggregate,
-        freq=freq,
-        memory_limit=options.limit,
-    )
+    options = Options.among(arguments | {"missing": "fill", "cap_rank": True})
+    layout = Layout.among(arguments | {"memory_limit": options.limit})
     panel = read_panel(data, layout, unit_effects=options.fixed_effects, progress=progress)
     fit = fit_panel(
         panel.outcome,

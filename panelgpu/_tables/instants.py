@@ -20,7 +20,7 @@ _Moment = tuple[int, float, float, float]
 _NOTHING: _Moment = (UNREAD, np.nan, np.nan, np.nan)
 DAY = 86_400e6  # microseconds
 _EPOCH = datetime(1970, 1, 1)
-_MICROSECOND = timedelta(microseconds=1)
+_MICROSECOND, _WEEK = timedelta(microseconds=1), timedelta(weeks=1)
 # A span ends a millisecond before the next begins, which float64 tells apart in any century.
 _TICK = 1000.0
 # The years that a bare number may begin with.
@@ -142,12 +142,12 @@ def formatted(label: Any, time_format: str) -> _Moment | None:
         if not re.search("%[UWV]", time_format) or re.search("%[aAwudj]", time_format):
             return _instant(datetime.strptime(text, time_format))
         if "%V" in time_format:
-            return _days(datetime.strptime(f"{text} 1", f"{time_format.replace('%Y', '%G')} %u"), 7)
+            monday = datetime.strptime(f"{text} 1", f"{time_format.replace('%Y', '%G')} %u")
+            return _span(monday, monday + _WEEK)
         year = datetime.strptime(text, time_format).year
         day = datetime.strptime(f"{text} {int('%W' in time_format)}", f"{time_format} %w")
         # These weeks are cut at the new year, whose first days are week 0.
-        first, after = max(day, datetime(year, 1, 1)), day + timedelta(weeks=1)
-        return _days(first, (min(after, datetime(year + 1, 1, 1)) - first).days)
+        return _span(max(day, datetime(year, 1, 1)), min(day + _WEEK, datetime(year + 1, 1, 1)))
     except (ValueError, re.error):
         return None
 
@@ -163,15 +163,10 @@ def _gather(moments: list[_Moment]) -> Instants:
 
 
 def _read_label(label: Any, style: Style) -> _Moment:
-    if isinstance(label, np.datetime64):
-        label = pd.Timestamp(label)
+    if isinstance(label, date | np.datetime64):
+        return _instant(label if isinstance(label, datetime) else pd.Timestamp(label))
     if isinstance(label, pd.Period):
-        start, after = _micros(label.start_time), _micros((label + 1).start_time)
-        return DATE, start, max(start, after - _TICK), np.nan
-    if isinstance(label, datetime):
-        return _instant(label)
-    if isinstance(label, date):
-        return _instant(datetime(label.year, label.month, label.day))
+        return _span(label.start_time, (label + 1).start_time)
     if isinstance(label, timedelta | np.timedelta64):
         length = pd.Timedelta(label) / _MICROSECOND
         return DURATION, length, length, np.nan
@@ -208,7 +203,8 @@ def _from_fields(fields: dict[str, str], style: Style) -> _Moment:
     if "half" in fields:
         return _months(year, 6 * int(fields["half"]) - 5, 6)
     if "week" in fields:
-        return _days(datetime.fromisocalendar(year, int(fields["week"]), 1), 7)
+        monday = datetime.fromisocalendar(year, int(fields["week"]), 1)
+        return _span(monday, np.datetime64(monday) + np.timedelta64(_WEEK))
     month = MONTHS[fields["name"]] if "name" in fields else int(fields["month"])
     if "day" not in fields:
         return _months(year, month, 1)
@@ -239,19 +235,16 @@ def _number(value: float) -> _Moment:
 
 
 def _instant(moment: datetime) -> _Moment:
-    wall, offset = _micros(moment), moment.utcoffset()
+    wall = (datetime.combine(moment.date(), moment.time()) - _EPOCH) / _MICROSECOND
+    offset = moment.utcoffset()
     return DATE, wall, wall, np.nan if offset is None else offset / _MICROSECOND
 
 
-def _days(first: datetime, length: int) -> _Moment:
-    return DATE, _micros(first), _micros(first) + max(length * DAY - _TICK, 0), np.nan
+def _span(first: datetime | np.datetime64, after: datetime | np.datetime64) -> _Moment:
+    start, end = np.array([first, after], "datetime64[us]").astype(float)
+    return DATE, start, max(start, end - _TICK), np.nan
 
 
 def _months(year: int, month: int, length: int) -> _Moment:
-    first = datetime(year, month, 1)
-    after = (np.datetime64(first, "M") + length).astype("datetime64[us]").astype(np.int64)
-    return DATE, _micros(first), float(after) - _TICK, np.nan
-
-
-def _micros(moment: datetime) -> float:
-    return (datetime.combine(moment.date(), moment.time()) - _EPOCH) / _MICROSECOND
+    first = np.datetime64(datetime(year, month, 1), "M")
+    return _span(first, first + np.timedelta64(length, "M"))

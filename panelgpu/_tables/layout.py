@@ -1,10 +1,9 @@
 """The arguments that say how to read a table."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
-from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ import pandas as pd
 from panelgpu._errors import PanelError
 from panelgpu._files.numbers import MISSING
 from panelgpu._files.request import Scan
+from panelgpu._options import is_integer
 from panelgpu._tables.frequency import coarsen, read_frequency
 
 
@@ -46,7 +46,7 @@ class Layout:
         if self.never is not None and self.adoption is None:
             raise PanelError("never= describes an adoption column. Leave it out with treatment=.")
         periods = self.anticipation
-        if isinstance(periods, bool) or not isinstance(periods, Integral) or periods < 0:
+        if not is_integer(periods) or periods < 0:
             raise PanelError(
                 f"anticipation= is a whole number of periods, 0 or more, not {periods!r}."
             )
@@ -62,6 +62,12 @@ class Layout:
             raise PanelError(
                 f"time_format= is a strptime format such as '%d/%m/%Y', not {self.time_format!r}."
             )
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """From those of a function's arguments that say how to read its table."""
+        given = {x.name: arguments[x.name] for x in fields(cls) if x.name in arguments}
+        return cls(**given | {x: as_tuple(given.get(x)) for x in ("covariates", "unit_covariates")})
 
     def roles(self) -> list[tuple[str, Hashable]]:
         """The columns in use, each with the argument that names it."""

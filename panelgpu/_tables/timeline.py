@@ -64,9 +64,10 @@ class Timeline:
     def place(self, dates: pd.Index, source: str, horizon: int = 0) -> Placement:
         """Place the dates from ``source``, counting ``horizon`` periods past the last."""
         rounding = max(rounding_of(self.labels), rounding_of(dates))
-        if isinstance(self.labels[0], pd.Period):  # as it prints, a period names itself
-            own = {str(period): period for period in self.labels}
-            dates = pd.Index([own.get(show(x), x) for x in dates], dtype=object)
+        if isinstance(self.labels[0], pd.Period) or self.readings[0][0].order is not None:
+            # As it prints, a period names itself. So may a category, on a command line.
+            own = {show(period): period for period in self.labels}
+            dates = pd.Index([own.get(show(x), x) for x in dates], object, tupleize_cols=False)
         placements = [
             place_dates(periods, _read_dates(dates, style, source), horizon, rounding)
             for style, periods in self.readings
@@ -91,13 +92,9 @@ class Timeline:
         label = text or label
         placed = self.place(pd.Index([label], dtype=object, tupleize_cols=False), source)
         if placed.position[0] < 0:
-            # Labels in a declared order may have come as text, from a command line.
-            shown = [show(period) for period in self.labels.tolist()]
-            if text in shown:
-                return shown.index(text), shown.index(text)
             raise PanelError(
                 f"{source} holds {show(label)!r}, which cannot be placed among the periods "
-                f"({shown[0]} to {shown[-1]}). Write it as the time column is written."
+                f"({self.span}). Write it as the time column is written."
             )
         first, last = int(placed.position[0]), int(placed.last[0])
         periods = self.readings[0][1]

@@ -48,3 +48,14 @@ def test_controls_without_a_weight_do_not_pass_for_light_ones(table, fit):
 def test_a_senseless_choice_is_refused(table, fit, options, message):
     with pytest.raises(pg.PanelError, match=message):
         fit(table, **options)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+@pytest.mark.parametrize("by_cell", [False, True])
+def test_weights_whose_squares_no_float_holds_are_rescaled(simulate, fit, scale, by_cell):
+    table = simulate((6,) * 10 + (99,) * 30)
+    table["w"] = 1.0 + (table.index % 5 if by_cell else table.index // 12 % 5)
+    with pytest.warns(pg.PanelWarning, match="Averages are unchanged, but totals"):
+        found = fit(table.assign(w=scale * table.w), weights="w", weight_trend=False).att()
+    expected = fit(table, weights="w", weight_trend=False).att()
+    np.testing.assert_allclose(found.to_numpy(float), expected.to_numpy(float), rtol=1e-9)

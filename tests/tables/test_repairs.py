@@ -98,3 +98,12 @@ def test_every_cell_is_accounted_for(long_table, read, adoption, seed):
     assert untreated.groupby("t").y.count().reindex(panel.periods).min() >= 2
     assert dropped.filled_cells == untreated.y.isna().sum()
     assert dropped.treated_cells_missing == kept[kept.d == 1].y.isna().sum()
+
+
+def test_what_was_dropped_prints_in_words(long_table, read):
+    assert str(read(long_table()).dropped) == "Nothing was left out or filled."
+    with pytest.warns(AlwaysTreatedWarning):
+        dropped = read(long_table([0, 3, 9, 9, 9]).drop(index=11)).dropped
+    first, second = repr(dropped).splitlines()
+    assert first.startswith("Set aside 1 always-treated unit (u0)")
+    assert second == "Filled 1 missing untreated cell from the model."
