@@ -85,9 +85,9 @@ def _labels(column: pd.Series) -> Callable[[slice], list[Any]]:
     codes, labels = pd.factorize(column)
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.categories.take(labels.codes)
-    texts = (
-        list(map(str, labels.tolist())) if labels.dtype == object else labels.astype(str).tolist()
-    )
+    # Dates are written alike: without the time of day, if none has one.
+    shown = labels.astype(str) if labels.dtype.kind in "mM" else labels
+    texts = list(map(str, shown.to_numpy() if labels.dtype.kind == "f" else shown.tolist()))
     if labels.dtype.kind == "O" and _NOT_PLAIN.search("\0".join(["", *texts])):
         texts = list(map(_field, labels.tolist()))
     fields = pa.array([*texts, ""], pa.string())
