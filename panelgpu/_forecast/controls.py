@@ -10,7 +10,7 @@ from .._data.backend import Array, Host
 from .._data.slab import Slab
 from .._model.elimination import outer_rows
 from .._model.rank import LEAST_SPARE
-from .forecast import Forecast
+from .forecast import Forecast, with_terms
 from .regressions import Regressions
 from .tiles import Tile, tiles
 
@@ -67,8 +67,8 @@ class Controls:
         """The features and the instruments, with those of the trends."""
         traits = [trend.traits for trend in self.forecast.trends]
         return (
-            _append(slab, tile.features, [each.terms(slab) for each in traits]),
-            _append(slab, tile.features, [each.instruments(slab) for each in traits]),
+            with_terms(slab, tile.features, [each.terms(slab) for each in traits]),
+            with_terms(slab, tile.features, [each.instruments(slab) for each in traits]),
         )
 
     def residuals(self, slab: Slab, tile: Tile, features: Array) -> Array:
@@ -119,12 +119,3 @@ def _untreated_only(slab: Slab, tile: Tile, errors: Array) -> Array:
         untreated = slab.once("untreated", lambda: slab.by_unit(periods < slab.ends))
         errors[:, max(first - start, 0) :, :] *= untreated[max(start - first, 0) : stop - first, :]
     return errors
-
-
-def _append(slab: Slab, stack: Array, rows: list[Array]) -> Array:
-    if not rows:
-        return stack
-    more = slab.xp.concat(rows)
-    return slab.xp.concat(
-        [stack, slab.xp.broadcast_to(more, (stack.shape[0], *more.shape))], axis=1
-    )

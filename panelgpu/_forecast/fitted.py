@@ -19,6 +19,7 @@ from .forecast import Forecast, Trend
 from .hole_effect import HoleEffect, measure_hole_effect
 from .leverage import Leverage
 from .regressions import Regressions, regressions_of
+from .sizes import Sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +79,16 @@ class Fitted:
     def pools_leverage(self) -> bool:
         """Whether no control of the scored cohorts has high leverage, so that the mean serves."""
         plan, last_periods = self.solution.plan, self.solution.design.n_pre - 1
-        # Heavy units and rare categories have leverage in a trend, and a sample may miss them.
-        if self.forecast.trends or not plan.pooled_leverage:
+        traits = tuple(trend.traits for trend in self.forecast.trends)
+        # A trend by weight always rests on a few heavy units.
+        if any(isinstance(x, Sizes) for x in traits) or not plan.pooled_leverage:
             return False
         cohorts = np.array(plan.scored_cohorts)
         bread = self.regressions.bread[cohorts[:, None], last_periods]
-        leverage = Leverage(self.forecast.basis[cohorts], bread)
-        return leverage.is_low(self.sample_of(self.slabs, pilot=True), range(cohorts[-1]))
+        leverage = Leverage(self.forecast.basis[cohorts], bread, traits)
+        # A sample may miss a category that is rare among the controls alone.
+        source = self.slabs if traits else self.sample_of(self.slabs, pilot=True)
+        return leverage.is_low(source, range(cohorts[-1]))
 
     def controls(self, wanted: Host | None = None) -> Controls:
         """For a pass over the controls of the ``wanted`` k x T cells; by default of all."""

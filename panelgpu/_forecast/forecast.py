@@ -24,6 +24,12 @@ class Traits(Protocol):
         """m x n: what a control's part in measuring the trend is linear in."""
 
 
+def with_terms(slab: Slab, stack: Array, terms: list[Array]) -> Array:
+    """b x p x n features, followed by the m x n ``terms`` of any traits."""
+    more = [slab.xp.broadcast_to(x, (stack.shape[0], *x.shape)) for x in terms]
+    return slab.xp.concat([stack, *more], axis=1) if more else stack
+
+
 @dataclass(frozen=True, eq=False)
 class Trend:
     """A path over time for some traits: a regression of the controls' errors on them.

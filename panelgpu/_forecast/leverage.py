@@ -8,6 +8,7 @@ from .._data.slab import Slab
 from .._data.slabs import Slabs, Totals
 from .._data.strata import Sample
 from .._model.moments import features
+from .forecast import Traits, with_terms
 
 HIGH = 0.03  # below it, a control's own leverage moves its left-out error by under 3%
 
@@ -17,14 +18,17 @@ class Leverage:
     """``h_j = f_j' bread f_j`` for b cohorts, in the smallest block in which j is a control."""
 
     basis: Host  # b x p x T
-    bread: Host  # b x k x p x p, by the control's cohort; 0 where it is no control
+    bread: Host  # b x k x P x P, by the control's cohort; 0 where it is no control
+    traits: tuple[Traits, ...] = ()  # whose terms follow the features
 
     def __call__(self, slab: Slab) -> Array:
         """n: each unit's largest over the b cohorts."""
         xp, bread = slab.xp, slab.shared(self.bread)
+        stack = features(slab, slab.shared(self.basis))
+        stack = with_terms(slab, stack, [each.terms(slab) for each in self.traits])
         parts = [
             xp.sum((bread[:, member.cohort, ...] @ own) * own, axis=1)
-            for member, own in slab.split(features(slab, slab.shared(self.basis)))
+            for member, own in slab.split(stack)
         ]
         return xp.max(xp.concat(parts, axis=1), axis=0)
 

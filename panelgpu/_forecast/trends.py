@@ -15,7 +15,7 @@ from .._model.blocks import Model
 from .._model.traits import UnitCovariates
 from .controls import Controls
 from .fitted import Fitted
-from .forecast import Traits, Trend
+from .forecast import Traits, Trend, with_terms
 from .sizes import ROUNDING, SHARED_BY, Sizes, read_sizes
 
 FITTED_SIZES = "sizes of the fit"
@@ -45,7 +45,7 @@ def _terms(traits: list[Traits], slab: Slab) -> Array:
 
 def _add_sums(controls: Controls, traits: list[Traits], slab: Slab, totals: Totals) -> None:
     """By period for a slab with holes. Of a whole one, products with the outcomes suffice."""
-    xp, fits = slab.xp, controls.forecast.fits
+    fits = controls.forecast.fits
     instruments, terms = traits[-1].instruments(slab), _terms(traits, slab)
     if fits is None or fits.is_whole(slab):
         totals["values"][slab.cohort, :, : slab.n_pre] += slab.wide(instruments @ slab.pre)
@@ -55,7 +55,7 @@ def _add_sums(controls: Controls, traits: list[Traits], slab: Slab, totals: Tota
         assert tile.precision is not None
         weighted, own = tile.precision[:, None, :] * instruments, tile.features[:, :-1, :]
         totals["outcomes"][tile.cells] += tile.sums(weighted, slab.observed_values)
-        both = xp.concat([own, xp.broadcast_to(terms, (own.shape[0], *terms.shape))], axis=1)
+        both = with_terms(slab, own, [terms])
         for a in range(instruments.shape[0]):
             sums = tile.sums(both * weighted[:, a : a + 1, :])
             totals["products"][tile.cohorts, tile.periods, a, :] += sums
