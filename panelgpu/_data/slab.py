@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .backend import Array, Backend, Host, Rows, backend_of, to_host
+from .sizing import LONGEST_SUM
 
 # Names of the arrays that slabs carry. Covariates are numbered.
 OUTCOME, COVARIATE, WEIGHTS = "outcome", "covariate", "weights"
@@ -144,9 +145,9 @@ class Slab:
 
     def shared(self, table: Host) -> Array:
         """Like `put`, for a table that all slabs use: it crosses once a pass."""
-        if id(table) not in self._shared:
-            self._shared[id(table)] = (table, self.backend.put(table, self.reading.dtype))
-        return self._shared[id(table)][1]
+        if (key := (id(table), self.reading.dtype)) not in self._shared:
+            self._shared[key] = (table, self.backend.put(table, self.reading.dtype))
+        return self._shared[key][1]
 
     def real(self, x: Array) -> Array:
         return self.backend.cast(x, self.reading.dtype)
@@ -190,6 +191,15 @@ class Slab:
         """The same slab, for reads that are not worth keeping between passes."""
         twin = copy.copy(self)
         twin._kept = dict(self._kept)
+        return twin
+
+    def narrowed(self) -> "Slab":
+        """The same slab in float32, unless its sums would be too long for that."""
+        if self.size > LONGEST_SUM:
+            return self
+        (values, seen), twin = self._clean(), copy.copy(self)
+        twin.reading, twin._made = replace(self.reading, dtype="float32"), {}
+        twin._kept = {"adjustment": self.reading.adjustment, "clean": (twin.real(values), seen)}
         return twin
 
     def dot(self, x: Array, y: Array) -> Array:

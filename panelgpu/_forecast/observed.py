@@ -6,7 +6,6 @@ enter in the same way, so that whatever goes with a hole bears on both sides ali
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -31,26 +30,38 @@ class Observed:
     count: Host  # k x T: the controls, or 0 if they are too few for any regression
 
 
-def _add_sums(
-    fits: RowFits, basis: Host, model: Model, mostly_whole: bool, slab: Slab, totals: Totals
-) -> None:
-    """By period for a slab with holes; and by corner, as filled, for the rarer kind of slab."""
-    if fits.is_whole(slab) != mostly_whole:
-        add_products(basis, int(model.n_pre[-1]), slab, totals)
-    if fits.is_whole(slab):
-        totals["units"][slab.cohorts] += slab.wide(slab.put(slab.sizes))
-        return
-    xp, values = slab.xp, slab.observed_values
-    squares = values * values
-    for tile in tiles(slab, basis, model.n_pre, model.treated, fits):
-        assert tile.precision is not None
-        weights = tile.precision[:, None, :]
-        weighted = tile.features * weights
-        rows = upper_rows(xp, weighted, tile.features)
-        totals["features"][tile.cells] += tile.sums(rows)
-        totals["count"][tile.cells] += tile.sums(xp.sign(weights))
-        totals["outcomes"][tile.cells] += tile.sums(weighted, values)
-        totals["observed squares"][tile.cells] += tile.sums(weights, squares)
+@dataclass(frozen=True, eq=False)
+class _AddSums:
+    """Sums by period for a slab with holes; and by corner, as filled, for the rarer kind."""
+
+    fits: RowFits
+    basis: Host
+    model: Model
+    mostly_whole: bool
+    in_float32: bool
+
+    def __call__(self, slab: Slab, totals: Totals) -> None:
+        if is_whole := self.fits.is_whole(slab):
+            totals["units"][slab.cohorts] += slab.wide(slab.put(slab.sizes))
+        if is_whole and self.mostly_whole:
+            return
+        slab = slab.narrowed() if self.in_float32 else slab
+        if is_whole or self.mostly_whole:
+            add_products(self.basis, int(self.model.n_pre[-1]), slab, totals)
+        if not is_whole:
+            self._add_by_period(slab, totals)
+
+    def _add_by_period(self, slab: Slab, totals: Totals) -> None:
+        xp, values = slab.xp, slab.observed_values
+        squares = values * values
+        for tile in tiles(slab, self.basis, self.model.n_pre, self.model.treated, self.fits):
+            assert tile.precision is not None
+            weights = tile.precision[:, None, :]
+            weighted = tile.features * weights
+            totals["features"][tile.cells] += tile.sums(upper_rows(xp, weighted, tile.features))
+            totals["count"][tile.cells] += tile.sums(xp.sign(weights))
+            totals["outcomes"][tile.cells] += tile.sums(weighted, values)
+            totals["observed squares"][tile.cells] += tile.sums(weights, squares)
 
 
 def _observed(solution: Solution, basis: Host, filled: Products) -> Observed:
@@ -70,7 +81,7 @@ def _observed(solution: Solution, basis: Host, filled: Products) -> Observed:
         "outcomes": (k, n_periods, size),
         "observed squares": (k, n_periods, 1),
     }
-    visit = partial(_add_sums, fits, basis, model, mostly_whole)
+    visit = _AddSums(fits, basis, model, mostly_whole, solution.plan.float32_errors)
     totals = solution.slabs.accumulate(
         "Leaving out holes", visit, shapes, range(k - 1), banded=True
     )

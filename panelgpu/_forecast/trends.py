@@ -43,11 +43,14 @@ def _terms(traits: list[Traits], slab: Slab) -> Array:
     return slab.xp.concat([slab.zeros(1, slab.size) + 1.0, *(each.terms(slab) for each in traits)])
 
 
-def _add_sums(controls: Controls, traits: list[Traits], slab: Slab, totals: Totals) -> None:
+def _add_sums(
+    controls: Controls, traits: list[Traits], in_float32: bool, slab: Slab, totals: Totals
+) -> None:
     """By period for a slab with holes. Of a whole one, products with the outcomes suffice."""
-    fits = controls.forecast.fits
+    is_whole = (fits := controls.forecast.fits) is None or fits.is_whole(slab)
+    slab = slab.narrowed() if in_float32 and not is_whole else slab
     instruments, terms = traits[-1].instruments(slab), _terms(traits, slab)
-    if fits is None or fits.is_whole(slab):
+    if is_whole:
         totals["values"][slab.cohort, :, : slab.n_pre] += slab.wide(instruments @ slab.pre)
         totals["terms"][slab.cohort, ...] += slab.wide(instruments @ terms.T)
         return
@@ -72,7 +75,7 @@ def _measure(fitted: Fitted, slabs: Slabs, traits: Traits, size: int, cohorts: r
     }
     if forecast.fits is not None:
         shapes |= {"outcomes": (k, n_periods, size), "products": (k, n_periods, size, width + size)}
-    visit = partial(_add_sums, fitted.controls(), every)
+    visit = partial(_add_sums, fitted.controls(), every, fitted.solution.plan.float32_errors)
     totals = slabs.accumulate("Measuring trends", visit, shapes, cohorts)
     values, terms = (np.cumsum(totals[name], axis=0) for name in ("values", "terms"))
     features = np.einsum("cas,gps->gcap", values, forecast.basis[:, :-1], optimize=True)
