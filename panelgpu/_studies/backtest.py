@@ -103,17 +103,7 @@ def backtest(
     check_count("draws", draws)
     check_count("seed", seed, 0)
     check_alpha(alpha)
-    history, _ = read_history(
-        data,
-        (outcome, unit, time),
-        treatment=treatment,
-        adoption=adoption,
-        never=never,
-        cluster=cluster,
-        weights=weights,
-        absent=absent,
-        time_format=time_format,
-    )
+    history, _ = read_history(locals())
     return run_backtest(history, names, chosen, draws, alpha, seed, progress)
 
 

@@ -1,6 +1,6 @@
 """The untreated part of a long table, and fits to it under a made-up treatment."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -106,22 +106,20 @@ def try_each(keys: Iterable[Any], attempt: Callable[[Any], Any]) -> tuple[dict, 
     return found, refusals
 
 
-def read_history(
-    data: Any, axes: tuple[Any, Any, Any], names: Any = None, role: str = "", **reading: Any
-) -> tuple[History, Host]:
+def read_history(arguments: Mapping[str, Any]) -> tuple[History, Host]:
     """Read a table's never-treated units as `estimate` does. Without a design, that is all units.
 
-    ``axes`` are the outcome, unit and time columns. Also returns the rows that may be treated,
-    which alone need a weight: the ``names`` given in the argument ``role``, or else all.
+    ``arguments`` are those of a study. Also returns the rows that may be treated, which alone need
+    a weight: those that its ``treated`` or ``eligible`` names, or else all.
     """
+    reading = {**arguments, "reversals": "absorb"}
     if reading["treatment"] is None and reading["adoption"] is None:
         if reading["never"] is not None:
             raise PanelError(
                 "never= describes an adoption column. Give adoption=, or leave it out."
             )
         reading["adoption"] = NOBODY
-    layout = Layout(*axes, reversals="absorb", **reading)
-    grid, values, known, adopted = read_design(data, layout)
+    grid, values, known, adopted = read_design(reading["data"], layout := Layout.among(reading))
 
     never = adopted.position >= len(grid.periods)
     whole = History(values, grid.units, grid.periods)
@@ -138,7 +136,8 @@ def read_history(
         if len(lost):
             message = f"Left out {count(len(lost), noun)} with {cause} ({show_some(lost)})."
             warn(message, DroppedDataWarning)
-    treatable = rows if names is None else _find(grid, rows, names, role)
+    role = "eligible" if reading.get("treated") is None else "treated"
+    treatable = rows if reading.get(role) is None else _find(grid, rows, reading[role], role)
     # Weights are checked for treated cells, so these units are taken to be treated throughout.
     position = np.full(len(grid.units), len(grid.periods))
     position[treatable] = 0

@@ -139,18 +139,7 @@ def power(
     check_weight_trend(weight_trend, weights is not None)
     options = table_options(method=method, rank=rank, fixed_effects=fixed_effects, seed=seed)
     analysis = Analysis(options, weight_trend, alpha, float(power))
-    history, rows = read_history(
-        data,
-        (outcome, unit, time),
-        *((treated, "treated") if n_treated is None else (eligible, "eligible")),
-        treatment=treatment,
-        adoption=adoption,
-        never=never,
-        cluster=cluster,
-        weights=weights,
-        absent=absent,
-        time_format=time_format,
-    )
+    history, rows = read_history(locals())
     if n_treated is None:
         _check_controls(len(history.units) - len(rows))
         _check_history(history, max(lengths), max(lengths) + _FEWEST_PRE_PERIODS)
