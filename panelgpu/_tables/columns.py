@@ -66,7 +66,7 @@ class Table:
         self._used.add(name)
         if not isinstance(self._frame, Rows):
             prepare = self._scan.prepare.get(name, lambda values: values)
-            return Column(within_calendar(prepare(self._series(name))))
+            return Column(prepare(self._series(name)))
         column = self._frame.columns[name]
         values = within_calendar(column.values)
         # A file's categories are in their author's order.

@@ -11,7 +11,7 @@ from panelgpu._tables.absent import read_absent
 from panelgpu._tables.adoption import Adoption, from_adoption
 from panelgpu._tables.aggregate import combine_outcome
 from panelgpu._tables.columns import Table
-from panelgpu._tables.fields import Field, read_field
+from panelgpu._tables.fields import Field, as_field, read_field
 from panelgpu._tables.grid import Grid, build_grid
 from panelgpu._tables.instants import DATE, Style, as_dates, read_moments
 from panelgpu._tables.labels import count, distinct
@@ -78,8 +78,8 @@ def read_later(grid: Grid, role: str, name: Hashable, labelled: bool = False) ->
 
 def _read_outcome(table: Table, layout: Layout) -> tuple[Grid, np.ndarray]:
     """Index the table's rows, and lay out its outcome with NaN in the absent cells."""
-    grid = build_grid(table, layout)
-    field = read_field(grid, "outcome", layout.outcome)
+    grid = build_grid(table, layout, column := table.column("outcome", layout.outcome))
+    field = as_field(column, "outcome", grid)
     field.refuse_if_blank(values := field.as_numbers())
     return combine_outcome(grid, values) if layout.aggregate else (grid, grid.spread(values)[0])
 

@@ -1,7 +1,7 @@
 """A column in its role, or a dict or Series by unit: values that know their place in the grid."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -116,12 +116,15 @@ def _to_number(label: Any) -> float | None:
         return np.nan if isinstance(label, str) and not label.strip() else None
 
 
+def as_field(column: Column, role: str, grid: Grid) -> Field:
+    source = f"Column {column.name!r}" if role == "by" else f"The {role} column {column.name!r}"
+    return Field(**vars(column), source=source, grid=grid, cell=grid.cell)
+
+
 def read_field(grid: Grid, role: str, name: Hashable, labelled: bool = False) -> Field:
     """A column of the grid's table. If ``labelled``, its ``values`` hold measurements too."""
     column = grid.table.column(role, name)
-    column = column.labelled() if labelled else column
-    source = f"Column {name!r}" if role == "by" else f"The {role} column {name!r}"
-    return Field(**vars(column), source=source, grid=grid, cell=grid.cell)
+    return as_field(column.labelled() if labelled else column, role, grid)
 
 
 def read_by_unit(grid: Grid, role: str, given: Any, skip_unknown: bool = False) -> Field:
@@ -130,7 +133,8 @@ def read_by_unit(grid: Grid, role: str, given: Any, skip_unknown: bool = False) 
     A key that names no unit is an error, unless ``skip_unknown``.
     """
     if not is_by_unit(given):
-        return read_field(grid, role, given, labelled=True)
+        field = read_field(grid, role, given, labelled=True)
+        return replace(field, values=within_calendar(field.values))
     values, rows = match_units(given, role, grid, skip_unknown)
     cell = [rows * len(grid.periods)]
     return Field(within_calendar(values), source=f"{role}=", grid=grid, cell=cell)

@@ -103,7 +103,7 @@ class Grid:
         return self.name_cell(*divmod(int(marked.argmax()), len(self.periods)))
 
 
-def build_grid(table: Table, layout: Layout) -> Grid:
+def build_grid(table: Table, layout: Layout, outcome: Column) -> Grid:
     """Index the rows, having checked that float arrays of that shape would fit."""
     unit, time = (table.column(role, getattr(layout, role)).labelled() for role in ("unit", "time"))
     in_memory = unit.codes is None
@@ -117,7 +117,7 @@ def build_grid(table: Table, layout: Layout) -> Grid:
     if layout.freq is not None:
         merged, times = pd.factorize(in_periods(times, time.name, layout.freq, layout.time_format))
         time_codes, declared = merged[time_codes], None
-    on_disk = _check_size(table, layout, len(units), len(times), in_memory)
+    on_disk = _check_size(len(table), len(units), len(times), outcome, layout)
     timeline, columns = order_periods(times, time.name, layout.time_format, declared)
 
     order = sort_labels(units)
@@ -200,12 +200,10 @@ def _check_memory(needed: int, shape: str, remedy: str) -> None:
         )
 
 
-def _check_size(
-    table: Table, layout: Layout, n_units: int, n_periods: int, in_memory: bool
-) -> bool:
+def _check_size(n_rows: int, n_units: int, n_periods: int, outcome: Column, layout: Layout) -> bool:
     """Refuse a grid that is too large or too empty, and say whether it belongs on disk."""
-    n_rows, n_cells, unit, time = len(table), n_units * n_periods, layout.unit, layout.time
-    outcome = table.column("outcome", layout.outcome)
+    n_cells, unit, time = n_units * n_periods, layout.unit, layout.time
+    in_memory = outcome.codes is None and outcome.numbers is None
     has_blanks = any(pd.isna(part).any() for part in outcome.numbers or [outcome.values])
     untidy = has_blanks or layout.aggregate or (n_rows < n_cells and layout.absent != "zero")
     further = (

@@ -67,7 +67,9 @@ class Layout:
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """From those of a function's arguments that say how to read its table."""
         given = {x.name: arguments[x.name] for x in fields(cls) if x.name in arguments}
-        return cls(**given | {x: as_tuple(given.get(x)) for x in ("covariates", "unit_covariates")})
+        for name in ("covariates", "unit_covariates"):
+            given[name] = as_tuple(given.get(name))
+        return cls(**given)
 
     def roles(self) -> list[tuple[str, Hashable]]:
         """The columns in use, each with the argument that names it."""
