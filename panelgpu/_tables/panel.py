@@ -114,11 +114,6 @@ class Panel:
             else by_rows(lambda x, y: x & (y < 0), self.treated, since)
         )
 
-    @property
-    def att_weights(self) -> np.ndarray | None:
-        """The weights of the cells in the ATT, as the fit takes them."""
-        return self.while_on(self.weights)
-
     def while_on(self, weights: np.ndarray | None) -> np.ndarray | None:
         """The weights with 0 where treatment has ended.
 
