@@ -10,12 +10,12 @@ import pandas as pd
 
 from panelgpu._errors import PanelError
 from panelgpu._files.delimited import SEPARATORS
-from panelgpu._files.encoding import to_utf8
+from panelgpu._files.encoding import bare, open_text, undecodable_line
 from panelgpu._files.formats import HEAD, refuse_suspected
 from panelgpu._files.header import fold, trim
 from panelgpu._files.labels import as_text, plain_labels, read_labels
 from panelgpu._files.periods import STATA_WEEKS, in_stata_weeks, start_dates
-from panelgpu._files.request import Columns, Dialect, Selection
+from panelgpu._files.request import Columns, Dialect, Request, Selection
 from panelgpu._files.source import Source, open_source
 from panelgpu._files.table import EXCLUDED, read_raw
 from panelgpu._files.wide import PERIOD
@@ -49,15 +49,10 @@ def _key(name: str) -> str:
 
 def _text_rows(source: Source, units: Collection[str], encoding: str | None) -> list[list[str]]:
     """Split the lines by the separator that gives the most rows with a unit and another field."""
-    content = source.read()
-    refuse_suspected(source.path, content[:HEAD])
-    try:
-        # --encoding describes the panel, and this file is often typed afterwards, in UTF-8.
-        content.decode()
-        encoding = None
-    except UnicodeDecodeError:
-        pass
-    text = to_utf8(content, encoding).decode()
+    refuse_suspected(source.path, source.read(HEAD))
+    # --encoding describes the panel, and this file is often typed afterwards, in UTF-8.
+    with open_text(source, encoding if undecodable_line(source, "utf-8") else None) as file:
+        text = bare(file.read())
 
     def split(separator: str) -> list[list[str]]:
         return list(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True))
@@ -85,14 +80,15 @@ def _typed_rows(source: Source, columns: Columns) -> list[list[str]]:
         unit = found[0] if found else 0
         return Selection({"unit" if p == unit else str(p): p for p in range(len(cells))}, ())
 
-    raw = read_raw(source, [], select, Columns("", "unit", ""), Dialect())
+    raw = read_raw(source, Request([], select, Columns("", "unit", "")))
+    source.limit.check_cells(len(raw), len(raw.columns))
     for name, span in raw.spans.items():
-        raw.frame[name] = start_dates(raw.frame[name].mask(raw.frame[name] == 0), span)
-    cells = raw.frame.astype(object).where(raw.frame.notna(), None)
+        raw[name] = start_dates(raw[name].mask(raw[name] == 0), span)
+    cells = raw.frame().to_numpy(object, na_value=None)
     # A sheet may have no header. Other formats do, whatever it looks like.
     if source.format != "xlsx":
-        header = [columns.unit if name == "unit" else "date" for name in raw.frame]
-    return [header, *([as_text(cell) for cell in row] for row in cells.to_numpy())]
+        header = [columns.unit if name == "unit" else "date" for name in raw.columns]
+    return [header, *([as_text(cell) for cell in row] for row in cells)]
 
 
 def _dates(rows: list[list[str]], units: dict[str, str], unit_name: str) -> dict[str, str]:

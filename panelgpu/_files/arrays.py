@@ -5,12 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from panelgpu._data.packed import unpacked
 from panelgpu._data.storage import read_rows
 from panelgpu._errors import PanelError, listing
-from panelgpu._files.encoding import to_utf8
+from panelgpu._files.encoding import bare, open_text
 from panelgpu._files.header import trim
+from panelgpu._files.labels import as_groups, read_units
+from panelgpu._files.numbers import MISSING
 from panelgpu._files.source import Source, damage_reported, open_source, require
 
 ARRAY_FORMATS = ("npy", "zarr")
@@ -77,14 +80,9 @@ def _whole(array: Any, path: Path, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _read_labels(source: Source, length: int) -> np.ndarray:
-    import pandas as pd
-
-    from panelgpu._files.labels import as_groups, read_units
-
-    lines = to_utf8(source.read()).decode().removesuffix("\n").split("\n")
-    while len(lines) > length and not lines[-1].strip():
+    lines = _lines(source)
+    while len(lines) > length and not lines[-1]:
         lines.pop()
-    lines = [trim(line).strip('"') for line in lines]
     # A header cannot be told from a word, except that it is one line too many and occurs once.
     if len(lines) == length + 1 and lines.count(lines[0]) == 1 and _float(lines[0]) is None:
         del lines[0]
@@ -134,20 +132,14 @@ def _open_zarr(path: Path) -> Any:
 
 
 def _read_lines(source: Source, length: int) -> np.ndarray:
-    # Imported here because it brings pandas, which arrays otherwise do without.
-    from panelgpu._files.numbers import MISSING
-
-    lines = to_utf8(source.read()).decode().removesuffix("\n").split("\n")
-    known: dict[str, float] = {}
-    for line in set(lines):
-        text = trim(line).strip('"')
-        if text in MISSING or text.lower() == "never":
-            known[line] = math.nan
-        elif (number := _float(text)) is not None:
-            known[line] = number
+    lines = _lines(source)
+    numbers = {
+        x: math.nan if x in MISSING or x.lower() == "never" else _float(x) for x in set(lines)
+    }
+    known = {text: number for text, number in numbers.items() if number is not None}
     first = 0 if lines[0] in known else 1
     # A blank line is a missing value, so only those past the last unit are padding.
-    while len(lines) - first > length and not lines[-1].strip():
+    while len(lines) - first > length and not lines[-1]:
         lines.pop()
     try:
         values = np.fromiter(map(known.__getitem__, lines[first:]), np.float64)
@@ -163,6 +155,14 @@ def _read_lines(source: Source, length: int) -> np.ndarray:
             f"{source.path} has {len(values):,} values, but the outcome has {length:,} rows.{hint}"
         )
     return values
+
+
+def _lines(source: Source) -> list[str]:
+    """The lines of a one-column file, without blanks and quotes around them."""
+    with open_text(source) as file:
+        lines = bare(file.read()).removesuffix("\n").split("\n")
+    cleaned = {line: trim(line).strip('"') for line in set(lines)}
+    return list(map(cleaned.__getitem__, lines))
 
 
 def _float(text: str) -> float | None:

@@ -4,7 +4,6 @@ import base64
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -16,12 +15,11 @@ from pyarrow import feather
 
 from panelgpu._errors import PanelError, listing
 from panelgpu._files.batches import BATCH_ROWS, Stream, read_stream
-from panelgpu._files.coded import Column, within_calendar
+from panelgpu._files.coded import within_calendar
 from panelgpu._files.formats import data_files
 from panelgpu._files.limit import Limit
-from panelgpu._files.request import Scan, Select, Streamed
+from panelgpu._files.request import RawTable, Request
 from panelgpu._files.source import Source, damage_reported
-from panelgpu._files.typed import stored_names
 
 _NULL_KEYS = ("__HIVE_DEFAULT_PARTITION__", "NULL")  # the second is DuckDB's
 _READ_AHEAD = 2**20  # bytes of each column
@@ -29,24 +27,30 @@ _BYTES_AN_INDEX = 4  # at most, into a dictionary
 _PREFIXED_ROWS = 2**11
 
 
-def read_typed(source: Source, select: Select, scan: Scan) -> Streamed:
-    """The selected columns, under the names by which they were requested."""
-    is_parquet = source.format == "parquet"
+def read_arrow(source: Source, request: Request) -> RawTable:
+    is_parquet, limit = source.format == "parquet", source.limit
     with damage_reported(source.path, "Parquet" if is_parquet else "Arrow"):
         header, open_stream = (_parquet if is_parquet else _arrow)(source)
-        selection = select(header)
-        stored = dict(zip(selection.positions, stored_names(header, selection), strict=True))
-        stream = replace(open_stream(list(stored.values())), limit=source.limit)
-        source.limit.check_streamed(stream.n_rows, len(stored))
-        scan = replace(scan, prepare={stored.get(name): f for name, f in scan.prepare.items()})
-        rows = read_stream(stream, [stored[name] for name in selection.numbers], scan)
-    columns: dict[str, Column] = {}
-    for name, in_file in stored.items():
-        values = rows[in_file].rename(name)
-        if pa.types.is_date(stream.types[in_file]):
-            values = within_calendar(values).dt.date
-        columns[name] = replace(rows.columns[in_file], values=values)
-    return Streamed(replace(rows, columns=columns), selection)
+        selection = request.select(header)
+        stored = selection.pick(header)
+        stream = open_stream(list(stored.values()))
+        limit.check_streamed(stream.n_rows, len(stored))
+
+        def renamed() -> Iterator[Any]:
+            n_rows = 0
+            for batch in stream.batches:
+                table = pa.table({name: batch.column(own) for name, own in stored.items()})
+                limit.check(table.nbytes)
+                limit.check_streamed(n_rows := n_rows + len(table), len(stored))
+                yield table
+
+        types = {name: stream.types[own] for name, own in stored.items()}
+        requested = Stream(renamed(), types, stream.n_rows, limit)
+        rows = read_stream(requested, selection.numbers, request.columns.scan)
+    for name, kind in types.items():
+        if pa.types.is_date(kind):
+            rows[name] = within_calendar(rows[name]).dt.date
+    return RawTable(rows.columns, len(rows), numbers=selection.numbers)
 
 
 def dataset_stream(dataset: Any, names: list[str]) -> Stream:
@@ -129,7 +133,6 @@ def _parquet(source: Source) -> tuple[list[str], Any]:
                 packed, size = _safe_reading(file, stored, source.limit)
             with open_file(path, read_dictionary=packed) as file, damage_reported(path, "Parquet"):
                 for batch in file.iter_batches(size, columns=stored, use_threads=False):
-                    source.limit.check(batch.nbytes)
                     for name in set(names) - set(stored):
                         batch = batch.append_column(name, pa.repeat(keys[name][number], len(batch)))
                     yield batch
@@ -219,11 +222,8 @@ def _arrow(source: Source) -> tuple[list[str], Any]:
         reader = feather.read_table(content).to_reader() if old else pa.ipc.open_stream(content)
         schema = reader.schema
 
-    def batches(names: list[str]) -> Iterator[Any]:
-        done = 0
-        for batch in part.to_batches(columns=names, batch_readahead=2) if part else reader:
-            source.limit.check_streamed(done := done + len(batch), len(names))
-            yield batch
+    def stream(names: list[str]) -> Stream:
+        batches = part.to_batches(columns=names, batch_readahead=2) if part else reader
+        return Stream(batches, {name: schema.field(name).type for name in names}, n_rows)
 
-    types = dict(zip(schema.names, schema.types, strict=True))
-    return schema.names, lambda names: Stream(batches(names), {n: types[n] for n in names}, n_rows)
+    return schema.names, stream

@@ -95,7 +95,7 @@ class _Numbers:
         self._parts.append(cells.to_numpy(zero_copy_only=False))
 
     def finish(self) -> Column:
-        return Column(pd.Series(name=self._name, dtype=float), numbers=self._parts)
+        return Column.measured(self._name, self._parts)
 
 
 class _Labels:

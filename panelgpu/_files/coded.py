@@ -1,12 +1,12 @@
-"""A table that was read in batches: each column's distinct labels, and its rows on disk."""
+"""A table as it is read: each column's distinct labels, and its rows in batches."""
 
 import tempfile
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from threading import Lock
-from typing import IO, Any
+from typing import IO, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -125,6 +125,18 @@ class Column:
     codes: Parts | None = None
     numbers: Parts | None = None
 
+    @classmethod
+    def of(cls, cells: pd.Series, measured: bool = False) -> "Column":
+        """A column that is in memory, as one batch."""
+        if measured and cells.dtype.kind in "biuf":
+            return cls.measured(cells.name, [cells.to_numpy(np.float64, na_value=np.nan)])
+        codes, labels = pd.factorize(cells, use_na_sentinel=False)
+        return cls(pd.Series(labels, name=cells.name), [codes])
+
+    @classmethod
+    def measured(cls, name: Hashable, numbers: Parts) -> "Column":
+        return cls(pd.Series(np.empty(0), name=name), numbers=numbers)
+
     @property
     def name(self) -> Hashable:
         return self.values.name
@@ -152,24 +164,38 @@ class Column:
             .reset_index(drop=True)
         )
 
-    def first_rows(self) -> np.ndarray:
-        """The row in which each label first occurs. One that never does takes row 0."""
-        first, start = np.full(len(self.values), -1), 0
-        unseen, n_unseen = np.ones(len(first), bool), len(first)
+    def whole(self) -> pd.Series:
+        """All rows, in memory."""
+        if self.numbers is not None:
+            return pd.Series(np.concatenate([np.empty(0), *self.numbers]), copy=False)
+        return self.take(np.concatenate([np.arange(0), *(self.codes or ())]))
+
+    def is_blank(self) -> bool:
+        """Whether no row has a value."""
+        return all(pd.isna(part).all() for part in self.numbers or [self.values])
+
+    def counts(self) -> np.ndarray:
+        """How many rows have each label."""
+        counts = np.zeros(len(self.values), int)
         for codes in self.codes or ():
-            new = np.flatnonzero(unseen.take(codes))
-            found, at = np.unique(codes[new], return_index=True)
-            first[found], unseen[found] = start + new[at], False
-            start, n_unseen = start + len(codes), n_unseen - len(found)
-            if not n_unseen:
-                break
-        return np.maximum(first, 0)
+            np.add.at(counts, codes, 1)
+        return counts
 
     def without_unused(self) -> "Column":
-        """Overwrite the labels that no row has, such as a dictionary may list, with one in use."""
-        first = self.first_rows()
-        used = pick(self.codes or (), np.arange(1))[0]
-        return replace(self, values=self.values.take(np.where(first, np.arange(len(first)), used)))
+        """Drop the labels that no row has, such as a dictionary may list."""
+        used = self.counts() > 0
+        return self if used.all() else Column(self.values[used], self.by_row(used.cumsum() - 1))
+
+    def keep(self, marks: Parts) -> "Column":
+        """The marked rows, and only their labels."""
+        parts = zip(self.codes or self.numbers or (), marks, strict=True)
+        kept = Spool(part[marked] for part, marked in parts)
+        if self.numbers is not None:
+            return Column(self.values, numbers=kept)
+        column = Column(self.values, kept).without_unused()
+        if column.values.dtype != "category":
+            return column
+        return replace(column, values=column.values.cat.remove_unused_categories())
 
 
 @dataclass(frozen=True)
@@ -192,43 +218,15 @@ class Rows:
 
     def frame(self) -> pd.DataFrame:
         """All rows, in memory."""
-        whole = {
-            name: np.concatenate([np.empty(0), *column.numbers])
-            if column.numbers is not None
-            else column.take(np.concatenate([np.arange(0), *(column.codes or ())]))
-            for name, column in self.columns.items()
-        }
-        return pd.DataFrame(whole, copy=False)
+        return pd.DataFrame({name: x.whole() for name, x in self.columns.items()}, copy=False)
 
-    def examples(self) -> tuple[pd.DataFrame, Callable[[pd.DataFrame], "Rows"]]:
-        """The label columns in the rows where some label first occurs, indexed by row from 0.
+    def keep(self, marks: Parts) -> Self:
+        """The rows that are marked, in parts that are cut as the columns are."""
+        columns = {name: column.keep(marks) for name, column in self.columns.items()}
+        return replace(self, columns=columns, n_rows=find(marks)[1])
 
-        Also returns a function that gives the whole table the labels of a changed such frame. So
-        labels are cleaned by the code that cleans a whole frame, and each of them about once.
-        """
-        first = {n: x.first_rows() for n, x in self.columns.items() if x.codes is not None}
-        rows = np.unique(np.concatenate(list(first.values())))
-        shown = {n: x.take(pick(x.codes, rows)) for n, x in self.columns.items() if x.codes}
-
-        def relabel(frame: pd.DataFrame) -> Rows:
-            labels = {n: frame[n].take(np.searchsorted(rows, at)) for n, at in first.items()}
-            changed = {n: replace(self.columns[n], values=x) for n, x in labels.items()}
-            return replace(self, columns=self.columns | changed)
-
-        return pd.DataFrame(shown).set_axis(rows), relabel
-
-    def keep(self, wanted: Mapping[str, np.ndarray]) -> "Rows":
-        """The rows whose label is marked as ``wanted`` in each of some columns."""
-        marks = [self.columns[name].by_row(marked) for name, marked in wanted.items()]
-        kept = Spool(np.logical_and.reduce(parts) for parts in zip(*marks, strict=True))
-
-        def thinned(parts: Parts | None) -> Spool | None:
-            if parts is None:
-                return None
-            return Spool(part[keep] for part, keep in zip(parts, kept, strict=True))
-
-        columns = {
-            name: Column(x.values, thinned(x.codes), thinned(x.numbers))
-            for name, x in self.columns.items()
-        }
-        return replace(self, columns=columns, n_rows=find(kept)[1])
+    def in_parts(self, of_rows: np.ndarray) -> Parts:
+        """Cut an array with an entry for each row as the columns are."""
+        column = next(iter(self.columns.values()))
+        ends = np.cumsum([len(part) for part in column.codes or column.numbers or ()])
+        return np.split(of_rows, ends)[:-1]

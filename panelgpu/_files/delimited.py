@@ -1,33 +1,38 @@
 """CSV and its relatives.
 
-A regular file goes through pandas' C parser. That parser pads short rows and, when it reads
-only some columns, ignores the excess of long ones, so the rows' shape is checked first. Any
-other file is read record by record, which finds the line at fault.
+A regular file, in which each line is a row of the header's width, is parsed by Arrow. Any other
+is read record by record, which finds the line at fault. Either way there is a row for each line,
+so that a message can name it; the empty rows are dropped later.
 """
 
 import csv
-import io
 import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import IO, Any
 
-import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from panelgpu._errors import PanelError, warn
-from panelgpu._files.encoding import to_utf8
+from panelgpu._files.batches import Stream, read_stream
+from panelgpu._files.coded import Rows
+from panelgpu._files.encoding import bare, open_text
+from panelgpu._files.formats import HEAD, refuse_suspected
 from panelgpu._files.header import HEADER_ROWS, find_header
 from panelgpu._files.numbers import MISSING, shown_mark
-from panelgpu._files.request import Dialect, FileWarning, RawTable, Selection
+from panelgpu._files.request import FileWarning, RawTable, Request, Selection
+from panelgpu._files.source import Source
 
 SEPARATORS = (",", "\t", ";", "|", " ")
-_BLOCK = 1 << 22
-# A file with more columns than this is sampled, and parsed in a way that costs less a column.
+_BLOCK = 2**22  # characters
+_HEAD = 2**18
+_RECORDS = 2**16  # in a batch
+# A file with more columns than this is sampled.
 _MANY_COLUMNS = 100
-_QUOTED = re.compile(rb'"[^"]*"')
 _COMMENT = re.compile(r"\s*(#|```)")
 _FOOTNOTE = re.compile(r"\s*(\*|©|\(\d+ rows|(sources?|notes?|quelle|fuente)\s*:)", re.IGNORECASE)
 
@@ -36,39 +41,37 @@ _FOOTNOTE = re.compile(r"\s*(\*|©|\(\d+ rows|(sources?|notes?|quelle|fuente)\s*
 class _Layout:
     separator: str
     header: list[str]
-    # The number of lines, and of bytes, up to the end of the header.
-    lines: int
-    offset: int
+    lines: int  # up to the end of the header
 
 
-def read_delimited(
-    content: bytes,
-    names: Sequence[str],
-    select: Callable[[Sequence[str]], Selection],
-    dialect: Dialect,
-) -> RawTable:
-    """Read the columns that ``select`` picks from the header that holds ``names``."""
-    content = to_utf8(content, dialect.encoding, names)
-    layout = find_layout(content, names, dialect.separator)
-    selection = select(layout.header)
-    decimal = dialect.decimal or sample_mark(content, layout, selection)
-    frame = None
-    if (lines := _regular_lines(content, layout)) is not None:
-        frame = _read_regular(content, layout, selection, lines, decimal, dialect)
-    if frame is None:
-        frame = _read_records(content, layout, selection)
-    return RawTable(frame, selection, "line", layout.separator, decimal)
+def read_delimited(source: Source, request: Request) -> RawTable:
+    dialect = request.dialect
+    try:
+        with open_text(source, dialect.encoding, request.names) as text:
+            head = list(map(bare, islice(text, HEADER_ROWS)))
+            layout = _find_layout(head, request.names, dialect.separator)
+            selection = request.select(layout.header)
+            decimal = dialect.decimal or _sample_mark(text, layout, selection)
+            rows = _read_regular(text, layout, selection, decimal, request)
+            if rows is None:
+                types = dict.fromkeys(selection.positions, pa.string())
+                stream = Stream(_record_batches(text, layout, selection), types)
+                rows = read_stream(stream, selection.numbers, request.columns.scan)
+    except PanelError:
+        refuse_suspected(source.path, source.read(HEAD))
+        raise
+    return RawTable(
+        rows.columns,
+        len(rows),
+        numbers=selection.numbers,
+        row_number=lambda row: row + layout.lines + 1,
+        row_word="line",
+        separator=layout.separator,
+        decimal=decimal,
+    )
 
 
-def _stream(content: bytes, offset: int = 0) -> io.BytesIO:
-    stream = io.BytesIO(content)
-    stream.seek(offset)
-    return stream
-
-
-def find_layout(content: bytes, names: Sequence[str], given: str | None) -> _Layout:
-    head = list(islice(_stream(content), HEADER_ROWS))
-    lines = [line.decode() for line in head]
+def _find_layout(lines: list[str], names: Sequence[str], given: str | None) -> _Layout:
     best: tuple[tuple[int, ...], _Layout] | None = None
     for separator in given or SEPARATORS:
         rows = [_record_at(lines, start, separator) for start in range(len(lines))]
@@ -78,7 +81,7 @@ def find_layout(content: bytes, names: Sequence[str], given: str | None) -> _Lay
             continue
         cells, end = rows[at]
         if best is None or (found, width) > best[0]:
-            best = (found, width), _Layout(separator, cells, end, sum(map(len, head[:end])))
+            best = (found, width), _Layout(separator, cells, end)
     if best is None:
         raise PanelError("the file holds no table.")
     return best[1]
@@ -93,13 +96,20 @@ def _record_at(lines: list[str], start: int, separator: str) -> tuple[list[str],
         return [], start + 1
 
 
-def _records(content: bytes, layout: _Layout) -> Iterator[tuple[int, list[str]]]:
+def _below_header(text: IO[str], layout: _Layout) -> IO[str]:
+    text.seek(0)
+    for _ in range(layout.lines):
+        text.readline()
+    return text
+
+
+def _records(text: IO[str], layout: _Layout) -> Iterator[tuple[int, list[str]]]:
     """The records below the header, each with the line on which it starts."""
     ended = False
 
     def lines() -> Iterator[str]:
         nonlocal ended
-        yield from map(bytes.decode, _stream(content, layout.offset))
+        yield from map(bare, _below_header(text, layout))
         ended = True
 
     reader = csv.reader(lines(), delimiter=layout.separator, skipinitialspace=True)
@@ -125,124 +135,102 @@ def _swallows_rows(cells: list[str], layout: _Layout) -> bool:
     return all(line.count(layout.separator) >= len(layout.header) - 1 for line in lines)
 
 
-def sample_mark(content: bytes, layout: _Layout, selection: Selection) -> str | None:
+def _sample_mark(text: IO[str], layout: _Layout, selection: Selection) -> str | None:
     """The decimal mark of the first rows. Labels such as 2019.03 are no evidence of it."""
     numbers = set(selection.numbers)
     labels = {p for name, p in selection.positions.items() if name not in numbers}
     places = [p for p in range(len(layout.header)) if p not in labels]
-    sample = islice(_records(content, layout), HEADER_ROWS)
+    sample = islice(_records(text, layout), HEADER_ROWS)
     rows = [cells for _, cells in sample if len(cells) == len(layout.header)]
     mark = shown_mark([row[p] for row in rows] for p in places[:: len(places) // _MANY_COLUMNS + 1])
     # Between commas, "1,2" in another column is more likely a list than a number.
     return None if mark == layout.separator else mark
 
 
-def _regular_lines(content: bytes, layout: _Layout) -> pd.Index | None:
-    """The rows' line numbers, if each row is one line with the header's number of fields."""
-    separator = layout.separator.encode()
-    if len(separator) > 1 or separator == b" " or b"\x00" in content:
-        return None
-    end = len(content)
-    while end > layout.offset and content[end - 1] in b"\n ":
-        end -= 1
-    others = bytes(set(range(256)) - set(separator + b'"\n'))
-    blocks = (content[at : min(at + _BLOCK, end)] for at in range(layout.offset, end, _BLOCK))
-    skeleton = b"".join([*(block.translate(None, others) for block in blocks), b"\n"])
-    n_lines, first = skeleton.count(b"\n"), layout.lines + 1
-    if b'"' in skeleton:
-        skeleton = _QUOTED.sub(b"", skeleton.replace(b'""', b""))
-    row = separator * (len(layout.header) - 1) + b"\n"
-    n_rows = skeleton.count(row)
-    if n_rows == n_lines and len(skeleton) == n_rows * len(row):
-        return pd.RangeIndex(first, first + n_rows)
-    # Lines without a separator may be blank. If one is not, the parser finds a row too many.
-    kinds = np.frombuffer(skeleton.replace(row, b"r"), np.uint8)
-    if len(kinds) != n_lines or not np.isin(kinds, list(b"r\n")).all():
-        return None
-    return pd.Index(first + np.flatnonzero(kinds == ord("r")))
-
-
 def _read_regular(
-    content: bytes,
-    layout: _Layout,
-    selection: Selection,
-    lines: pd.Index,
-    decimal: str | None,
-    dialect: Dialect,
-) -> pd.DataFrame | None:
-    def parse(positions: list[int], **options: Any) -> pd.DataFrame:
-        with warnings.catch_warnings():
-            # A column of mixed types is read again as text.
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            return pd.read_csv(
-                _stream(content, layout.offset),
-                engine="c",
-                sep=layout.separator,
-                header=None,
-                usecols=positions,
-                skipinitialspace=True,
-                keep_default_na=False,
-                **options,
-            )
-
-    numbers = [selection.positions[name] for name in selection.numbers]
-    labels = sorted(set(selection.positions.values()) - set(numbers))
-    missing = [*MISSING, *dialect.missing]
-    try:
-        if len(numbers) > _MANY_COLUMNS:
-            # pandas prepares marks that are given by column anew for each.
-            values = parse(numbers, na_values=missing, decimal=decimal or ".", low_memory=False)
-            frame = pd.concat([parse(labels, dtype=object), values], axis="columns")
-        else:
-            frame = parse(
-                labels + numbers,
-                # Not "category", with which some versions of pandas turn 007 into 7.
-                dtype=dict.fromkeys(labels, object),
-                na_values=dict.fromkeys(numbers, missing),
-                decimal=decimal or ".",
-            )
-    except ValueError:
-        # The first line is not a row, or the quotes are irregular.
+    text: IO[str], layout: _Layout, selection: Selection, decimal: str | None, request: Request
+) -> Rows | None:
+    """None if the file is not regular. A column of numbers that are not all plain stays text."""
+    if layout.separator == " " or not "\t" <= layout.separator <= "~":
         return None
-    if len(frame) != len(lines):
-        return None
-    in_doubt = decimal is None and layout.separator != ","
-    kinds = {p: dtype.kind for p, dtype in frame.dtypes.items()}
-    as_text = [
-        p for p in numbers if kinds[p] not in "biuf" or (in_doubt and _could_be_thousands(frame[p]))
-    ]
-    if as_text:
-        texts = parse(as_text, dtype=object)
-        frame = pd.concat([frame.drop(columns=as_text), texts], axis="columns")
-    frame.index = lines
-    return frame.rename(columns={p: name for name, p in selection.positions.items()})
+    scan, texts = request.columns.scan, dict.fromkeys(selection.positions, pa.string())
+    numbers = set(selection.numbers) - set(scan.prepare)
+    # Where 1.234 could be a thousand, only whole numbers are clear.
+    number = pa.int64() if decimal is None and layout.separator != "," else pa.float64()
+    plain = (pa.null(), pa.int64(), number)
+
+    def tables(types: dict[str, Any], size: int = _BLOCK) -> Iterator[Any]:
+        options = pyarrow.csv.ConvertOptions(
+            column_types=types,
+            include_columns=list(texts),
+            null_values=[*MISSING, *request.dialect.missing],
+            decimal_point=decimal or ".",
+        )
+        _below_header(text, layout)
+        while block := text.read(size) + text.readline():
+            if block := bare(block).rstrip("\n ") if len(block) < size else block:
+                yield _parse(block, layout, selection, options)
+
+    # The head nearly always shows which columns are plain. If it misleads, all blocks are asked.
+    labels = {name: kind for name, kind in texts.items() if name not in numbers}
+    for guessed in (islice(tables(labels, _HEAD), 1), tables(labels)):
+        with suppress(pa.ArrowInvalid):
+            worded = {x.name for table in guessed for x in table.schema if x.type not in plain}
+            types = texts | dict.fromkeys(numbers - worded, number)
+            return read_stream(Stream(tables(types), types), selection.numbers, scan)
+    return None
 
 
-def _could_be_thousands(column: pd.Series) -> bool:
-    """Whether the values might all have been written like 1.234."""
-    scaled = column.dropna().to_numpy(np.float64) * 1000
-    return column.dtype.kind == "f" and np.allclose(scaled, scaled.round(), rtol=0, atol=1e-6)
+def _parse(block: str, layout: _Layout, selection: Selection, options: Any) -> Any:
+    """Parse whole lines. Raise ArrowInvalid if Arrow could differ from the reader of records."""
+    content, called = block.encode(), {place: name for name, place in selection.positions.items()}
+    header = [called.get(place, f"\0{place}") for place in range(len(layout.header))]
+    table = pyarrow.csv.read_csv(
+        pa.py_buffer(content),
+        pyarrow.csv.ReadOptions(
+            use_threads=False, block_size=len(content) + 1, column_names=header
+        ),
+        pyarrow.csv.ParseOptions(delimiter=layout.separator, ignore_empty_lines=False),
+        options,
+    )
+    if '"' in block and (block.count('"') % 2 or len(table) != block.count("\n", 0, -1) + 1):
+        raise pa.ArrowInvalid("a quote passes the end of its line")
+    if " " not in block:
+        return table
+    # Arrow keeps the blanks after a separator, and sees no quote that follows them.
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+    for name, cells in columns.items():
+        if cells.type == pa.string():
+            columns[name] = pc.ascii_ltrim(cells, " ")
+            if pc.any(pc.starts_with(columns[name], '"')).as_py():
+                raise pa.ArrowInvalid("a quote follows a blank")
+    return pa.table(columns)
 
 
-def _read_records(content: bytes, layout: _Layout, selection: Selection) -> pd.DataFrame:
-    columns: dict[str, list[str]] = {name: [] for name in selection.positions}
-    targets = [(columns[name].append, p) for name, p in selection.positions.items()]
-    lines = []
-    for line, cells in _table_rows(content, layout):
-        lines.append(line)
-        for append, p in targets:
-            append(cells[p])
-    return pd.DataFrame(columns, index=np.array(lines, np.int64), dtype=object)
+def _record_batches(text: IO[str], layout: _Layout, selection: Selection) -> Iterator[Any]:
+    rows, last = _table_rows(text, layout), layout.lines
+    while True:
+        columns: dict[str, list[str]] = {name: [] for name in selection.positions}
+        targets = [(columns[name], place) for name, place in selection.positions.items()]
+        start = last
+        for line, cells in islice(rows, _RECORDS):
+            skipped, last = [""] * (line - last - 1), line
+            for column, place in targets:
+                column += skipped
+                column.append(cells[place])
+        if last == start:
+            return
+        yield pa.table(columns)
 
 
-def _table_rows(content: bytes, layout: _Layout) -> Iterator[tuple[int, list[str]]]:
+def _table_rows(text: IO[str], layout: _Layout) -> Iterator[tuple[int, list[str]]]:
     """The rows of the table, without blank lines, comments and the notes below it."""
     named = max(p for p, name in enumerate(layout.header) if name.strip()) + 1
     n_header = len(layout.header)
     width = None
     after_blank = False
     footer: tuple[int, list[str]] | None = None
-    for line, cells in _records(content, layout):
+    for line, cells in _records(text, layout):
         if not any(map(str.strip, cells)):
             after_blank = True
             continue

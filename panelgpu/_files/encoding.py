@@ -1,12 +1,17 @@
-"""Bring text in any encoding to UTF-8 with plain line ends."""
+"""Open text in any encoding, and with any line ends."""
 
 import codecs
+import io
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import IO
 
 from panelgpu._errors import PanelError, warn
 from panelgpu._files.request import FileWarning
+from panelgpu._files.source import Source
 
 # UTF-32 comes first, as its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -25,24 +30,47 @@ _HIGH_BYTES = re.compile(rb"[\x80-\xff]+")
 _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
-def to_utf8(content: bytes, encoding: str | None = None, names: Sequence[str] = ()) -> bytes:
-    """Recode ``content``. The column ``names`` that it must hold help to find a code page."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(content)
-    if encoding is not None:
-        content = _decode(content, encoding).lstrip("\ufeff").encode()
-    elif len(_CONTROLS.findall(content[:4096])) > len(content[:4096]) / 50:
+@contextmanager
+def open_text(
+    source: Source, encoding: str | None = None, names: Sequence[str] = ()
+) -> Iterator[IO[str]]:
+    """The column ``names`` that the text must hold help to find a code page."""
+    head = source.read(4096)
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(head)
+    if encoding is None and len(_CONTROLS.findall(head)) > len(head) / 50:
         raise PanelError("the file is not text, nor in another format that panelgpu reads.")
-    elif not content.isascii() and not _decodes(content, "utf-8"):
-        content = _from_code_page(content, names).encode()
-    if b"\r" in content:
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    # DOS programs end a file with Ctrl-Z.
-    return content.removesuffix(b"\x1a")
+    if (line := undecodable_line(source, encoding or "utf-8")) and encoding:
+        raise PanelError(
+            f"line {line} is not valid {encoding}: the file is cut off, damaged or in another "
+            "encoding. Save it again as UTF-8, or name the right one with --encoding."
+        )
+    encoding = _code_page(source.read(), names) if line else encoding or "utf-8"
+    with io.TextIOWrapper(source.open(), encoding) as text:
+        yield text
 
 
-def _unmarked_utf16(content: bytes) -> str | None:
-    head = content[:4096]
+def bare(text: str) -> str:
+    """Text without a byte-order mark, or the Ctrl-Z with which DOS programs end a file."""
+    return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def undecodable_line(source: Source, encoding: str) -> int | None:
+    """The number of the first line that is not in this encoding, if there is one."""
+    try:
+        with source.open() as file:
+            for _ in codecs.iterdecode(iter(partial(file.read, _SAMPLE), b""), encoding):
+                pass
+    except LookupError:
+        raise PanelError(
+            f"--encoding {encoding} is not known. Examples: utf-8, cp1252, cp1251, cp932."
+        ) from None
+    except UnicodeError:
+        return source.read().decode(encoding, "replace").partition("\ufffd")[0].count("\n") + 1
+    return None
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if abs(even - odd) <= len(head) / 5:
         return None
@@ -57,22 +85,7 @@ def _decodes(content: bytes, encoding: str) -> bool:
     return True
 
 
-def _decode(content: bytes, encoding: str) -> str:
-    try:
-        return content.decode(encoding)
-    except LookupError:
-        raise PanelError(
-            f"--encoding {encoding} is not known. Examples: utf-8, cp1252, cp1251, cp932."
-        ) from None
-    except UnicodeDecodeError as error:
-        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise PanelError(
-            f"line {line} is not valid {encoding}: the file is cut off, damaged or in another "
-            "encoding. Save it again as UTF-8, or name the right one with --encoding."
-        ) from None
-
-
-def _from_code_page(content: bytes, names: Sequence[str]) -> str:
+def _code_page(content: bytes, names: Sequence[str]) -> str:
     """Code pages agree on digits and separators, so a wrong one can only garble names."""
     runs = set(_HIGH_BYTES.findall(content))
     _refuse_mixture(content, runs)
@@ -87,7 +100,7 @@ def _from_code_page(content: bytes, names: Sequence[str]) -> str:
                 f"{example[0] if example else ''!r}. If that is wrong, pass --encoding.",
                 FileWarning,
             )
-            return text
+            return page
     raise PanelError("the file is not UTF-8, nor in a Windows code page. Pass --encoding.")
 
 

@@ -49,34 +49,31 @@ class EurostatColumns:
         """Add the keys that were asked for as columns."""
         if not self._parts:
             return raw
-        frame = raw.frame.copy(deep=False)
         for name, part in self._parts.items():
-            frame[name] = self._key(frame, part)
+            raw.columns[name] = replace(raw.columns[self._joined], values=self._key(raw, part))
         # Eurostat's own files have tabs and a decimal point.
-        return replace(
-            raw, frame=frame, decimal=raw.decimal or ("." if raw.separator == "\t" else None)
-        )
+        return replace(raw, decimal=raw.decimal or ("." if raw.separator == "\t" else None))
 
-    def check_one_series(self, frame: pd.DataFrame, unit: str) -> None:
-        if not self._parts or not frame[unit].duplicated().any():
+    def check_one_series(self, raw: RawTable, unit: str) -> None:
+        if not self._parts or raw[unit].nunique() == len(raw):
             return
         for part, key in enumerate(self._keys):
-            values = self._key(frame, part).cat.categories.tolist()
+            values = self._key(raw, part).cat.categories.tolist()
             if len(values) > 1 and part != self._parts.get(unit):
                 raise PanelError(
                     f"the file holds several series: {key} is {listing(values)}. Choose one, as "
                     f"in --where {key}={values[0]}"
                 )
 
-    def flags(self, frame: pd.DataFrame) -> Counter[str]:
+    def flags(self, raw: RawTable) -> Counter[str]:
         """Count the flags that have a column of their own."""
         if not self._has_flags:
             return Counter()
-        return +Counter(read_units(frame[_FLAG]).value_counts().to_dict())
+        return +Counter(read_units(raw.columns[_FLAG].whole()).value_counts().to_dict())
 
-    def _key(self, frame: pd.DataFrame, part: int) -> pd.Series:
+    def _key(self, raw: RawTable, part: int) -> pd.Series:
         def pick(joined: object) -> str | None:
             keys = str(joined).split(",")
             return keys[part] if len(keys) == len(self._keys) else None
 
-        return recode(frame[self._joined], pick)
+        return recode(raw[self._joined], pick)

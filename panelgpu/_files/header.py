@@ -4,10 +4,10 @@ import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from panelgpu._errors import PanelError, listing
-from panelgpu._files.request import Columns, Selection
+from panelgpu._files.request import Columns, Request, Selection
 
 # Statistical offices put some dozens of lines of notes above a table.
 HEADER_ROWS = 200
@@ -61,6 +61,30 @@ def find_header(rows: Sequence[Sequence[str]], names: Sequence[str]) -> tuple[in
     ]
     best = max(scores)
     return scores.index(best), best
+
+
+def find_table(
+    titles: Collection[str],
+    first_rows: Callable[[str], list[list[str]]],
+    request: Request,
+    kind: str,
+) -> tuple[str, int]:
+    """Of several tables, the one that is asked for or has the columns, and its header's row."""
+    if (wanted := request.dialect.sheet) is not None:
+        shown = listing([repr(title) for title in titles])
+        titles = [wanted] if wanted in titles else [t for t in titles if fold(t) == fold(wanted)]
+        if not titles:
+            raise PanelError(f"there is no {kind} {wanted!r} among {shown}.")
+    found = {title: find_header(first_rows(title), request.names) for title in titles}
+    complete = [
+        repr(title) for title, (_, score) in found.items() if score[0] == len(request.names)
+    ]
+    if len(complete) > 1:
+        raise PanelError(
+            f"the {kind}s {listing(complete)} all have these columns. Choose one with --sheet."
+        )
+    best = max(found, key=lambda title: found[title][1])
+    return best, found[best][0]
 
 
 def _count_names(row: Sequence[str], wanted: set[str]) -> int:

@@ -1,16 +1,17 @@
 """Numbers as people write them: decimal commas, thousands separators, marks for missing."""
 
-import math
 import numbers
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError, warn
+from panelgpu._files.coded import Column, Mapped, Parts, find
 from panelgpu._files.flags import split_flag
 from panelgpu._files.header import trim
 from panelgpu._files.request import Dialect, FileWarning, RawTable
@@ -27,7 +28,7 @@ _SIGNS = re.compile(r"[$€£¥₹%]")
 _SIGN_AT_AN_END = re.compile(r"^([-+\u2212]?)[$€£¥₹]\s*|\s*[$€£¥₹%]$")
 # Full-width signs and digits, as East Asian keyboards type them.
 _NARROW = {code + 0xFEE0: code for code in range(ord("!"), ord("9") + 1)}
-_PLAIN = re.compile(r"-?\d+\.?\d*")
+_PLAIN = r"-?\d+\.?\d*"
 _WITNESSES = 1000
 _MARK_NAMES = {".": "point", ",": "comma"}
 
@@ -62,105 +63,103 @@ def shown_mark(columns: Iterable[Sequence[str]]) -> str | None:
     """The decimal mark of the columns that can be read only one way, if they agree."""
     shown = set()
     for cells in columns:
-        texts = (split_flag(trim(cell))[0] for cell in cells)
-        marks = possible_marks(text for text in texts if text not in MISSING)
+        marks = possible_marks(filter(None, (_split(cell)[0] for cell in cells)))
         if len(marks) == 1:
             shown.add(marks[0])
     return shown.pop() if len(shown) == 1 else None
 
 
-def is_text(cells: pd.Series, missing: Sequence[str]) -> bool:
+def _split(cell: str, missing: Sequence[str] = ()) -> tuple[str, str]:
+    """A cell's value, which is empty if it is missing, and its flag."""
+    text, flag = ("", "") if (text := trim(cell)) in missing else split_flag(text)
+    if text in MISSING or text in missing:
+        return "", flag
+    return text if text.isascii() else text.translate(_NARROW), flag
+
+
+def is_text(columns: Iterable[Column], missing: Sequence[str]) -> bool:
     """Whether most cells are words. A few among numbers are slips, and no categories."""
-    if cells.dtype.kind != "O":
-        return False
-    votes = 0
-    for cell, count in cells.value_counts().items():
-        if isinstance(cell, str):
-            text = split_flag(trim(cell))[0]
-            if text in MISSING or text in missing:
-                continue
-            bare = _SIGN_AT_AN_END.sub(r"\1", text.translate(_NARROW))
-            if text.lower() not in _TRUTH and not possible_marks([bare]):
-                votes += count
-                continue
-        votes -= count
-    return votes > 0
+
+    def vote(cell: object) -> int:
+        if not isinstance(cell, str):
+            return -1
+        if not (text := _split(cell, missing)[0]):
+            return 0
+        return -1 if text.lower() in _TRUTH or possible_marks([_unsigned(text)]) else 1
+
+    votes = (x.counts()[x.values.notna()] @ list(map(vote, x.values.dropna())) for x in columns)
+    return sum(votes) > 0
+
+
+def _unsigned(text: str) -> str:
+    return _SIGN_AT_AN_END.sub(r"\1", text, count=1)
 
 
 def read_numbers(
-    raw: RawTable, dialect: Dialect, flags: Counter[str]
-) -> tuple[dict[str, np.ndarray], str | None]:
-    """The number columns as floats, and the file's decimal mark if it shows one.
+    raw: RawTable, names: Sequence[str], dialect: Dialect, flags: Counter[str]
+) -> str | None:
+    """Turn some columns into numbers, and return the file's decimal mark if it shows one.
 
     The flags that follow values are counted in ``flags``.
     """
-    frame = raw.frame[list(raw.selection.numbers)]
-    # A wide file has thousands of columns, so those that need no parsing are taken as one block.
-    is_typed = np.array([dtype.kind in "biuf" for dtype in frame.dtypes], bool)
-    block = frame.loc[:, is_typed].to_numpy(np.float64, na_value=np.nan).T
-    ready = is_typed.copy()
-    ready[is_typed] = ~np.isinf(block).any(axis=1)
-    columns = {
-        name: _Column(cells, raw.row_word, dialect.missing, flags)
-        for name, cells in frame.loc[:, ~ready].items()
-    }
-    own = {name: column.own_mark(dialect.decimal) for name, column in columns.items()}
-    shown = {mark for mark in (*own.values(), raw.decimal) if mark}
+    worded = [name for name in names if raw.columns[name].numbers is None]
+    texts = {name: _Texts(raw, name, dialect.missing, flags) for name in worded}
+    marks = {name: column.own_mark(dialect.decimal) for name, column in texts.items()}
+    shown = {mark for mark in (*marks.values(), raw.decimal) if mark}
     common = dialect.decimal or (shown.pop() if len(shown) == 1 else None)
-    values = {}
-    for name, column in columns.items():
-        mark = own[name] or common
-        if mark is None:
-            mark = common = column.likely_mark(raw.separator)
-        values[name] = column.values(mark or ".")
-    block = without_marked(block, dialect.missing, common or ".")
-    return dict(zip(frame.columns[is_typed], block, strict=True)) | values, common
+    for name, column in texts.items():
+        if not (marks[name] or common):
+            common = column.likely_mark(raw.separator)
+    for name in names:
+        mark = marks.get(name) or common or "."
+        parts = raw.columns[name].numbers or texts[name].numbers(mark)
+        if marked := [float(text) for x in dialect.missing if (text := plain(x, mark))]:
+            parts = Mapped(partial(_without, marked), parts)
+        raw.columns[name] = Column.measured(name, parts)
+        row, n_infinite = find(Mapped(np.isinf, parts))
+        if n_infinite:
+            raise PanelError(
+                f"{raw.place(row)}, column {name!r}: {raw.columns[name].whole()[row]} is not a "
+                "finite number. Mend it, or leave the cell empty."
+            )
+    return common
 
 
-def without_marked(values: np.ndarray, missing: Sequence[str], mark: str) -> np.ndarray:
+def _without(marked: list[float], values: np.ndarray) -> np.ndarray:
     """Blank out numbers that were given as marks for missing, such as -99."""
-    for marker in missing:
-        values = np.where(values == float(plain(marker, mark) or math.nan), np.nan, values)
-    return values
+    return np.where(np.logical_or.reduce([values == x for x in marked]), np.nan, values)
 
 
-class _Column:
-    """One column of numbers. Each distinct text in it is parsed once."""
+class _Texts:
+    """A column of numbers that came as labels. Each distinct text in it is parsed once."""
 
     def __init__(
-        self, cells: pd.Series, row_word: str, missing: Sequence[str], flags: Counter[str]
+        self, raw: RawTable, name: str, missing: Sequence[str], flags: Counter[str]
     ) -> None:
-        self._cells, self._row_word, self._missing = cells, row_word, missing
+        self._raw, self._column = raw, raw.columns[name]
         self._texts: dict[int, str] = {}
-        self._codes: np.ndarray | None = None
-        if cells.dtype.kind in "biuf":
-            self._known = cells.to_numpy(np.float64, na_value=np.nan)
-            return
-        self._codes, distinct = pd.factorize(cells)
-        # The spare last entry serves the code -1, which is a missing cell.
-        self._known = np.full(len(distinct) + 1, np.nan)
-        cell_list = distinct.tolist()
-        # Once the first cells show a decimal point, Python can read the plain ones among the rest.
-        first = [cell for cell in cell_list[:_WITNESSES] if isinstance(cell, str)]
-        quick_from = _WITNESSES if shown_mark([first]) == "." else len(cell_list)
-        flagged: dict[int, str] = {}
-        for code, cell in enumerate(cell_list):
-            is_plain = code >= quick_from and isinstance(cell, str) and _PLAIN.fullmatch(cell)
-            if is_plain or isinstance(cell, numbers.Real | Decimal):
+        cells, counts = raw[name].reset_index(drop=True), self._column.counts()
+        self._known = np.full(len(cells), np.nan)
+        # Once the first cells show a decimal point, the plain ones among the rest are read at once.
+        is_long = len(cells) > _WITNESSES and pd.api.types.infer_dtype(cells) == "string"
+        if is_long and shown_mark([cells[:_WITNESSES].dropna()]) == ".":
+            is_plain = cells.str.fullmatch(_PLAIN, na=False) & (cells.index >= _WITNESSES)
+            self._known[is_plain], cells = cells[is_plain].astype(float), cells[~is_plain]
+        for code, cell in cells.dropna().astype(object).items():
+            if isinstance(cell, numbers.Real | Decimal):
                 self._known[code] = float(cell)
-            elif (text := trim(str(cell))).lower() in _TRUTH:
+                continue
+            text, flag = _split(str(cell), missing)
+            if flag:
+                flags[flag] += counts[code]
+            if text.lower() in _TRUTH:
                 self._known[code] = _TRUTH[text.lower()]
-            elif text not in MISSING and text not in missing:
-                text, flag = split_flag(text)
-                if flag:
-                    flagged[code] = flag
-                if text not in MISSING:
-                    self._texts[code] = text if text.isascii() else text.translate(_NARROW)
-        if flagged:
-            flags.update(
-                map(flagged.__getitem__, self._codes[np.isin(self._codes, list(flagged))].tolist())
-            )
-        self._drop_shared_sign()
+            elif text:
+                self._texts[code] = text
+        # A currency or percent sign is the column's unit only if every value has the same.
+        sign = _SIGNS.search(next(iter(self._texts.values()), ""))
+        if sign and all(sign[0] in text for text in self._texts.values()):
+            self._texts = {code: _unsigned(text) for code, text in self._texts.items()}
 
     def own_mark(self, given: str | None) -> str | None:
         """The only decimal mark that fits the column; None if both do."""
@@ -213,30 +212,11 @@ class _Column:
         )
         return mark
 
-    def values(self, mark: str) -> np.ndarray:
+    def numbers(self, mark: str) -> Parts:
         for code, text in self._texts.items():
             self._known[code] = float(text.translate(_TO_PLAIN[mark]))
-        values = self._known if self._codes is None else self._known[self._codes]
-        values = without_marked(values, self._missing, mark)
-        infinite = np.flatnonzero(np.isinf(values))
-        if infinite.size:
-            raise PanelError(
-                f"{self._place(infinite[0])}: {values[infinite[0]]} is not a finite number. "
-                "Mend it, or leave the cell empty."
-            )
-        return values
-
-    def _drop_shared_sign(self) -> None:
-        """A currency or percent sign is the column's unit only if every value has the same."""
-        first = _SIGNS.search(next(iter(self._texts.values()), ""))
-        if first and all(first[0] in text for text in self._texts.values()):
-            self._texts = {
-                code: _SIGN_AT_AN_END.sub(r"\1", text, count=1)
-                for code, text in self._texts.items()
-            }
+        return self._column.by_row(self._known)
 
     def _where(self, code: int) -> str:
-        return self._place(int(np.argmax(self._codes == code)))
-
-    def _place(self, row: int) -> str:
-        return f"{self._row_word} {self._cells.index[row]}, column {self._cells.name!r}"
+        row, _ = find(self._column.by_row(np.arange(len(self._known)) == code))
+        return f"{self._raw.place(row)}, column {self._column.name!r}"

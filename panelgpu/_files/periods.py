@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError
+from panelgpu._files.coded import Rows
 from panelgpu._files.labels import as_text, recode
 from panelgpu._files.request import Columns
 
@@ -66,7 +67,7 @@ def start_dates(counts: pd.Series, span: str) -> pd.Series:
     return from_counts(pd.Series(new_year / np.timedelta64(1, "D") + 7 * weeks, counts.index), "d")
 
 
-def use_calendar(frame: pd.DataFrame, spans: dict[str, str], columns: Columns) -> None:
+def use_calendar(frame: pd.DataFrame | Rows, spans: dict[str, str], columns: Columns) -> None:
     """Put a Stata file's time and adoption on the calendar, given the ``spans`` of its formats."""
     time, adoption = columns.time, columns.adoption
     span = spans.get(time)

@@ -1,7 +1,7 @@
 """R's .rds and .rda files, through rdata."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from dateutil.tz import tzlocal
 
-from panelgpu._errors import PanelError, listing
-from panelgpu._files.header import find_header
+from panelgpu._errors import PanelError
+from panelgpu._files.header import find_table
 from panelgpu._files.periods import from_counts, periods_of
-from panelgpu._files.request import Columns, RawTable, Select
+from panelgpu._files.request import RawTable, Request
 from panelgpu._files.source import Source, damage_reported, require
-from panelgpu._files.typed import selected, use_value_labels
+from panelgpu._files.value_labels import use_value_labels
 
 # R counts from 1970, and Stata from 1960.
 _DAYS_TO_1970 = 3653
@@ -24,31 +24,31 @@ _BYTES_AN_OBJECT = 200
 _COPIES = 3  # of the content, while it is parsed
 
 
-def read_r(
-    source: Source, names: Sequence[str], select: Select, columns: Columns, wanted: str | None
-) -> RawTable:
-    """Read the data frame called ``wanted``, or else the one that has the columns."""
+def read_r(source: Source, request: Request) -> RawTable:
+    """Read the data frame that is asked for, or else the one that has the columns."""
     rdata = require("rdata", "stats", "reading R data")
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, **_CLASSES}
     with damage_reported(source.path, "R data"), warnings.catch_warnings():
         # rdata warns of each class that it reads as its parent, such as a tibble.
         warnings.simplefilter("ignore")
         content = rdata.conversion.convert(_parse(rdata.parser, source), classes)
-    objects = content if type(content) is dict else {wanted: content}
-    table = _choose({k: v for k, v in objects.items() if isinstance(v, _Frame)}, names, wanted)
-    header = list(table)
-    selection = select(header)
+    objects = content if type(content) is dict else {request.dialect.sheet: content}
+    tables = {str(title): x for title, x in objects.items() if isinstance(x, _Frame)}
+    if not tables:
+        raise PanelError("the R file holds no data frame. Save one, made with as.data.frame().")
+    table = tables[
+        find_table(tables, lambda title: [list(tables[title])], request, "data frame")[0]
+    ]
+    selection = request.select(list(table))
     vectors, labels = {}, {}
-    for name, p in selection.positions.items():
-        vector = table[header[p]]
+    for name, vector in selection.pick(list(table.values())).items():
         if isinstance(vector, _Labelled):
             vector, labels[name] = vector.codes, vector.labels
         if isinstance(vector, list | dict) or np.ndim(vector) != 1:
             raise PanelError(f"column {name!r} is a list or a matrix. Give it one value a row.")
-        vectors[header[p]] = _column(vector)
-    frame = selected(pd.DataFrame(vectors), header, selection)
-    use_value_labels(frame, labels, columns)
-    return RawTable(frame, selection)
+        vectors[name] = _column(vector)
+    use_value_labels(frame := pd.DataFrame(vectors), labels, request.columns)
+    return RawTable.of(frame, selection.numbers, request.columns.scan)
 
 
 def _parse(parser: Any, source: Source) -> Any:
@@ -103,23 +103,6 @@ class _Labelled:
         if hasattr(named, "coords"):
             texts = next(iter(named.coords.values())).values.tolist()
             self.labels = dict(zip(named.values.tolist(), texts, strict=True))
-
-
-def _choose(tables: dict[Any, _Frame], names: Sequence[str], wanted: str | None) -> _Frame:
-    titles = listing([repr(str(title)) for title in tables])
-    if not tables:
-        raise PanelError("the R file holds no data frame. Save one, made with as.data.frame().")
-    if wanted is not None:
-        if wanted not in tables:
-            raise PanelError(f"there is no data frame {wanted!r} among {titles}.")
-        return tables[wanted]
-    found = {title: find_header([list(table)], names)[1][0] for title, table in tables.items()}
-    complete = [repr(str(title)) for title, count in found.items() if count == len(names)]
-    if len(complete) > 1:
-        raise PanelError(
-            f"the data frames {listing(complete)} all have these columns. Choose one with --sheet."
-        )
-    return tables[max(found, key=found.__getitem__)]
 
 
 def _column(vector: Any) -> pd.Series:

@@ -1,13 +1,14 @@
 """What a reader is asked for, and what it hands back."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelWarning
-from panelgpu._files.coded import Rows
+from panelgpu._files.coded import Column, Parts, Rows
 
 
 class FileWarning(PanelWarning):
@@ -98,17 +99,33 @@ class Selection:
     positions: dict[str, int]
     numbers: tuple[str, ...]
 
+    def pick(self, of_columns: Sequence[Any]) -> dict[str, Any]:
+        """From something with an entry for each of the file's columns, those of the selected."""
+        return {name: of_columns[place] for name, place in self.positions.items()}
+
 
 # Chooses columns from a header.
 Select = Callable[[Sequence[str]], Selection]
 
 
 @dataclass(frozen=True)
-class RawTable:
-    """The selected columns as the file has them, indexed by line or row number."""
+class Request:
+    """Read the columns that ``select`` picks from the header that holds ``names``."""
 
-    frame: pd.DataFrame
-    selection: Selection
+    names: Sequence[str]
+    select: Select
+    columns: Columns
+    dialect: Dialect = Dialect()
+
+
+@dataclass(frozen=True, kw_only=True)
+class RawTable(Rows):
+    """The selected columns, with what the file says about them."""
+
+    # The columns that should hold numbers.
+    numbers: tuple[str, ...]
+    # From the positions of rows here to their numbers in the file.
+    row_number: Callable[[Any], Any] = lambda row: row + 1
     row_word: str = "row"
     separator: str | None = None
     # The decimal mark that the file's other columns show, if they show one.
@@ -116,19 +133,22 @@ class RawTable:
     # Stata's letter for each column that counts days (d), months (m) and so on.
     spans: dict[str, str] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, frame: pd.DataFrame, numbers: tuple[str, ...], scan: Scan, **facts: Any) -> Self:
+        """The table of a format whose library reads it whole."""
+        columns, measured = {}, set(numbers)
+        for name, cells in frame.items():
+            cells = scan.prepare[name](cells) if name in scan.prepare else cells
+            columns[name] = Column.of(cells, name in measured)
+        return cls(columns, len(frame), numbers=numbers, **facts)
 
-@dataclass(frozen=True)
-class Streamed:
-    """The selected columns of a file that was read in batches, and the number of its first row."""
+    def place(self, row: int) -> str:
+        return f"{self.row_word} {self.row_number(row)}"
 
-    rows: Rows
-    selection: Selection
-    first: int = 1
-    row_word: str = "row"
-    separator: str | None = None
-    decimal: str | None = None
+    def keep(self, marks: Parts) -> Self:
+        before = self.row_number
 
-    def as_raw(self, frame: pd.DataFrame) -> RawTable:
-        """Some or all of the rows, given under their numbers from 0."""
-        frame = frame.set_axis(frame.index + self.first)
-        return RawTable(frame, self.selection, self.row_word, self.separator, self.decimal)
+        def row_number(row: Any) -> Any:
+            return before(np.flatnonzero(np.concatenate(list(marks)))[row])
+
+        return replace(super().keep(marks), row_number=row_number)

@@ -4,18 +4,15 @@ import difflib
 import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from panelgpu._errors import PanelError, listing, warn
-from panelgpu._files.coded import Rows
+from panelgpu._files.coded import Spool
 from panelgpu._files.header import fold
 from panelgpu._files.labels import read_units
 from panelgpu._files.request import Columns, FileWarning, RawTable
-
-Table = TypeVar("Table", pd.DataFrame, Rows)
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"\W{0,2}\d")
@@ -27,55 +24,47 @@ _AGGREGATE = re.compile(
 )
 
 
-def drop_stray_rows(raw: RawTable, keys: list[str]) -> pd.DataFrame:
+def drop_stray_rows(raw: RawTable, keys: list[str]) -> RawTable:
     """Drop empty rows, and notes or totals around the table. Other rows need their keys."""
-    stray, notes = find_stray_rows(raw, keys)
-    if len(notes):
-        rows = f"{raw.row_word}{'s' * (len(notes) > 1)} {listing(notes.to_numpy())}"
-        warn(f"skipped as notes or totals: {rows}.", FileWarning)
-    return without(raw.frame, stray) if stray.any() else raw.frame
-
-
-def find_stray_rows(raw: RawTable, keys: list[str]) -> tuple[np.ndarray, pd.Index]:
-    """Mark the rows to drop, and give the numbers of those that are not empty."""
-    frame = raw.frame
-    stray = frame[keys].isna().any(axis="columns").to_numpy(copy=True)
-    if len(keys) > 1 and not stray.all():
+    labels, totals = [raw.columns[key].labelled() for key in keys], _totals(raw[keys[0]])
+    if not (totals or any(column.values.isna().any() for column in labels)):
+        return raw
+    stray = np.logical_or.reduce([column.whole().isna() for column in labels])
+    if len(keys) == 1:
+        stray[_footer_start(raw.frame(), stray) :] = True
+    elif not stray.all():
         # A spreadsheet's row of totals sums the years too. A unit would have more than one row.
-        last = len(stray) - 1 - np.argmin(stray[::-1])
-        units = frame[keys[0]]
-        stray[last] = (
-            bool(_TOTAL.fullmatch(units.iloc[last])) and (units == units.iloc[last]).sum() == 1
-        )
-    elif len(keys) == 1:
-        stray[_footer_start(frame, stray) :] = True
-    if not stray.any():
-        return stray, frame.index[:0]
-    texts = _texts(frame[stray])
-    texts = texts[(texts != "").any(axis="columns")]
-    inner = frame.index[~stray]
-    for row, cells in texts.iterrows():
+        last, units = len(stray) - 1 - np.argmin(stray[::-1]), labels[0].whole()
+        stray[last] = units[last] in totals and (units == units[last]).sum() == 1
+    frame = raw.keep(raw.in_parts(stray)).frame().set_axis(np.flatnonzero(stray))
+    inner, notes = np.flatnonzero(~stray), []
+    for row, cells in frame[(frame.notna() & (frame != "")).any(axis="columns")].iterrows():
+        texts = {name: text for name, cell in cells.dropna().items() if (text := str(cell).strip())}
+        if not texts:
+            continue
         outside = len(inner) and not inner[0] < row < inner[-1]
-        is_total = any(_TOTAL.fullmatch(cell) for cell in cells)
-        is_note = not any(_STARTS_AS_NUMBER.match(cell) for cell in cells)
+        is_total = any(map(_TOTAL.fullmatch, texts.values()))
+        is_note = not any(map(_STARTS_AS_NUMBER.match, texts.values()))
         if not (outside and (is_total or is_note)):
-            blank = next((key for key in keys if not cells[key]), keys[-1])
+            blank = next((key for key in keys if key not in texts), keys[-1])
             raise PanelError(
-                f"{raw.row_word} {row} has no value in column {blank!r}. Every row needs one: "
+                f"{raw.place(row)} has no value in column {blank!r}. Every row needs one: "
                 "fill it in, or remove the row."
             )
-    return stray, texts.index
+        notes.append(row)
+    if notes:
+        rows = f"{raw.row_word}{'s' * (len(notes) > 1)} {listing(raw.row_number(np.array(notes)))}"
+        warn(f"skipped as notes or totals: {rows}.", FileWarning)
+    return raw.keep(raw.in_parts(~stray))
 
 
-def _texts(frame: pd.DataFrame) -> pd.DataFrame:
-    cells = frame.to_numpy(object)
-    texts = np.frompyfunc(lambda cell: str(cell).strip(), 1, 1)(np.where(pd.isna(cells), "", cells))
-    return pd.DataFrame(texts, frame.index, frame.columns, dtype=object)
+def _totals(units: pd.Series) -> list[str]:
+    return list(filter(_TOTAL.fullmatch, units.cat.categories.tolist()))
 
 
 def _footer_start(frame: pd.DataFrame, nameless: np.ndarray) -> int:
     """A wide file's notes fill the column of units: they follow a gap, and hold no number."""
-    after_gap = 1 + np.flatnonzero(nameless[:-1] | (np.diff(frame.index) > 1))
+    after_gap = 1 + np.flatnonzero(nameless[:-1])
     start = len(frame)
     for first in after_gap[::-1]:
         cells = frame.iloc[first:start].to_numpy(object).flat
@@ -85,7 +74,7 @@ def _footer_start(frame: pd.DataFrame, nameless: np.ndarray) -> int:
     return start
 
 
-def chosen_rows(table: Table, columns: Columns) -> tuple[Table, list[str]]:
+def chosen_rows(table: RawTable, columns: Columns) -> tuple[RawTable, list[str]]:
     """Apply ``where`` and ``exclude``; also return the units that were excluded."""
     if not (columns.exclude or columns.where):
         return table, []
@@ -101,10 +90,8 @@ def chosen_rows(table: Table, columns: Columns) -> tuple[Table, list[str]]:
                 raise _no_match(f"--where: column {name!r} has no value", value, values)
         named = cells.isin([v for value in asked for v in _named(value, values)]).to_numpy()
         wanted[name] = named & wanted.get(name, True)
-    if isinstance(table, Rows):
-        table = table.keep(wanted)
-    else:
-        table = without(table, ~np.logical_and.reduce(list(wanted.values())))
+    marks = [table.columns[name].by_row(of_labels) for name, of_labels in wanted.items()]
+    table = table.keep(Spool(np.logical_and.reduce(parts) for parts in zip(*marks, strict=True)))
     if not len(table):
         raise PanelError("--where and --exclude leave no row.")
     if excluded:
@@ -151,26 +138,17 @@ def _no_match(problem: str, name: str, values: list[str]) -> PanelError:
     return PanelError(f"{problem} {name!r}. {hint}")
 
 
-def drop_sum_row(
-    frame: pd.DataFrame, unit: str, outcomes: list[str], row_word: str
-) -> pd.DataFrame:
+def drop_sum_row(raw: RawTable, unit: str, outcomes: list[str]) -> RawTable:
     """In a wide file a row of totals looks like a unit, and would serve as a control."""
-    names = [name for name in frame[unit].cat.categories if _TOTAL.fullmatch(name)]
-    named = frame[unit].isin(names).to_numpy()
+    names = _totals(raw[unit])
+    named = raw.columns[unit].whole().isin(names).to_numpy()
     if named.sum() != 1:
-        return frame
-    values = frame[outcomes].to_numpy()
-    where = f"{row_word} {frame.index[named][0]}"
+        return raw
+    values = np.column_stack([raw.columns[name].whole() for name in outcomes])
+    where = raw.place(named.argmax())
     # Published totals are sums of figures that were rounded afterwards.
     if np.allclose(np.nansum(values[~named], axis=0), np.nan_to_num(values[named][0]), rtol=0.01):
         warn(f"skipped as the sum of the other rows: {where}.", FileWarning)
-        return without(frame, named)
+        return raw.keep(raw.in_parts(~named))
     warn(f"{where} is named {names[0]!r} but is not a sum, so it counts as a unit.", FileWarning)
-    return frame
-
-
-def without(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
-    frame = frame[~rows].copy(deep=False)
-    for name in frame.select_dtypes("category"):
-        frame[name] = frame[name].cat.remove_unused_categories()
-    return frame
+    return raw

@@ -8,13 +8,12 @@ import lzma
 import re
 import sys
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import IO, Any
 
 from panelgpu._errors import PanelError, listing, warn
 from panelgpu._files.formats import HEAD, file_format, folder_format, refuse_zipped
@@ -22,8 +21,6 @@ from panelgpu._files.limit import Limit
 from panelgpu._files.request import FileWarning
 
 _STREAMS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
-# zipfile raises RuntimeError for a password or a method that it lacks.
-_UNPACKING = (EOFError, OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError)
 # The World Bank and Our World in Data zip a table together with its description.
 _DESCRIPTION = re.compile(r"metadata|readme", re.IGNORECASE)
 
@@ -37,8 +34,12 @@ class Source:
     limit: Limit
     content: bytes | None = None
 
-    def read(self) -> bytes:
-        return self.path.read_bytes() if self.content is None else self.content
+    def open(self) -> IO[bytes]:
+        return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
+
+    def read(self, size: int = -1) -> bytes:
+        with self.open() as file:
+            return file.read(size)
 
     def handle(self) -> Path | io.BytesIO:
         return self.path if self.content is None else io.BytesIO(self.content)
@@ -59,14 +60,6 @@ def open_source(path: Path) -> Source:
     if found in (*_STREAMS, "zip"):
         return _unpack(path, path.read_bytes())
     return Source(path, found, Limit(path, path.stat().st_size))
-
-
-def has_arrow() -> bool:
-    try:
-        importlib.import_module("pyarrow")
-    except ImportError:
-        return False
-    return True
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
@@ -94,29 +87,22 @@ def damage_reported(path: Path, kind: str) -> Iterator[None]:
         ) from error
 
 
-def _unpack(path: Path, content: bytes) -> Source:
-    try:
-        return _identify(path, content, Limit(path, len(content)))
-    except PanelError:
-        raise
-    except (*_UNPACKING, zipfile.BadZipFile) as error:
-        raise PanelError(f"{path} is cut off or damaged: it does not unpack ({error}).") from error
-
-
-def _identify(path: Path, content: bytes, limit: Limit) -> Source:
-    found = file_format(path, content[:HEAD])
+def _unpack(path: Path, content: bytes, limit: Limit | None = None) -> Source:
+    """Unpack layer by layer. The ``limit`` is that of the outermost."""
+    found, limit = file_format(path, content[:HEAD]), limit or Limit(path, len(content))
     if found in _STREAMS:
-        return _identify(path, limit.read(lambda: _STREAMS[found](io.BytesIO(content))), limit)
+        with damage_reported(path, found):
+            return _unpack(path, limit.read(lambda: _STREAMS[found](io.BytesIO(content))), limit)
     if found != "zip":
         return Source(path, found, limit, content)
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+    with damage_reported(path, "a zip file"), zipfile.ZipFile(io.BytesIO(content)) as archive:
         if "xl/workbook.xml" in archive.namelist():
             limit.check(sum(member.file_size for member in archive.infolist()))
             return Source(path, "xlsx", limit, content)
         member = archive.getinfo(_table_among(path, archive.namelist()))
         limit.check(member.file_size)
         with archive.open(member) as stream:
-            return _identify(path, stream.read(member.file_size), limit)
+            return _unpack(path, stream.read(member.file_size), limit)
 
 
 def _table_among(path: Path, names: list[str]) -> str:

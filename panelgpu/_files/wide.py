@@ -3,7 +3,6 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,8 +16,8 @@ from panelgpu._files.header import (
     position,
     required_names,
 )
-from panelgpu._files.labels import as_text, read_units, recode
-from panelgpu._files.request import Columns, FileWarning, RawTable, Selection
+from panelgpu._files.labels import read_units, recode
+from panelgpu._files.request import Columns, FileWarning, RawTable, Scan, Selection
 from panelgpu._files.rows import drop_stray_rows
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -36,17 +35,14 @@ class WideLayout:
         # For each role that varies over time, the name of its column in each period.
         self._series: dict[str, dict[str, str]] = {}
         self._constant: list[str] = []
-        self._is_transposed = False
+        # If the file has a column for each unit, their numbers.
+        self._unit_columns: list[int] | None = None
 
     @property
     def names(self) -> list[str]:
         """The names by which the header is found. Without ``unit``, ``time`` may be among them."""
         columns = self._columns
         return required_names(columns) + [columns.time] * (columns.unit == UNNAMED)
-
-    @property
-    def outcomes(self) -> list[str]:
-        return list(self._series[self._columns.outcome].values())
 
     def columns_of(self, role: str) -> list[str]:
         """The columns that hold a role: one for each period, or one in all."""
@@ -101,46 +97,48 @@ class WideLayout:
                 "a file with a column for each unit holds only the outcome. Give the dates with "
                 "--adoption-file, or use a file with a row for each unit and period."
             )
-        self._is_transposed, self._constant = True, [columns.unit]
         units = {name: p for p, name in enumerate(header) if name and p != time}
+        self._unit_columns, self._constant = [p + 1 for p in units.values()], [columns.unit]
         return Selection({columns.time: time} | units, tuple(units))
 
     def upright(self, raw: RawTable) -> RawTable:
         """The table with a row for each unit, if the file has a column for each."""
-        if not self._is_transposed:
+        if self._unit_columns is None:
             return raw
-        columns, positions = self._columns, raw.selection.positions
-        frame = raw.frame.assign(**{columns.time: read_units(raw.frame[columns.time])})
-        frame = drop_stray_rows(replace(raw, frame=frame), [columns.time])
-        periods = [as_text(period) for period in frame.pop(columns.time)]
+        columns = self._columns
+        raw[columns.time] = read_units(raw[columns.time])
+        frame = drop_stray_rows(raw, [columns.time]).frame()
+        periods = frame.pop(columns.time).tolist()
         if twice := [period for period, n in Counter(periods).items() if n > 1]:
             raise PanelError(f"column {columns.time!r} has several rows for {listing(twice)}.")
         self._series[columns.outcome] = dict(zip(periods, periods, strict=True))
-        turned = pd.DataFrame(frame.to_numpy().T, [positions[x] + 1 for x in frame], periods)
+        turned = pd.DataFrame(frame.to_numpy().T, columns=periods)
         turned[columns.unit] = list(frame)
-        selection = replace(raw.selection, numbers=tuple(periods))
-        return replace(raw, frame=turned, selection=selection, row_word="column")
+        facts = {"separator": raw.separator, "decimal": raw.decimal, "row_word": "column"}
+        number = np.array(self._unit_columns).take
+        return RawTable.of(turned, tuple(periods), Scan(), row_number=number, **facts)
 
-    def stack(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def stack(self, raw: RawTable) -> pd.DataFrame:
         """The long table, period by period."""
         columns = self._columns
         periods = self._series[columns.outcome]
-        rows = np.tile(np.arange(len(frame)), len(periods))
-        long = frame[self._constant].iloc[rows].reset_index(drop=True)
-        codes = np.repeat(np.arange(len(periods)), len(frame))
+        rows = np.tile(np.arange(len(raw)), len(periods))
+        long = {x: raw.columns[x].whole().take(rows).reset_index(drop=True) for x in self._constant}
+        codes = np.repeat(np.arange(len(periods)), len(raw))
         long[columns.time] = pd.Categorical.from_codes(codes, list(periods))
         for role, series in self._series.items():
-            block = frame[list(series.values())]
-            if role in columns.numbers and (block.dtypes == np.float64).all():
-                long[role] = block.to_numpy().ravel(order="F")
+            block = [raw.columns[name] for name in series.values()]
+            if all(column.numbers for column in block):
+                parts = [part for column in block for part in column.numbers or ()]
+                long[role] = np.concatenate(parts, dtype=np.float64)
             else:
-                stacked = pd.concat([cells for _, cells in block.items()], ignore_index=True)
+                stacked = pd.concat([column.whole() for column in block], ignore_index=True)
                 long[role] = stacked.astype("category") if role in columns.numbers else stacked
         if columns.adoption and isinstance(long[columns.adoption].dtype, pd.CategoricalDtype):
             # Adoption may be given as a column's whole name, prefix and all.
             by_column = {name: period for period, name in periods.items()}
             long[columns.adoption] = recode(long[columns.adoption], lambda v: by_column.get(v, v))
-        return long
+        return pd.DataFrame(long, copy=False)
 
 
 def _with_prefix(header: Sequence[str], prefix: str) -> dict[str, str]:

@@ -4,67 +4,46 @@ import datetime
 import io
 import re
 import warnings
-from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from panelgpu._errors import PanelError, listing
-from panelgpu._files.header import HEADER_ROWS, find_header, fold
+from panelgpu._errors import PanelError
+from panelgpu._files.header import HEADER_ROWS, find_table
 from panelgpu._files.labels import as_text
-from panelgpu._files.request import RawTable, Selection
+from panelgpu._files.request import RawTable, Request, Selection
 from panelgpu._files.source import Source, damage_reported, require
 
 _PADDED = re.compile("00+")
 
 
-def read_workbook(
-    source: Source,
-    names: Sequence[str],
-    select: Callable[[Sequence[str]], Selection],
-    sheet: str | None,
-) -> RawTable:
-    """Read ``sheet``, or else the one sheet that has the columns."""
+def read_workbook(source: Source, request: Request) -> RawTable:
+    """Read the sheet that is asked for, or else the one visible sheet that has the columns."""
     openpyxl = require("openpyxl", "excel", "reading an xlsx workbook")
     with damage_reported(source.path, "a workbook"), warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it would lose on saving.
         warnings.filterwarnings("ignore", module="openpyxl")
         load = partial(openpyxl.load_workbook, io.BytesIO(source.read()), read_only=True)
         with closing(load(data_only=True)) as book:
-            page, at, header = _find_table(book.worksheets, names, sheet)
-            selection = select(header)
-            frame, blanks = _read_rows(page, at + 2, selection)
+            named = request.dialect.sheet is not None
+            titles = [x.title for x in book.worksheets if named or x.sheet_state == "visible"]
+            title, at = find_table(titles, lambda x: _first_rows(book[x]), request, "sheet")
+            selection = request.select(_first_rows(book[title])[at])
+            frame, blanks = _read_rows(book[title], at + 2, selection)
         if blanks:
             with closing(load(data_only=False)) as book:
-                _refuse_formulas(book[page.title], blanks)
-        return RawTable(frame, selection)
+                _refuse_formulas(book[title], blanks)
+    scan = request.columns.scan
+    return RawTable.of(frame, selection.numbers, scan, row_number=lambda row: row + at + 2)
 
 
-def _find_table(
-    pages: list[Any], names: Sequence[str], sheet: str | None
-) -> tuple[Any, int, list[str]]:
-    if sheet is None:
-        chosen = [page for page in pages if page.sheet_state == "visible"]
-    elif not (chosen := [page for page in pages if fold(page.title) == fold(sheet)]):
-        titles = listing([repr(page.title) for page in pages])
-        raise PanelError(f"there is no sheet {sheet!r} among {titles}.")
-    found = []
-    for page in chosen:
-        # Some programs record a wrong size, which would cut the table short.
-        page.reset_dimensions()
-        head = page.iter_rows(max_row=HEADER_ROWS, values_only=True)
-        rows = [[as_text(value) for value in row] for row in head] or [[]]
-        at, score = find_header(rows, names)
-        found.append((score, page, at, rows[at]))
-    complete = [repr(page.title) for score, page, _, _ in found if score[0] == len(names)]
-    if len(complete) > 1:
-        raise PanelError(
-            f"the sheets {listing(complete)} all have these columns. Choose one with --sheet."
-        )
-    return max(found, key=lambda table: table[0])[1:]
+def _first_rows(page: Any) -> list[list[str]]:
+    # Some programs record a wrong size, which would cut the table short.
+    page.reset_dimensions()
+    head = page.iter_rows(max_row=HEADER_ROWS, values_only=True)
+    return [[as_text(value) for value in row] for row in head] or [[]]
 
 
 def _read_rows(page: Any, first: int, selection: Selection) -> tuple[pd.DataFrame, set[str]]:
@@ -79,8 +58,7 @@ def _read_rows(page: Any, first: int, selection: Selection) -> tuple[pd.DataFram
             # A formula whose value is "" has the type of text; an absent cell has no address.
             if row[p].value is None and row[p].data_type == "n" and hasattr(row[p], "coordinate"):
                 blanks.add(row[p].coordinate)
-    frame = pd.DataFrame(columns, dtype=object)
-    return frame.set_axis(np.arange(first, first + len(frame))), blanks
+    return pd.DataFrame(columns, dtype=object), blanks
 
 
 def _refuse_formulas(page: Any, blanks: set[str]) -> None:

@@ -11,15 +11,19 @@ from typing import Any
 
 import narwhals as nw
 import pandas as pd
+import pyarrow as pa
+from pyarrow.dataset import Dataset, Scanner
 
 from panelgpu._errors import PanelError, listing
 from panelgpu._files.arrays import ARRAY_FORMATS
+from panelgpu._files.arrow import dataset_stream
+from panelgpu._files.batches import Stream, read_stream
 from panelgpu._files.coded import Rows
 from panelgpu._files.header import select_long
 from panelgpu._files.labels import as_text
-from panelgpu._files.request import Columns, Dialect, Scan
+from panelgpu._files.request import Columns, Dialect, Request, Scan
 from panelgpu._files.source import open_source
-from panelgpu._files.table import ARROW_FORMATS, read_streamed, read_table
+from panelgpu._files.table import ARROW_FORMATS, read_raw, read_table
 
 Roles = Sequence[tuple[str, Hashable]]  # columns, each after the argument that names it
 
@@ -96,12 +100,6 @@ def _required(names: Sequence[Hashable], wanted: Roles) -> list[Any]:
 
 def _read_batches(source: Any, wanted: Roles, scan: Scan) -> Rows | None:
     """None if ``source`` gives no Arrow batches."""
-    import pyarrow as pa
-    from pyarrow.dataset import Dataset, Scanner
-
-    from panelgpu._files.arrow import dataset_stream
-    from panelgpu._files.batches import Stream, read_stream
-
     numbers = {name for role, name in wanted if role in _MEASURED}
     read = partial(read_stream, numbers=numbers, scan=scan)
     if isinstance(source, Dataset):
@@ -143,9 +141,8 @@ def _read_path(path: Path, wanted: Roles, scan: Scan) -> pd.DataFrame | Rows:
     others = {str(name) for _, name in wanted} - {*columns.labels, *columns.numbers}
     columns = replace(columns, groups=tuple(sorted(others)))
     if source.format in ARROW_FORMATS:
-        select = partial(select_long, columns=columns)
-        streamed = read_streamed(source, (), select, columns, Dialect())
-        return streamed.rows  # type: ignore[union-attr]
+        raw = read_raw(source, Request((), partial(select_long, columns=columns), columns))
+        return Rows(raw.columns, len(raw))
     table = read_table(source, columns, Dialect())
     for name in (columns.unit, columns.time):
         if (labels := table[name]).dtype == "category":

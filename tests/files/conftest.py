@@ -1,5 +1,6 @@
 import pytest
 
+from panelgpu._files.coded import Rows
 from panelgpu._files.request import Columns, Dialect
 from panelgpu._files.source import open_source
 from panelgpu._files.table import read_table
@@ -18,6 +19,7 @@ def read(tmp_path_factory):
         if isinstance(content, bytes):
             scratch.write_bytes(content)
             content = scratch
-        return read_table(open_source(content), columns, Dialect(**dialect))
+        table = read_table(open_source(content), columns, Dialect(**dialect))
+        return table.frame() if isinstance(table, Rows) else table
 
     return read

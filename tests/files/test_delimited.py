@@ -125,7 +125,7 @@ def test_letter_case_tells_columns_apart_when_it_has_to(read):
 
 
 def test_a_regular_file_is_not_read_record_by_record(read, monkeypatch):
-    monkeypatch.setattr(delimited, "_read_records", None)
+    monkeypatch.setattr(delimited, "_record_batches", None)
     monkeypatch.setattr(delimited, "_BLOCK", 7)
     frame = read('Title\r\nu,note,t,y,d\r\n"Lee, ""B""",x,1,NA,0\r\n\r\nb,"",1,2.5,1\r\n\r\n')
     assert frame["u"].tolist() == ['Lee, "B"', "b"]

@@ -1,17 +1,27 @@
+from pathlib import Path
+
 import pytest
 
 from panelgpu._errors import PanelError
-from panelgpu._files.encoding import to_utf8
+from panelgpu._files.encoding import bare, open_text
+from panelgpu._files.limit import Limit
 from panelgpu._files.request import FileWarning
+from panelgpu._files.source import Source
 
 TEXT = "u,y\nZürich,1\nGenève,2\nZürich,3\n"
+
+
+def decoded(content, encoding=None, names=()):
+    source = Source(Path("-"), "text", Limit(Path("-"), len(content)), content)
+    with open_text(source, encoding, names) as text:
+        return bare(text.read())
 
 
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 )
 def test_unicode_needs_no_flag(encoding):
-    assert to_utf8(TEXT.encode(encoding)).decode() == TEXT
+    assert decoded(TEXT.encode(encoding)) == TEXT
 
 
 @pytest.mark.parametrize(
@@ -26,16 +36,16 @@ def test_unicode_needs_no_flag(encoding):
 )
 def test_an_assumed_code_page_is_named(name, page):
     with pytest.warns(FileWarning, match=f"{page} was assumed.*--encoding"):
-        assert to_utf8(f"u,y\n{name},1\n".encode(page)).decode() == f"u,y\n{name},1\n"
+        assert decoded(f"u,y\n{name},1\n".encode(page)) == f"u,y\n{name},1\n"
 
 
 def test_a_column_name_settles_the_code_page():
     with pytest.warns(FileWarning, match="cp1250"):
-        assert to_utf8("sprzedaż\nŁódź".encode("cp1250"), names=["sprzedaż"]).endswith("ź".encode())
+        assert decoded("sprzedaż\nŁódź".encode("cp1250"), names=["sprzedaż"]).endswith("ź")
 
 
 def test_a_given_encoding_is_used_without_a_word():
-    assert to_utf8("Αθήνα".encode("cp1253"), "cp1253").decode() == "Αθήνα"
+    assert decoded("Αθήνα".encode("cp1253"), "cp1253") == "Αθήνα"
 
 
 @pytest.mark.parametrize(
@@ -49,4 +59,4 @@ def test_a_given_encoding_is_used_without_a_word():
 )
 def test_text_that_does_not_decode_is_refused(content, encoding, message):
     with pytest.raises(PanelError, match=message):
-        to_utf8(content, encoding)
+        decoded(content, encoding)

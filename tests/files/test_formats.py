@@ -120,9 +120,7 @@ def test_text_among_the_numbers_is_named(read, frame, tmp_path, ending):
 @pytest.mark.parametrize(
     ("ending", "module", "extra"),
     [
-        ("parquet", "pyarrow.parquet", "parquet"),
         ("xlsx", "openpyxl", "excel"),
-        ("feather", "pyarrow", "parquet"),
         ("rds", "rdata", "stats"),
         ("sav", "pyreadstat", "stats"),
     ],

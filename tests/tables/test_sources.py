@@ -12,24 +12,21 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset as ds
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelgpu as pg
 from panelgpu._errors import PanelError
-from panelgpu._files import coded
-from panelgpu._files import table as file_table
+from panelgpu._files import batches, coded, delimited
 from panelgpu._files.request import Columns, Dialect
 from panelgpu._files.source import open_source
+from panelgpu._files.table import read_table
 from panelgpu._tables import scratch
 from panelgpu._tables.columns import Table
-
-pa = pytest.importorskip("pyarrow")
-pq = pytest.importorskip("pyarrow.parquet")
-ds = pytest.importorskip("pyarrow.dataset")
-
-from panelgpu._files import batches, large_text  # noqa: E402
 
 ROLES = {"covariates": ("x", "kind"), "unit_covariates": ("size",), "weights": "w", "cluster": "c"}
 
@@ -38,10 +35,9 @@ ROLES = {"covariates": ("x", "kind"), "unit_covariates": ("size",), "weights": "
 def small_batches():
     """Send small tables the way of large ones."""
     with pytest.MonkeyPatch.context() as patch:
-        for module in (batches, file_table):
-            patch.setattr(module, "BATCH_ROWS", 37)
+        patch.setattr(batches, "BATCH_ROWS", 37)
         patch.setattr(batches, "_LEAST_A_CALL", 500)
-        patch.setattr(large_text, "_BLOCK", 500)
+        patch.setattr(delimited, "_BLOCK", 500)
         patch.setattr(coded, "_KEPT_IN_MEMORY", 100)
         patch.setattr(scratch, "_BLOCK_CELLS", 50)
         yield
@@ -189,7 +185,7 @@ def lines(*changes):
 
 
 @pytest.mark.parametrize(
-    ("change", "options", "streamed"),
+    ("change", "options", "regular"),
     [
         (lambda text: "\ufeffSales, by store\n\n" + text + "\n\n", {}, True),
         (lambda text: text.replace(",", ";").replace(".", ","), {}, True),
@@ -197,19 +193,19 @@ def lines(*changes):
         (str, {"where": (("region", "n"),), "exclude": ("02",)}, True),
         (str, {"missing": ("5.0", "c")}, True),
         (lambda text: text.replace(",", ", ").replace(" n\n", ' "n"\n'), {}, False),
-        (lambda text: text + ",,,,,,,,,,\n", {}, False),
-        (lambda text: text + "Total,9,,,1,,,,,,\n", {}, False),
+        (lambda text: text + ",,,,,,,,,,\n", {}, True),
+        (lambda text: text + "Total,9,,,1,,,,,,\n", {}, True),
         (lambda text: text + "Source: a survey\n", {}, False),
         (lambda text: text[:-9], {}, False),
-        (lines((200, "", ""), (250, ".", ".x")), {}, False),
-        (lines((200, "", ",2001,0,,1,1,a,1,1,1,n")), {}, False),
+        (lines((200, "", ""), (250, ".", ".x")), {}, True),
+        (lines((200, "", ",2001,0,,1,1,a,1,1,1,n")), {}, True),
         (lines((200, ",", ',"'), (202, ",", '",')), {}, False),
-        (lines((200, "0", "\udce9")), {}, False),
+        (lines((200, "0", "\udce9")), {}, True),
     ],
 )
 @pytest.mark.filterwarnings("always")
-def test_a_csv_file_reads_the_same_in_blocks(
-    data, tmp_path, monkeypatch, change, options, streamed
+def test_a_csv_file_reads_the_same_in_blocks_and_by_records(
+    data, tmp_path, monkeypatch, change, options, regular
 ):
     path, options = tmp_path / "panel.csv", dict(options)
     path.write_bytes(change(data.to_csv(index=False)).encode(errors="surrogateescape"))
@@ -219,19 +215,22 @@ def test_a_csv_file_reads_the_same_in_blocks(
     def outcome():
         with warnings.catch_warnings(record=True) as caught:
             try:
-                table = file_table.read_table(open_source(path), columns, dialect)
+                frame = read_table(open_source(path), columns, dialect).frame()
             except PanelError as error:
-                return str(error), False
-        frame = table.frame() if isinstance(table, coded.Rows) else table
+                return str(error)
         said = {str(x.message) for x in caught}
-        return (
-            frame.astype(object).where(frame.notna(), None).to_dict("list"),
-            said,
-        ), frame is not table
+        return frame.astype(object).where(frame.notna(), None).to_dict("list"), said
 
+    def recorded(*arguments):
+        by_arrow.append(read_regular(*arguments))
+        return by_arrow[-1]
+
+    read_regular, by_arrow = delimited._read_regular, []
+    monkeypatch.setattr(delimited, "_read_regular", recorded)
     found = outcome()
-    monkeypatch.setattr(large_text, "_BLOCK", 10**9)
-    assert found == (outcome()[0], streamed)
+    assert any(by_arrow) == regular
+    monkeypatch.setattr(delimited, "_read_regular", lambda *arguments: None)
+    assert found == outcome()
 
 
 def two_files(folder, first, second, **options):

@@ -1,7 +1,4 @@
-"""Columns that Stata's ``encode`` or SPSS's ``AUTORECODE`` has turned into codes 1, 2, ...
-
-The codes follow the alphabet, and start at 1 in each column. The values are in their labels.
-"""
+"""Value labels, which Stata, SPSS and R keep beside a column's codes."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -17,8 +14,33 @@ from panelgpu._files.request import Columns, FileWarning
 from panelgpu._tables.timeline import order_periods
 
 
-def decode(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], columns: Columns) -> None:
-    """Put labels in place of codes, in the columns whose codes would give a wrong answer."""
+def use_value_labels(
+    frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], columns: Columns
+) -> None:
+    """Value labels name units, groups, rows to keep, and the categories of a covariate.
+
+    Other columns keep their codes, which carry the meaning. So does a covariate with a value
+    that has no label, as when only 99 is labelled "99 or older", and one that is 0 or 1.
+    """
+    _decode(frame, labels, columns)
+    for name, of_code in labels.items():
+        codes = sorted(frame[name].dropna().unique().tolist())
+        texts = {code: of_code.get(code, as_text(code)) for code in codes}
+        if len(set(texts.values())) < len(texts):
+            # A label that repeats must not merge two codes.
+            texts = {code: as_text(code) for code in codes}
+        is_category = columns.is_covariate(name) and all(code in of_code for code in codes)
+        if (is_category and not set(codes) <= {0, 1}) or name in columns.names:
+            # In the order of the codes, so that the lowest is the base category.
+            frame[name] = recode(frame[name], texts.get).cat.set_categories(list(texts.values()))
+
+
+def _decode(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], columns: Columns) -> None:
+    """Put labels in place of codes, in the columns whose codes would give a wrong answer.
+
+    Stata's ``encode`` and SPSS's ``AUTORECODE`` turn a column into codes 1, 2, ... The codes follow
+    the alphabet, and start at 1 in each column. The values are in their labels.
+    """
     encoded = {
         name: dict(texts)
         for name, texts in labels.items()
