@@ -133,28 +133,24 @@ def _open_zarr(path: Path) -> Any:
 
 def _read_lines(source: Source, length: int) -> np.ndarray:
     lines = _lines(source)
-    numbers = {
-        x: math.nan if x in MISSING or x.lower() == "never" else _float(x) for x in set(lines)
-    }
-    known = {text: number for text, number in numbers.items() if number is not None}
-    first = 0 if lines[0] in known else 1
+    known = {x: math.nan if x in MISSING or x.lower() == "never" else _float(x) for x in set(lines)}
+    first = int(known[lines[0]] is None)
     # A blank line is a missing value, so only those past the last unit are padding.
     while len(lines) - first > length and not lines[-1]:
         lines.pop()
-    try:
-        values = np.fromiter(map(known.__getitem__, lines[first:]), np.float64)
-    except KeyError as error:
-        text = error.args[0]
+    values = [known[line] for line in lines[first:]]
+    if None in values:
+        line = first + values.index(None)
         raise PanelError(
-            f"{source.path}, line {lines.index(text, first) + 1}: {text[:60]!r} is not a number. "
+            f"{source.path}, line {line + 1}: {lines[line][:60]!r} is not a number. "
             "The file needs one number a line."
-        ) from None
+        )
     if len(values) != length:
         hint = " If its first line is a header, remove it." * (len(values) == length + 1)
         raise PanelError(
             f"{source.path} has {len(values):,} values, but the outcome has {length:,} rows.{hint}"
         )
-    return values
+    return np.array(values, np.float64)
 
 
 def _lines(source: Source) -> list[str]:

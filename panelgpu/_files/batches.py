@@ -35,7 +35,7 @@ class Stream:
 def read_stream(stream: Stream, numbers: Collection[Any], scan: Scan) -> Rows:
     """The columns in ``numbers`` are measurements, unless their type says otherwise."""
     readers: dict[str, _Labels | _Numbers] = {}
-    n_rows = 0
+    n_rows, numbers = 0, set(numbers)
     with (
         ThreadPoolExecutor(2) as pool,
         progress_bar("reading rows", stream.n_rows, scan.progress) as advance,

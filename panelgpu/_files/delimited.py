@@ -29,6 +29,7 @@ from panelgpu._files.source import Source
 
 SEPARATORS = (",", "\t", ";", "|", " ")
 _BLOCK = 2**22  # characters
+_LARGEST_BLOCK = 2**27
 _HEAD = 2**18
 _RECORDS = 2**16  # in a batch
 # A file with more columns than this is sampled.
@@ -158,8 +159,10 @@ def _read_regular(
     # Where 1.234 could be a thousand, only whole numbers are clear.
     number = pa.int64() if decimal is None and layout.separator != "," else pa.float64()
     plain = (pa.null(), pa.int64(), number)
+    # Each column of a block has a fixed cost, so a wide file takes longer blocks.
+    usual = min(_BLOCK * (1 + len(texts) // _MANY_COLUMNS), _LARGEST_BLOCK)
 
-    def tables(types: dict[str, Any], size: int = _BLOCK) -> Iterator[Any]:
+    def tables(types: dict[str, Any], size: int = usual) -> Iterator[Any]:
         options = pyarrow.csv.ConvertOptions(
             column_types=types,
             include_columns=list(texts),

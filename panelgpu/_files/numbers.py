@@ -4,6 +4,7 @@ import numbers
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 
@@ -112,10 +113,12 @@ def read_numbers(
             common = column.likely_mark(raw.separator)
     for name in names:
         mark = marks.get(name) or common or "."
-        parts = raw.columns[name].numbers or texts[name].numbers(mark)
+        if name in texts:
+            raw.columns[name] = Column.measured(name, texts[name].numbers(mark))
+        parts = raw.columns[name].numbers or ()
         if marked := [float(text) for x in dialect.missing if (text := plain(x, mark))]:
             parts = Mapped(partial(_without, marked), parts)
-        raw.columns[name] = Column.measured(name, parts)
+            raw.columns[name] = replace(raw.columns[name], numbers=parts)
         row, n_infinite = find(Mapped(np.isinf, parts))
         if n_infinite:
             raise PanelError(

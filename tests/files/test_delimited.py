@@ -138,6 +138,13 @@ def test_text_far_down_a_number_column_is_found(read):
         read("u,t,y,d\n" + "a,1,1.5,0\n" * 300_000 + "a,2,oops,0\n")
 
 
+def test_a_line_keeps_its_number_when_rows_above_it_are_dropped(read):
+    content = "u,t,y,d\n\na,1,1,0\n# checked\nb,1,?,0\n,,,\nc,1,2,0\nc,2,oops,0\n"
+    for text in (content, content.replace("# checked", "")):
+        with pytest.warns(FileWarning), pytest.raises(PanelError, match="line 8, column 'y'"):
+            read(text, Columns("y", "u", "t", "d", exclude=("b",)))
+
+
 def test_both_ways_of_storing_an_accent_are_one_unit(read):
     assert read("u,t,y,d\nZu\u0308rich,1,1,0\nZürich,2,1,0\n")["u"].nunique() == 1
 
