@@ -1,6 +1,8 @@
 """The result of a fit. It holds factors, and builds cells and averages when asked."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,14 +10,14 @@ import numpy as np
 
 from ._alignment import aligned
 from ._analysis import reliance
-from ._analysis.averages import standard_errors, sum_overall
+from ._analysis.averages import choose_cells, find_weight_bias, sum_cells_of
 from ._analysis.comparison import Assumptions, Comparison, Estimator, Estimators
 from ._analysis.estimates import Average, make_average
+from ._analysis.independent import Independent
 from ._analysis.placebo import Placebo
 from ._analysis.pretrend import HeldOut, Pretrend, check_pretrend
 from ._analysis.sensitivity import relative_magnitudes
 from ._analysis.significance import Significance, find_significant
-from ._analysis.weight_trend import find_weight_bias
 from ._data.array import ArrayLike
 from ._data.backend import Host
 from ._data.lanes import open_lanes
@@ -69,7 +71,7 @@ class Fit(DenseResults):
     ) -> None:
         solution = fitted.solution
         self._passes = len(solution.slabs.passes)
-        super().__init__(standard_errors(fitted))
+        super().__init__((Placebo if solution.options.se == "placebo" else Independent)(fitted))
         self.rank, self._notes, self._on_weights = solution.rank, notes, on_weights
         self.method, self.se = solution.options.method, solution.options.se
         self.fixed_effects = fitted.forecast.fixed_effects
@@ -173,11 +175,8 @@ class Fit(DenseResults):
         if relative and reference is not None:
             raise PanelError("A difference has no baseline. Use either relative or versus.")
         joint = bool(cumulative or simultaneous or covariance or reference)
-        slabs = self._weighted(weights)
-        with open_lanes(slabs.lanes):
+        with self._weighted(weights) as slabs:
             found = grouping.estimate(self._errors, slabs, events, periods, total, joint, balanced)
-        for message, category in grouping.warnings(found, self.se == "placebo"):
-            warn(message, category)
         found = found if time is None else found.cumulative(time)
         found = found if reference is None else found.less(*reference)
         level = found.band_level(alpha) if simultaneous else alpha
@@ -293,8 +292,8 @@ class Fit(DenseResults):
             For "did", "did_last_period", "factor", "blend" and "blend_no_fixed_effects".
         """
         check_alpha(alpha)
-        with open_lanes(self._fitted.slabs.lanes):
-            return self._estimators.compare(self._weighted(weights).arrays.get(WEIGHTS), alpha)
+        with self._weighted(weights) as slabs:
+            return self._estimators.compare(slabs.arrays.get(WEIGHTS), alpha)
 
     def assumptions(self, weights: ArrayLike | None = None) -> Assumptions:
         """Find out whether the overall average depends on why units were treated.
@@ -308,8 +307,8 @@ class Fit(DenseResults):
         -------
         Assumptions
         """
-        with open_lanes(self._fitted.slabs.lanes):
-            return self._estimators.assumptions(self._weighted(weights).arrays.get(WEIGHTS))
+        with self._weighted(weights) as slabs:
+            return self._estimators.assumptions(slabs.arrays.get(WEIGHTS))
 
     def control_weights(self, unit: int | None = None, weights: ArrayLike | None = None) -> Host:
         """How much each unit counts as a control in the mean counterfactual.
@@ -343,16 +342,14 @@ class Fit(DenseResults):
 
     def _held_out(self, periods: int | None, weights: ArrayLike | None, alpha: float) -> HeldOut:
         check_alpha(alpha)
-        slabs = self._weighted(weights)
-        with open_lanes(slabs.lanes):
+        with self._weighted(weights) as slabs:
             return check_pretrend(self._fitted, periods, slabs.arrays.get(WEIGHTS), alpha)
 
     def _bounds(
         self, held_out: HeldOut, weights: ArrayLike | None, events: Any
     ) -> RelativeMagnitudes:
-        slabs, span = self._weighted(weights), read_span("events", events)
-        with open_lanes(slabs.lanes):
-            return relative_magnitudes(self._errors, slabs, held_out, span)
+        with self._weighted(weights) as slabs:
+            return relative_magnitudes(self._errors, slabs, held_out, read_span("events", events))
 
     @cached_property
     def _estimators(self) -> Estimators:
@@ -360,18 +357,21 @@ class Fit(DenseResults):
         return Estimators(errors if isinstance(errors, Placebo) else Placebo(self._fitted))
 
     def _sums_of(self, unit: int | None, weights: ArrayLike | None) -> TreatedSums:
-        slabs, (n_units, n_periods) = self._weighted(weights), self.shape
-        if unit is None:
-            return sum_overall(self._fitted, slabs)
-        if not (
-            is_integer(unit) and -n_units <= unit < n_units and self.adoption[unit] < n_periods
-        ):
-            raise PanelError(f"unit must be the row of a treated unit, not {unit!r}.")
-        codes = np.full((n_units, 1), -1, np.int8)
-        codes[unit] = 0
-        return sum_overall(self._fitted, slabs.with_arrays(**{SUBGROUPS: codes}))
+        with self._weighted(weights) as slabs:
+            if unit is None:
+                return sum_cells_of(self._fitted, slabs)
+            count, never = self.shape
+            if not (is_integer(unit) and -count <= unit < count and self.adoption[unit] < never):
+                raise PanelError(f"unit must be the row of a treated unit, not {unit!r}.")
+            codes = np.full((count, 1), -1, np.int8)
+            codes[unit] = 0
+            estimand = replace(choose_cells(self._solution.design), subgroups=range(1))
+            return sum_cells_of(self._fitted, slabs.with_arrays(**{SUBGROUPS: codes}), estimand)
 
-    def _weighted(self, weights: ArrayLike | None) -> Slabs:
+    @contextmanager
+    def _weighted(self, weights: ArrayLike | None) -> Iterator[Slabs]:
+        """The panel with these weights, while its threads are ready for one query's passes."""
         self._check_unchanged()
         slabs, weights = self._fitted.slabs, aligned(weights, self._solution.labels, "weights")
-        return slabs.with_weights(None if weights is None else read_weights(weights, slabs))
+        with open_lanes(slabs.lanes):
+            yield slabs.with_weights(None if weights is None else read_weights(weights, slabs))

@@ -12,17 +12,17 @@ from ._analysis.averages import (
     average,
     average_units,
     balance,
-    nothing_to_average,
+    choose_cells,
 )
 from ._analysis.estimates import Estimates
-from ._analysis.findings import describe
+from ._analysis.findings import Biases
 from ._data.backend import Host, to_host
 from ._data.design import Design
 from ._data.slab import SUBGROUPS
 from ._data.slabs import Slabs
-from ._errors import PanelError, PanelWarning
+from ._errors import PanelError
 from ._options import check_choice, is_integer
-from ._sums.estimand import OPEN_END, Span, make_estimand
+from ._sums.estimand import OPEN_END, Span
 
 Key = Literal["period", "event", "cohort", "unit"]
 KEYS: tuple[Key, ...] = ("period", "event", "cohort", "unit")
@@ -64,15 +64,12 @@ class Grouping:
     ) -> Estimates:
         """The averages, sorted by the entries in their order."""
         design, by_unit = errors.fitted.solution.design, "unit" in self.names
-        spans = read_span("events", events), read_span("periods", periods)
-        estimand = make_estimand(design.starts, design.clock, () if by_unit else self.keys, *spans)
-        if estimand is None:
-            raise nothing_to_average()
+        spans = {"events": read_span("events", events), "periods": read_span("periods", periods)}
+        estimand = replace(choose_cells(design, () if by_unit else self.keys, **spans), joint=joint)
         codes = self.codes
         if balanced:
-            codes = np.where(
-                balance(slabs, design, estimand, spans[0]), 0 if codes is None else codes, -1
-            )
+            is_whole = balance(slabs, design, estimand, spans["events"])
+            codes = np.where(is_whole, 0 if codes is None else codes, -1)
         if codes is not None:
             slabs = slabs.with_arrays(**{SUBGROUPS: codes})
             estimand = replace(estimand, subgroups=range(max(len(self.parts), 1)))
@@ -83,23 +80,18 @@ class Grouping:
                     "these, group by an array or a column that holds the units' names."
                 )
             return average_units(errors, slabs, estimand, total)
-        found = average(errors, slabs, estimand, total=total, joint=joint, reports=True)
+        biases = Biases(self._name if self.values else None, estimand.n_subgroups)
+        found = average(errors, slabs, estimand, total=total, biases=biases)
         if self.codes is None:
             return found
-        labels = found.labels | dict(
-            zip(self.values, self.parts[found.labels[SUBGROUP]].T, strict=True)
-        )
+        parts = self.parts[found.labels[SUBGROUP]].T
+        labels = found.labels | dict(zip(self.values, parts, strict=True))
         found = replace(found, labels={name: labels[name] for name in self.names})
         return found.take(np.lexsort([labels[name] for name in reversed(self.names)]))
 
-    def warnings(self, found: Estimates, is_placebo: bool) -> list[tuple[str, type[PanelWarning]]]:
-        """What the averages have to report, with subgroups under their labels."""
-
-        def name(subgroup: int) -> str:
-            labels = zip(self.namers, self.values.values(), self.parts[subgroup], strict=True)
-            return " / ".join(show(values[place]) for show, values, place in labels)
-
-        return describe(found.findings, name if self.values else None, len(self.parts), is_placebo)
+    def _name(self, subgroup: int) -> str:
+        labels = zip(self.namers, self.values.values(), self.parts[subgroup], strict=True)
+        return " / ".join(show(values[place]) for show, values, place in labels)
 
     @property
     def time(self) -> str:

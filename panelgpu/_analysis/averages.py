@@ -1,58 +1,52 @@
 """Average effects: every term of their variance, gathered in one place."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._data.backend import Host
 from .._data.design import Design
-from .._data.slab import CLUSTERS, SUBGROUPS, WEIGHTS
+from .._data.slab import CLUSTERS
 from .._data.slabs import Slabs
 from .._errors import DroppedDataWarning, PanelError, warn
 from .._forecast.fitted import Fitted
 from .._forecast.sizes import Sizes, read_sizes
-from .._passes.noise import NoiseRatio
+from .._passes import units
 from .._passes.treated import sum_treated
-from .._passes.units import count_cells, sum_units
 from .._sums.estimand import OPEN_END, Estimand, Span, make_estimand
 from .._sums.treated import TreatedSums
-from .._variance.biases import shared_bias, shrinkage_bias, squared_bias
+from .._variance.biases import squared_bias
 from .._variance.terms import CLEAR, Term, combine, slope_term
 from .estimates import Estimates
-from .findings import Finding, bias_by_weight, bias_of_subgroups, dominant_unit
+from .findings import Biases, describe_weight_bias, report_dominant_unit
 from .independent import Independent
+from .never_treated import Bias
 from .placebo import Placebo
 
 StandardErrors = Placebo | Independent
 
 SUBGROUP = "subgroup"
 _MOST_AVERAGES = 4  # in a pass, for each period: a control's rows then stay near a slab's size
+_NOTHING = (
+    "No treated cell has both an outcome and a positive weight, so there is nothing to "
+    "average. Check the weights and any window, and that Y holds the treated outcomes."
+)
 
 
-def standard_errors(fitted: Fitted) -> StandardErrors:
-    """Of the kind that the fit's options name."""
-    return Placebo(fitted) if fitted.solution.options.se == "placebo" else Independent(fitted)
+def choose_cells(design: Design, by: tuple[str, ...] = (), **spans: Span | None) -> Estimand:
+    """As `make_estimand` does. By default it is the mean of all treated cells."""
+    if (estimand := make_estimand(design.starts, design.clock, by, **spans)) is None:
+        raise PanelError(_NOTHING)
+    return estimand
 
 
-def nothing_to_average() -> PanelError:
-    return PanelError(
-        "No treated cell has both an outcome and a positive weight, so there is nothing to "
-        "average. Check the weights and any window, and that Y holds the treated outcomes."
-    )
-
-
-def all_cells(design: Design, slabs: Slabs) -> Estimand:
-    """The mean of all treated cells, or of subgroup 0 if the slabs carry subgroups."""
-    estimand = make_estimand(design.starts, design.clock)
-    assert estimand is not None
-    return replace(estimand, subgroups=range(1) if SUBGROUPS in slabs.arrays else None)
-
-
-def sum_overall(fitted: Fitted, slabs: Slabs, sizes: Sizes | None = None) -> TreatedSums:
-    """The sums for `all_cells`."""
-    treated = sum_treated(fitted, slabs, all_cells(fitted.solution.design, slabs), sizes)
+def sum_cells_of(
+    fitted: Fitted, slabs: Slabs, estimand: Estimand | None = None, sizes: Sizes | None = None
+) -> TreatedSums:
+    """The sums alone, of at least one cell; by default for the overall mean."""
+    treated = sum_treated(fitted, slabs, estimand or choose_cells(fitted.solution.design), sizes)
     if not treated.cells.any():
-        raise nothing_to_average()
+        raise PanelError(_NOTHING)
     return treated
 
 
@@ -64,7 +58,9 @@ def balance(slabs: Slabs, design: Design, estimand: Estimand, events: Span | Non
     present = np.unique((design.clock - design.starts[:, None])[estimand.wanted]).tolist()
     first, last = events or (present[0], OPEN_END)
     needed = len(present) if last == OPEN_END else last - first + 1
-    is_whole = count_cells(slabs, estimand) == needed
+    is_whole = np.equal(
+        units.by_unit(slabs, estimand, units.count_cells, dtype="float32").T, needed
+    )
     if not is_whole.any():
         raise PanelError(
             f"No treated unit has an outcome at all of those {needed:,} event times, so none is "
@@ -73,85 +69,31 @@ def balance(slabs: Slabs, design: Design, estimand: Estimand, events: Span | Non
     return is_whole | (design.cohort_of == 0)[:, None]
 
 
-def _read_weights(
-    errors: StandardErrors, slabs: Slabs
-) -> tuple[Slabs, Sizes | None, NoiseRatio | None]:
-    """The sizes that the weights give, if they do more than select units, and the noise ratio."""
-    slabs, sizes = read_sizes(slabs, selections=False)
-    return slabs, sizes, errors.noise_ratio(slabs, sizes) if isinstance(errors, Placebo) else None
-
-
 def _terms(
-    errors: StandardErrors,
-    slabs: Slabs,
-    treated: TreatedSums,
-    noise: NoiseRatio | None,
-    subgroup_noise: Host | float,
-    joint: bool,
-) -> tuple[dict[str, Term], float]:
-    """All terms but the biases of subgroups and of weights; and a cap on the total's dof."""
-    fitted, is_placebo, most_dof = errors.fitted, isinstance(errors, Placebo), np.inf
-    terms = errors.terms(slabs, treated, noise, joint)  # type: ignore[arg-type]
-    terms["own"] = terms["own"].scaled(subgroup_noise)
+    errors: StandardErrors, slabs: Slabs, treated: TreatedSums, subgroups: Bias | None
+) -> dict[str, Term]:
+    """All but the biases of subgroups and of weights."""
+    terms, estimand, slopes = errors.terms(slabs, treated), treated.estimand, errors.fitted.slopes
+    if isinstance(errors, Placebo) and subgroups is not None:
+        terms["own"] = terms["own"].scaled(np.repeat(subgroups.noise, estimand.n_groups))
     if CLUSTERS in slabs.arrays:
-        terms, most_dof = errors.never_treated.with_clusters(terms, slabs, treated, joint)
-    if (slopes := fitted.slopes) is not None and slopes.covariance is not None:
+        terms |= errors.never_treated.with_clusters(terms, slabs, treated)
+    if slopes is not None and slopes.covariance is not None:
         dof = slopes.dof if CLUSTERS in slabs.arrays and slopes.dof else None
-        terms["slopes"] = slope_term(treated.mean(treated.exposure), slopes.covariance, dof, joint)
-    sizes, count = fitted.solution.design.sizes, fitted.regressions.count
-    bias = shrinkage_bias(treated, *fitted.forecast.shrinkage(is_placebo), sizes, count)
-    if not is_placebo:  # an average within one unit has none, so that a cell's is the paper's
-        bias = bias * treated.estimand.by_cell(treated.n_units > 1)
-    terms["shrinkage"] = (shared_bias if is_placebo else squared_bias)(treated, bias, joint)
-    if is_placebo and not fitted.forecast.has_intercept:
-        common = shared_bias(treated, errors.never_treated.common_error * treated.weight, joint)
-        terms["common error"] = common.scaled(fitted.forecast.optimism)
-    return terms, most_dof
+        exposure = treated.mean(treated.exposure)
+        terms["slopes"] = slope_term(exposure, slopes.covariance, dof, estimand.joint)
+    return terms
 
 
-def _estimate(
-    errors: StandardErrors,
-    slabs: Slabs,
-    treated: TreatedSums,
-    sizes: Sizes | None,
-    noise: NoiseRatio | None,
-    joint: bool,
-    checks: bool,
-) -> tuple[Estimates, list[Finding]]:
-    """All averages, those without cells too, and what there is to report of them."""
-    estimand, never_treated, is_placebo = treated.estimand, errors.never_treated, noise is not None
-    of_subgroups = by_weight = None
-    if checks and (SUBGROUPS in slabs.arrays or (WEIGHTS in slabs.arrays and sizes is None)):
-        of_subgroups = never_treated.bias_of_subgroups(slabs, treated, noise)
-    if checks and sizes is not None and treated.units.sum() > 1:
-        by_weight = never_treated.bias_by_weight(slabs, treated, sizes)
-    louder = (
-        np.repeat(of_subgroups.noise, estimand.n_groups) if of_subgroups and is_placebo else 1.0
-    )
-    terms, most_dof = _terms(errors, slabs, treated, noise, louder, joint)
-
-    unbiased = combine(terms.values()).variance
-    findings: list[Finding] = []
-    if of_subgroups is not None:
-        findings += bias_of_subgroups(treated, of_subgroups, unbiased)
-        counted = of_subgroups.table * (of_subgroups.tests.p_value < CLEAR)[:, None, None]
-        terms |= {"subgroups": squared_bias(treated, counted, joint)} if is_placebo else {}
-    if by_weight is not None:
-        findings += bias_by_weight(treated, by_weight, unbiased)
-        counted = by_weight.table * by_weight.tests.share(1.0)[0]
-        terms |= {"weights": squared_bias(treated, counted, joint)} if is_placebo else {}
-    total = combine(terms.values())
-    if treated.concentration is not None:
-        own = terms["own"].variance[0]
-        findings += dominant_unit(errors.fitted, slabs, treated, noise, own, total.variance[0])
+def _estimates(treated: TreatedSums, error: Term, total: bool) -> Estimates:
+    """Those of the averages that have cells."""
+    estimand, cells, n_units = treated.estimand, treated.n_cells, int(treated.units.sum())
     labels = {name: np.tile(x, estimand.n_subgroups) for name, x in estimand.labels.items()}
-    if estimand.subgroups is not None:
-        labels[SUBGROUP] = np.repeat(estimand.subgroups, estimand.n_groups)
+    labels[SUBGROUP] = np.repeat(estimand.subgroups or 0, estimand.n_groups)
     means = treated.mean(treated.effect), treated.mean(treated.outcome)
-    dof = np.minimum(np.asarray(total.dof), most_dof)
-    return Estimates(
-        *means, total.variance, dof, treated.n_cells, labels, total.covariance
-    ), findings
+    found = Estimates(*means, error.covariance, np.asarray(error.dof), cells, labels, n_units)
+    found = found.take(rows := np.flatnonzero(cells))
+    return found.times(treated.total_weight[rows] * estimand.weight_unit) if total else found
 
 
 def _report_absent(fitted: Fitted, absent: int) -> None:
@@ -163,32 +105,42 @@ def _report_absent(fitted: Fitted, absent: int) -> None:
 def average(
     errors: StandardErrors,
     slabs: Slabs,
-    estimand: Estimand,
+    estimand: Estimand | None = None,
     *,
     total: bool = False,
-    joint: bool = False,
     checks: bool = True,
-    reports: bool = False,
+    biases: Biases | None = None,
 ) -> Estimates:
     """Average the effects, with the weights and subgroups that ``slabs`` carries.
 
-    With ``checks``, the never treated are asked for the biases of weights and subgroups. With
-    ``reports``, absent cells are warned of, and a unit that dominates is looked for.
+    With ``checks``, the never treated are asked for the biases of weights and subgroups. Given
+    ``biases`` to collect them in, it warns of those, of absent cells and of a dominant unit.
     """
-    (slabs, sizes, noise), fitted = _read_weights(errors, slabs), errors.fitted
-    parts, absent, is_single = [], 0, reports and estimand.size == 1
-    for batch in estimand.in_batches(estimand.size if joint else _MOST_AVERAGES * slabs.shape[1]):
-        treated = sum_treated(fitted, slabs, batch, sizes, noise, concentration=is_single)
+    fitted, (slabs, sizes) = errors.fitted, read_sizes(slabs, selections=False)
+    errors = errors.for_sizes(slabs, sizes)
+    estimand = estimand or choose_cells(fitted.solution.design)
+    parts, absent, is_single = [], 0, biases is not None and estimand.size == 1
+    for batch in estimand.in_batches(_MOST_AVERAGES * slabs.shape[1]):
+        variance = errors.own_variance(slabs, batch)
+        treated = sum_treated(fitted, slabs, batch, sizes, variance, errors.noise, is_single)
         absent += treated.absent
-        if treated.cells.any():
-            found, findings = _estimate(errors, slabs, treated, sizes, noise, joint, checks)
-            found = replace(found, findings=tuple(findings), n_units=int(treated.units.sum()))
-            if total:
-                found = found.times(np.where(treated.n_cells > 0, treated.total_weight, 0.0))
-            parts.append(found.take(np.flatnonzero(treated.n_cells)))
+        if not treated.cells.any():
+            continue
+        found = errors.never_treated.biases(slabs, treated, sizes, errors.noise) if checks else {}
+        terms = _terms(errors, slabs, treated, found.get("subgroups"))
+        if biases is not None:
+            biases.add(treated, found, combine(terms.values()).variance)
+        if isinstance(errors, Placebo):
+            terms |= {name: squared_bias(treated, x.counted) for name, x in found.items()}
+        error = combine(terms.values())
+        if is_single:
+            report_dominant_unit(fitted, slabs, treated, errors.noise, terms["own"], error)
+        parts.append(_estimates(treated, error, total))
     if not parts:
-        raise nothing_to_average()
-    _report_absent(fitted, absent * reports)
+        raise PanelError(_NOTHING)
+    if biases is not None:
+        _report_absent(fitted, absent)
+        biases.report(isinstance(errors, Placebo))
     return Estimates.joined(parts)
 
 
@@ -196,12 +148,31 @@ def average_units(
     errors: StandardErrors, slabs: Slabs, estimand: Estimand, total: bool
 ) -> Estimates:
     """Each unit's average over the estimand's cells. It has no term for biases or clusters."""
-    (slabs, _, noise), fitted = _read_weights(errors, slabs), errors.fitted
-    if not (treated := sum_treated(fitted, slabs, estimand)).cells.any():
-        raise nothing_to_average()
+    fitted, (slabs, sizes) = errors.fitted, read_sizes(slabs, selections=False)
+    treated = sum_cells_of(fitted, slabs, estimand)
     _report_absent(fitted, treated.absent)
-    variance = errors.of_units(slabs, treated, noise)
-    table = sum_units(slabs, fitted.forecast, fitted.slopes, treated, variance)
-    *columns, weight = table[rows := np.flatnonzero(table[:, 4] > 0)].T
-    totals = Estimates(*columns, {"unit": rows})  # type: ignore[call-arg]
-    return totals if total else totals.times(1 / weight)
+    terms, dof = errors.for_sizes(slabs, sizes).of_units(slabs, treated)
+    effect = partial(units.total_effect, fitted.forecast)
+    variance = partial(units.total_variance, terms, fitted.slopes, treated.mean_weight)
+    columns = effect, units.total_outcome, variance, partial(units.fewest, dof), units.count_cells
+    table = units.by_unit(slabs, treated.estimand, *columns, units.total_weight)
+    *sums, weight = table[:, rows := np.flatnonzero(table[-1] > 0)]
+    totals = Estimates(*sums, {"unit": rows})  # type: ignore[call-arg]
+    return totals.times(np.full_like(weight, treated.estimand.weight_unit) if total else 1 / weight)
+
+
+def find_weight_bias(fitted: Fitted, slabs: Slabs) -> tuple[bool, str | None]:
+    """Whether the never treated can show a bias in the overall mean, and what they show.
+
+    This is when ``weight_trend="auto"`` adds the trend. It is judged by a placebo variance without
+    clusters, so that neither they nor ``se`` change an estimate.
+    """
+    errors, (slabs, sizes) = Placebo(fitted), read_sizes(slabs.without(CLUSTERS))
+    treated = sum_cells_of(fitted, slabs, sizes=sizes)
+    if sizes is None or treated.n_units[0] == 1:
+        return sizes is not None, None
+    bias = errors.never_treated.biases(slabs, treated, sizes, None).get("weights")
+    if bias is None or bias.tests.p_values[0, 0] >= CLEAR:
+        return True, None
+    variance = average(errors, slabs, checks=False).covariance
+    return True, describe_weight_bias(treated, bias, variance)

@@ -6,7 +6,7 @@ effects are right. The data cannot say which holds, but they can say whether it 
 """
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -20,15 +20,15 @@ from .._forecast.fitted import Fitted
 from .._forecast.forecast import Forecast
 from .._forecast.pipeline import with_trends
 from .._forecast.trends import FITTED_SIZES
-from .._model.pipeline import Solution, solve_panel
+from .._model.pipeline import solve_panel
 from .._passes.controls import sum_squared_errors
 from .._passes.paths import typical_cells
 from .._variance.distribution import ratio, two_sided_p
 from .._variance.terms import HARMLESS
-from .averages import all_cells, average, sum_overall
+from .averages import average, sum_cells_of
 from .estimates import Average, Estimates, make_average
 from .placebo import Placebo, on_pilot
-from .pretrend import check_pretrend, check_pretrends
+from .pretrend import check_pretrend, moved_back
 
 Estimator = Literal["did", "did_last_period", "factor", "blend", "blend_no_fixed_effects"]
 ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
@@ -106,8 +106,7 @@ def _forecast_error(fitted: Fitted) -> float:
 
 
 def _att(errors: Placebo, weights: Array | None, checks: bool = True) -> Estimates:
-    slabs, design = errors.fitted.slabs.with_weights(weights), errors.fitted.solution.design
-    return average(errors, slabs, all_cells(design, slabs), checks=checks)
+    return average(errors, errors.fitted.slabs.with_weights(weights), checks=checks)
 
 
 class Estimators:
@@ -134,12 +133,13 @@ class Estimators:
             solution = solve_panel(slabs, solution.design, options.of_model(), solution.labels)
         return make_dictionary(solution)
 
+    def _placebo(self, dictionary: Dictionary, name: Estimator) -> Placebo:
+        forecast, sizes = _forecast(dictionary, name), self._fitted.slabs.arrays.get(FITTED_SIZES)
+        return Placebo(on_pilot(with_trends(dictionary.solution, forecast, sizes)))
+
     def _errors_of(self, name: Estimator) -> Placebo:
         if name not in self._errors:
-            sizes = self._fitted.slabs.arrays.get(FITTED_SIZES)
-            forecast = _forecast(self._dictionary, name)
-            fitted = with_trends(self._dictionary.solution, forecast, sizes)
-            self._errors[name] = Placebo(on_pilot(fitted))
+            self._errors[name] = self._placebo(self._dictionary, name)
         return self._errors[name]
 
     def _gap_test(self, name: Estimator, other: Estimator, weights: Array | None) -> float:
@@ -160,46 +160,41 @@ class Estimators:
         fixed = self._fitted.forecast.fixed_effects
         other: Estimator = "blend_no_fixed_effects" if fixed else "blend"
         att, fitted = _att(self._errors[self._own], weights), self._errors_of(other).fitted
-        sums = sum_overall(fitted, fitted.slabs.with_weights(weights))
+        sums = sum_cells_of(fitted, fitted.slabs.with_weights(weights))
         estimate = float(sums.mean(sums.effect)[0])
         # Factors without fixed effects are not in the dictionary; their story's blend stands in.
         p_value = self._gap_test(self._own if fixed else self._alike, other, weights)
         matters = abs(estimate - att.effect[0]) > HARMLESS * att.std_error[0]
         error_ratio = 1.0
         if self._own == "factor":
-            own, blend = (
-                _forecast_error(self._errors_of(x).fitted) for x in (self._own, self._alike)
-            )
+            own = _forecast_error(self._fitted)
+            blend = _forecast_error(self._errors_of(self._alike).fitted)
             error_ratio = blend / own if own > 0 else 1.0
         depends = bool(matters and p_value < _CHANCE)
         return Assumptions(
             depends, other, estimate, p_value, error_ratio, error_ratio < _CLEARLY_BETTER
         )
 
-    def _pretrend_p_values(self, weights: Array | None) -> dict[Estimator, float]:
-        shared = self._dictionary.solution.model is self._fitted.solution.model
-        names = [name for name in ESTIMATORS if shared or name != self._own]
-
-        def forecasts(solution: Solution) -> dict[Estimator, Forecast]:
-            dictionary = make_dictionary(solution)
-            return {name: _forecast(dictionary, name) for name in names}
-
-        try:
-            fitted = replace(self._errors_of("did").fitted, solution=self._dictionary.solution)
-            checks = check_pretrends(fitted, forecasts, None, weights, 0.05, roughly=True)
-            if not shared:
-                checks[self._own] = check_pretrend(self._fitted, None, weights, 0.05)
-        except PanelError:
-            return dict.fromkeys(ESTIMATORS, np.nan)
-        return {name: found.check.p_value for name, found in checks.items()}
-
     def compare(self, weights: Array | None, alpha: float) -> dict[Estimator, Comparison]:
-        p_values = self._pretrend_p_values(weights)
-        return {
-            name: Comparison(
-                make_average(_att(errors, weights), alpha, None),
-                _forecast_error(errors.fitted),
-                p_values[name],
+        solution, found = self._dictionary.solution, {}
+
+        @cache
+        def earlier(periods: int) -> Dictionary:
+            return make_dictionary(moved_back(solution, periods))
+
+        def refit(name: Estimator, periods: int) -> Placebo:
+            return self._placebo(earlier(periods), name)
+
+        # The others have the same features, which a panel in memory keeps from one to the next.
+        for name in sorted(ESTIMATORS, key=lambda name: name != "factor"):
+            errors = self._errors_of(name)
+            shared = (
+                partial(refit, name) if errors.fitted.solution.model is solution.model else None
             )
-            for name, errors in zip(ESTIMATORS, map(self._errors_of, ESTIMATORS), strict=True)
-        }
+            try:
+                p_value = check_pretrend(errors.fitted, None, weights, alpha, shared).check.p_value
+            except PanelError:
+                p_value = np.nan
+            att = make_average(_att(errors, weights), alpha, None)
+            found[name] = Comparison(att, _forecast_error(errors.fitted), p_value)
+        return {name: found[name] for name in ESTIMATORS}

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._data.backend import Host
-from .._errors import PanelError
+from .._errors import PanelError, PanelWarning, warn
 from .._variance.distribution import critical_value, ratio, two_sided_p
-from .._variance.terms import correlation
-from .findings import Finding
+from .._variance.terms import correlation, rescaled, variances
 
-_COLUMNS = ("effect", "observed", "variance", "dof", "n_cells")
+_COLUMNS = ("effect", "observed", "dof", "n_cells")
 _BAND_DRAWS = 40_000  # puts the level of a band within about 0.1 points
 _CLEAR_BASELINE = 3.0  # standard errors from 0
 
@@ -55,61 +54,43 @@ class Estimates:
 
     effect: Host
     observed: Host
-    variance: Host
+    covariance: Host  # G x G if they are joint, and otherwise its diagonal
     dof: Host  # below 1 the error is unknown
     n_cells: Host
     labels: dict[str, Host]
-    covariance: Host | None = None
-    findings: tuple[Finding, ...] = ()
     n_units: int = 0  # treated units that take part
 
     @staticmethod
     def joined(parts: list["Estimates"]) -> "Estimates":
-        """One after the other. Only a single part keeps its covariance."""
-        if len(parts) == 1:
-            return parts[0]
-        columns: Any = {x: np.concatenate([getattr(part, x) for part in parts]) for x in _COLUMNS}
+        """One after the other. Joint averages come in one part."""
+        names = (*_COLUMNS, "covariance")
+        columns: Any = {x: np.concatenate([getattr(part, x) for part in parts]) for x in names}
         labels = {name: np.concatenate([x.labels[name] for x in parts]) for name in parts[0].labels}
-        findings = tuple(finding for part in parts for finding in part.findings)
-        return Estimates(**columns, labels=labels, findings=findings)
+        return replace(parts[0], **columns, labels=labels)
 
     @property
     def std_error(self) -> Host:
-        return np.where(self.dof >= 1, np.sqrt(np.abs(self.variance)), np.inf)
+        variance = np.abs(variances(self.covariance))
+        return np.where((self.dof >= 1) & ~np.isnan(variance), np.sqrt(variance), np.inf)
 
     def take(self, rows: Host) -> "Estimates":
         columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
-        covariance = None if self.covariance is None else self.covariance[np.ix_(rows, rows)]
+        covariance = self.covariance[np.ix_(*[rows] * self.covariance.ndim)]
         labels = {name: x[rows] for name, x in self.labels.items()}
         return replace(self, **columns, labels=labels, covariance=covariance)
 
     def times(self, factors: Host) -> "Estimates":
         """Each average multiplied by its factor."""
-        covariance = (
-            None if self.covariance is None else self.covariance * np.outer(factors, factors)
-        )
-        effect, observed, variance = self.effect, self.observed, self.variance * factors**2
-        return replace(
-            self,
-            effect=effect * factors,
-            observed=observed * factors,
-            variance=variance,
-            covariance=covariance,
-        )
+        effect, observed = self.effect * factors, self.observed * factors
+        covariance = rescaled(self.covariance, factors)
+        return replace(self, effect=effect, observed=observed, covariance=covariance)
 
     def _mapped(self, matrix: Host) -> "Estimates":
         """Linear combinations, each with the fewest degrees of freedom among its parts."""
-        assert self.covariance is not None
-        covariance, used = matrix @ self.covariance @ matrix.T, matrix != 0
-        return replace(
-            self,
-            effect=matrix @ self.effect,
-            observed=matrix @ self.observed,
-            variance=np.diag(covariance),
-            dof=np.min(np.where(used, self.dof, np.inf), axis=1),
-            n_cells=used @ self.n_cells,
-            covariance=covariance,
-        )
+        used, covariance = matrix != 0, matrix @ self.covariance @ matrix.T
+        means = matrix @ self.effect, matrix @ self.observed
+        dof = np.where(used, self.dof, np.inf)
+        return Estimates(*means, covariance, dof.min(axis=1), used @ self.n_cells, self.labels)
 
     def _alike(self, but: str) -> Host:
         """G x G: whether two averages agree in every label but one."""
@@ -136,7 +117,6 @@ class Estimates:
         It is found for Gaussian errors with these correlations. Each average then takes its own t
         quantile at that level.
         """
-        assert self.covariance is not None
         if len(self.effect) == 1:
             return alpha
         values, vectors = np.linalg.eigh(correlation(self.covariance))
@@ -156,6 +136,13 @@ def make_average(
     effect's interval give those of the lift's, which is Fieller's interval.
     """
     effect, error, observed = estimates.effect, estimates.std_error, estimates.observed
+    if lost := int(np.sum(np.isnan(variances(estimates.covariance)) & (estimates.dof != 0))):
+        warn(
+            f"The variance of {lost:,} of {len(effect):,} averages could not be computed, so the "
+            "standard error is given as infinite. Some outcomes, covariates or weights are too "
+            "large for their squares: correct them, rescale them, or use float64.",
+            PanelWarning,
+        )
     critical, baseline = critical_value(alpha, estimates.dof), observed - effect
     p_value, covariance = two_sided_p(ratio(effect, error), estimates.dof), estimates.covariance
     lower, upper = effect - critical * error, effect + critical * error
@@ -165,10 +152,11 @@ def make_average(
         slope = observed / baseline**2
         effect, error = effect / baseline, error * np.abs(slope)
         lower, upper = np.minimum(*ends), np.maximum(*ends)
-        covariance = None if covariance is None else covariance * np.outer(slope, slope)
+        covariance = rescaled(covariance, slope)
     columns = [effect, error, lower, upper, p_value, estimates.n_cells.astype(np.int64)]
     values: list[Any] = [x.item() if labels is None else x for x in (*columns, observed, baseline)]
-    return Average(*values[:6], labels, *values[6:], covariance)  # type: ignore[call-arg]
+    joint = covariance if covariance.ndim == 2 else None
+    return Average(*values[:6], labels, *values[6:], joint)  # type: ignore[call-arg]
 
 
 def _check_baseline(baseline: Host, error: Host, multiple: Host) -> None:

@@ -1,60 +1,24 @@
 """What an average has to report of itself: a clear bias, or one unit that dominates it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from .._data.backend import Host
+from .._data.backend import Array, Host
+from .._data.slab import Slab
 from .._data.slabs import Slabs
-from .._errors import InfluenceWarning, PanelWarning, WeightWarning, listing
+from .._errors import InfluenceWarning, WeightWarning, listing, warn
 from .._forecast.fitted import Fitted
 from .._passes.noise import NoiseRatio
-from .._passes.units import sum_contributions
+from .._passes.units import by_unit, total_effect, total_weight
 from .._sums.treated import TreatedSums
 from .._variance.distribution import two_sided_p
-from .._variance.terms import CLEAR, HARMLESS
+from .._variance.terms import CLEAR, HARMLESS, Term
 from .never_treated import Bias
 
 _FEWEST_UNITS = 10  # among fewer treated units, one may well make up half
-
-
-@dataclass(frozen=True)
-class WeightBias:
-    """A bias that is both harmful and beyond chance; the largest, if several averages have one."""
-
-    bias: float
-    std_error: float
-    n_found: int
-    n_judged: int
-
-    def __str__(self) -> str:
-        what = "the weighted average by"
-        if self.n_judged > 1:
-            what = f"{self.n_found:,} of {self.n_judged:,} weighted averages by up to"
-        return (
-            "Never-treated units with large weights depart from their forecasts, enough to move "
-            f"{what} {self.bias:.3g} (standard error {self.std_error:.2g})."
-        )
-
-
-@dataclass(frozen=True)
-class SubgroupBias:
-    """The same for one subgroup, or for the units that weights select."""
-
-    subgroup: int
-    bias: float
-    p_value: float
-
-
-@dataclass(frozen=True)
-class DominantUnit:
-    """A treated unit that makes up most of the estimate, or of its variance."""
-
-    message: str
-
-
-Finding = WeightBias | SubgroupBias | DominantUnit
 
 
 def _harmful(treated: TreatedSums, bias: Bias, variance: Host) -> Host:
@@ -63,44 +27,85 @@ def _harmful(treated: TreatedSums, bias: Bias, variance: Host) -> Host:
     return means * (means**2 > HARMLESS**2 * variance)
 
 
-def bias_by_weight(treated: TreatedSums, bias: Bias, variance: Host) -> list[WeightBias]:
-    """The overall average is tested alone, and a table of averages in single cells too."""
-    harmful, tests, count = _harmful(treated, bias, variance), bias.tests, treated.n_cells
+def describe_weight_bias(treated: TreatedSums, bias: Bias, variance: Host) -> str | None:
+    """A bias that is both harmful and beyond chance; the largest, if several averages have one.
+
+    The overall average is tested alone, and a table of averages in single cells too.
+    """
+    harmful, tests = _harmful(treated, bias, variance), bias.tests
+    count = np.sum(treated.n_cells > 0)
     p_value = tests.p_values[0, 0] if treated.estimand.over_time else tests.p_value[0]
     if not (harmful.any() and p_value < CLEAR):
-        return []
+        return None
     worst = harmful[np.argmax(np.abs(harmful))]
     t = abs(tests.t[0, 0]) if treated.estimand.over_time else np.abs(tests.t[0]).max()
-    error, n_judged = abs(worst) / t, int(np.sum(count > 0))
-    is_clear = two_sided_p(harmful / error, np.array(np.inf)) * n_judged < CLEAR
-    return [WeightBias(worst, error, max(int(is_clear.sum()), 1), n_judged)]
+    error, what = abs(worst) / t, "the weighted average by"
+    if count > 1:
+        n_clear = np.sum(two_sided_p(harmful / error, np.array(np.inf)) * count < CLEAR)
+        what = f"{max(n_clear, 1):,} of {count:,} weighted averages by up to"
+    side, result = ("above", "high") if worst > 0 else ("below", "low")
+    return (
+        "Never-treated units with large weights depart from their forecasts, enough to move "
+        f"{what} {worst:.3g} (standard error {error:.2g}). They run {side} them, so the "
+        f"effect{' there' * int(count > 1)} comes out too {result} without a trend by weight."
+    )
 
 
-def bias_of_subgroups(treated: TreatedSums, bias: Bias, variance: Host) -> list[Finding]:
-    estimand = treated.estimand
-    harmful = _harmful(treated, bias, variance).reshape(estimand.n_subgroups, -1)
-    codes = estimand.subgroups or range(1)
-    return [
-        SubgroupBias(code, row[np.argmax(np.abs(row))], p_value)
-        for code, row, p_value in zip(codes, harmful, bias.tests.p_value, strict=True)
-        if row.any()
-    ]
+@dataclass(eq=False)
+class Biases:
+    """The harmful biases of one query's averages, which may come in batches."""
+
+    name: Callable[[int], str] | None  # of a subgroup; None if weights select the only one
+    n_subgroups: int  # they share the level of their test
+    by_weight: str | None = None
+    of_subgroups: dict[int, float] = field(default_factory=dict)
+
+    def add(self, treated: TreatedSums, found: dict[str, Bias], variance: Host) -> None:
+        if by_weight := found.get("weights"):
+            self.by_weight = self.by_weight or describe_weight_bias(treated, by_weight, variance)
+        if of_subgroups := found.get("subgroups"):
+            codes = treated.estimand.subgroups or range(1)
+            harmful = _harmful(treated, of_subgroups, variance).reshape(len(codes), -1)
+            for code, row, p_value in zip(codes, harmful, of_subgroups.tests.p_value, strict=True):
+                if row.any() and p_value * self.n_subgroups < CLEAR:
+                    self.of_subgroups[code] = row[np.argmax(np.abs(row))]
+
+    def report(self, is_placebo: bool) -> None:
+        """One warning for each kind."""
+        allows = "allows" if is_placebo else "does not allow"
+        interval = f"That bias is in the estimate, and the interval {allows} for it."
+        if self.by_weight:
+            warn(
+                f"{self.by_weight} {interval} To take it out, fit with these weights and "
+                "weight_trend=True, or for an array use fit.with_weight_trend(weights).",
+                WeightWarning,
+            )
+        if codes := sorted(self.of_subgroups, key=lambda code: -abs(self.of_subgroups[code])):
+            which = "with a positive weight"
+            if self.name is not None:
+                which = f"of group{'s' * (len(codes) > 1)} {listing([*map(self.name, codes)])}"
+            warn(
+                f"The never-treated units {which} depart from their forecasts, enough to move a "
+                f"mean effect by {self.of_subgroups[codes[0]]:.3g}. {interval} To take it out, "
+                "give the groups in unit_covariates=, or fit each on its own.",
+                WeightWarning,
+            )
 
 
-def dominant_unit(
+def report_dominant_unit(
     fitted: Fitted,
     slabs: Slabs,
     treated: TreatedSums,
     noise: NoiseRatio | None,
-    own_variance: float,
-    variance: float,
-) -> list[Finding]:
+    own: Term,
+    error: Term,
+) -> None:
     """Of a single average. Its power sums say whether a pass that finds the unit is needed.
 
     Unit i has the weight a_i and the weighted effect c_i, and so the part ``c_i - a_i ATT``. It
     dominates the estimate if that is over half of the parts' sum of squares, far beyond chance, and
-    moves the estimate by a standard error. It dominates the variance if its share of the own term,
-    taken as that of ``s_i a_i^2``, is half of all.
+    moves the estimate by a standard error. It dominates the variance if its share of the ``own``
+    term, taken as that of ``s_i a_i^2``, is half of all.
     """
     assert treated.concentration is not None
     (*products, sums), count = treated.concentration, int(treated.units.sum())
@@ -109,8 +114,14 @@ def dominant_unit(
     with np.errstate(all="ignore"):
         is_concentrated = np.vecdot(powers @ products, powers) > (powers @ sums) ** 2 / 4
     if count < _FEWEST_UNITS or not is_concentrated.any():
-        return []
-    effects, weights, noises = np.nan_to_num(sum_contributions(slabs, fitted, treated, noise)).T
+        return
+
+    def ratio(slab: Slab, *_: object) -> Array:
+        return slab.zeros(slab.size) + 1.0 if noise is None else noise.of_treated(slab)
+
+    columns = partial(total_effect, fitted.forecast), total_weight, ratio
+    effects, weights, noises = np.nan_to_num(by_unit(slabs, treated.estimand, *columns))
+    noises *= weights**2
     squares, total = (effects - estimate * weights) ** 2, weights.sum()
 
     def without(row: int) -> float:
@@ -120,51 +131,13 @@ def dominant_unit(
     t = np.sqrt(share * (count - 1) / max(1 - share, 1e-300))
     is_clear = share > 0.5 and two_sided_p(t, np.array(count - 1)) * count < CLEAR
     what = "the estimate"
-    if not (is_clear and abs(without(row) - estimate) > np.sqrt(variance)):
+    if not (is_clear and abs(without(row) - estimate) > np.sqrt(error.variance[0])):
         row, what = int(np.argmax(noises)), "the estimate's error"
-        if not own_variance * noises[row] > variance * noises.sum() / 2:
-            return []
-    return [
-        DominantUnit(
-            f"Of {count:,} treated units, {fitted.solution.labels.name_units([row])} alone makes "
-            f"up most of {what}, so the interval may not hold. The average is {estimate:.4g} with "
-            f"it and {without(row):.4g} without. Report both, or take the outcome in logs."
-        )
-    ]
-
-
-def describe(
-    findings: tuple[Finding, ...],
-    name: Callable[[int], str] | None,
-    n_subgroups: int,
-    is_placebo: bool,
-) -> list[tuple[str, type[PanelWarning]]]:
-    """A warning for each kind of finding. The subgroups share the level of their test."""
-    allows = "allows" if is_placebo else "does not allow"
-    interval = f"That bias is in the estimate, and the interval {allows} for it."
-    notes: list[tuple[str, type[PanelWarning]]] = [
-        (x.message, InfluenceWarning) for x in findings if isinstance(x, DominantUnit)
-    ]
-    if by_weight := [x for x in findings if isinstance(x, WeightBias)]:
-        remedy = (
-            "To take it out, fit with these weights and weight_trend=True, or for an array use "
-            "fit.with_weight_trend(weights)."
-        )
-        notes.append((f"{by_weight[0]} {interval} {remedy}", WeightWarning))
-    clear = [
-        x
-        for x in findings
-        if isinstance(x, SubgroupBias) and x.p_value * max(n_subgroups, 1) < CLEAR
-    ]
-    if clear := sorted(clear, key=lambda x: -abs(x.bias)):
-        which = "with a positive weight"
-        if name is not None:
-            names = [name(x.subgroup) for x in clear]
-            which = f"of group{'s' * (len(names) > 1)} {listing(names)}"
-        message = (
-            f"The never-treated units {which} depart from their forecasts, enough to move a mean "
-            f"effect by {clear[0].bias:.3g}. {interval} To take it out, give the groups in "
-            "unit_covariates=, or fit each on its own."
-        )
-        notes.append((message, WeightWarning))
-    return notes
+        if not own.variance[0] * noises[row] > error.variance[0] * noises.sum() / 2:
+            return
+    warn(
+        f"Of {count:,} treated units, {fitted.solution.labels.name_units([row])} alone makes up "
+        f"most of {what}, so the interval may not hold. The average is {estimate:.4g} with it and "
+        f"{without(row):.4g} without. Report both, or take the outcome in logs.",
+        InfluenceWarning,
+    )

@@ -1,6 +1,5 @@
 """Homoskedastic and heteroskedastic errors: the passes that `_variance.independent` needs."""
 
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,12 +10,14 @@ from .._forecast.fitted import Fitted
 from .._passes.cells import CellVariance
 from .._passes.controls import sum_cells, sum_influence
 from .._passes.equal_noise import coefficient_products, coefficient_squares
-from .._passes.own import OwnCovariance, score_sandwich, score_variance, sum_own
-from .._passes.units import UnitVariance, sum_cell_controls
-from .._sums.controls import Serial
+from .._passes.own import Own, independent_covariance, sum_own
+from .._passes.treated import ByCell, sum_treated
+from .._passes.units import ByUnit, independent_variance
+from .._sums.estimand import Estimand
 from .._sums.treated import TreatedSums
 from .._variance import independent
-from .._variance.terms import Term
+from .._variance.biases import shrinkage_bias, squared_bias
+from .._variance.terms import Term, with_variances
 from .never_treated import NeverTreated
 from .p_values import CellDistribution
 
@@ -24,24 +25,22 @@ from .p_values import CellDistribution
 class Independent:
     """Passes that serve all queries run when first needed, and once."""
 
+    noise = None  # units have no noise ratio
+
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, self.never_treated = fitted, NeverTreated(fitted)
         self._is_equal = fitted.solution.options.se == "homoskedastic"
 
+    def for_sizes(self, *_: object) -> "Independent":
+        return self
+
     @cached_property
-    def _own(self) -> OwnCovariance:
-        model, fits = self.fitted.solution.model, self.fitted.fits
-        if not self._is_equal:
-            return OwnCovariance(wv=model.wv, scores=partial(score_sandwich, model, fits))
-        own = OwnCovariance(
-            wv=model.wv * np.sqrt(model.noise)[:, :, None],
-            scores=None if fits is None else partial(score_variance, fits),
-        )
-        if not self.fitted.solution.options.second_order:
-            return own
-        inverse = np.einsum("icaa->ica", model.inverses)[:, :, int(model.fixed_effects) : -1]
-        variances = independent.second_order_term(model.noise, inverse[:, model.corner_of])
-        return replace(own, variances=variances, serial=Serial.constant(0.0, *variances.shape))
+    def _own(self) -> Own:
+        model, fits, second_order = self.fitted.solution.model, self.fitted.fits, None
+        if self.fitted.solution.options.second_order:
+            inverse = np.einsum("icaa->ica", model.inverses)[:, :, int(model.fixed_effects) : -1]
+            second_order = independent.second_order_term(model.noise, inverse[:, model.corner_of])
+        return partial(independent_covariance, model, fits, self._is_equal, second_order)
 
     @cached_property
     def _dof(self) -> tuple[Host, Host]:
@@ -73,40 +72,48 @@ class Independent:
     def distribution(self) -> CellDistribution:
         return CellDistribution(self.cells.dof)
 
-    def terms(self, slabs: Slabs, treated: TreatedSums, _: None, joint: bool) -> dict[str, Term]:
-        """The own and the control terms of some averages.
+    def own_variance(self, _: Slabs, estimand: Estimand) -> ByCell | None:
+        """Each cell's, if the pass over the treated cells can add up the own term."""
+        own = self._own
+        return None if estimand.spans_periods else lambda slab, periods: own(slab, periods).cells()
 
-        An average within one unit has its cells' control terms and degrees of freedom, so that
-        that of one cell is the paper's.
+    def terms(self, slabs: Slabs, treated: TreatedSums) -> dict[str, Term]:
+        """The own and the control terms of some averages, and the shrinkage.
+
+        An average within one unit has no shrinkage, and its cells' control terms and degrees of
+        freedom, so that that of one cell is the paper's.
         """
+        fitted, estimand, alone = self.fitted, treated.estimand, treated.n_units == 1
         own_dof = independent.average_dof(treated, self._dof[0]) * np.maximum(treated.n_units, 1)
-        own = Term(*sum_own(slabs, treated, self._own, joint), own_dof, independent.OWN_SOURCE)
-        control, alone = self._control_term(slabs, treated, joint), treated.n_units == 1
+        is_summed = not estimand.spans_periods
+        squares = treated.mean_variance if is_summed else sum_own(slabs, treated, self._own)
+        own = Term(squares, own_dof, independent.OWN_SOURCE)
+        control = self._control_term(slabs, treated)
         if alone.any():
-            of_cells = sum_cell_controls(slabs, treated, self.cells)
+            of_cells = sum_treated(fitted, slabs, estimand, None, self.cells.control).mean_variance
             dof = treated.of_cells(self.cells.dof)
-            return independent.within_one_unit(own, control, alone, of_cells, dof)
-        return {"own": own, "control": control}
+            own, control = independent.within_one_unit(own, control, alone, of_cells, dof)
+        counts = fitted.solution.design.sizes, fitted.regressions.count
+        bias = shrinkage_bias(treated, *fitted.forecast.shrinkage(False), *counts)
+        shrinkage = squared_bias(treated, bias * estimand.by_cell(treated.n_units > 1))
+        return {"own": own, "control": control, "shrinkage": shrinkage}
 
-    def _control_term(self, slabs: Slabs, treated: TreatedSums, joint: bool) -> Term:
+    def _control_term(self, slabs: Slabs, treated: TreatedSums) -> Term:
         fitted, estimand, solution = self.fitted, treated.estimand, self.fitted.solution
         model, trends, plan = solution.model, fitted.forecast.trends, solution.plan
-        is_exact = self._is_equal and plan.exact_control_term and not (model.has_holes or trends)
-        wu = treated.wu(fitted.regressions.bread) * np.sqrt(model.noise)[:, :, None]
-        if is_exact and joint and estimand.size <= plan.exact_covariances:
-            products = coefficient_products(slabs, model, estimand, wu)
-            return Term(np.diag(products), products, np.inf)
-        term = Term(np.empty(0))
-        if joint or not is_exact:
+        if not (self._is_equal and plan.exact_control_term) or model.has_holes or trends:
             count = treated.of_cells(fitted.regressions.count, np.maximum) if trends else None
-            influence = sum_influence(fitted, slabs, treated, joint)
             dof = independent.average_dof(treated, self._dof[1])
-            term = independent.robust_control_term(influence, dof, count)
-        if not is_exact:
-            return term
+            influence = sum_influence(fitted, slabs, treated)
+            return independent.robust_control_term(influence, dof, count)
+        wu = treated.wu(fitted.regressions.bread) * np.sqrt(model.noise)[:, :, None]
+        if estimand.joint and estimand.size <= plan.exact_covariances:
+            return Term(coefficient_products(slabs, model, estimand, wu), np.inf)
         squares = np.concatenate([coefficient_squares(slabs, model, estimand, x) for x in wu])
-        return replace(independent.with_variances(term, squares), dof=np.inf)
+        if estimand.joint:
+            squares = with_variances(sum_influence(fitted, slabs, treated).products, squares)
+        return Term(squares, np.inf)
 
-    def of_units(self, *_: object) -> UnitVariance:
-        """The same two terms for each unit's own average."""
-        return UnitVariance(self._own, self.cells.forms, None, self.cells.dof)
+    def of_units(self, *_: object) -> tuple[ByUnit, Host]:
+        """The own and the control term of each unit's sum, and its cells' degrees of freedom."""
+        return partial(independent_variance, self.cells), self.cells.dof

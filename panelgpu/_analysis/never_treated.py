@@ -1,13 +1,13 @@
 """What the never treated show of biases and of clusters' shocks, through thin passes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from .._data.backend import Host
 from .._data.design import Design
-from .._data.slab import CLUSTERS
+from .._data.slab import CLUSTERS, SUBGROUPS, WEIGHTS
 from .._data.slabs import Slabs
 from .._errors import PanelError
 from .._forecast.fitted import Fitted
@@ -20,7 +20,7 @@ from .._passes.paths import Paths
 from .._sums.never_treated import ClusterSums
 from .._sums.treated import TreatedSums
 from .._variance import biases, clusters
-from .._variance.terms import SIGNIFICANT, Term
+from .._variance.terms import CLEAR, SIGNIFICANT, Term
 
 FEWEST_CLUSTERS = 5  # among the never treated
 _FEW_PAIRS = 0.1  # for each treated unit; at full correlation they add a fifth to the own term
@@ -62,6 +62,7 @@ class Bias:
 
     table: Host  # L x k x T weighted sums
     tests: biases.SlopeTests  # of each trait
+    counted: Host  # as much of the table as counts in a placebo variance
     noise: Host  # for each trait, its own controls' variance over what was expected of them
 
 
@@ -79,10 +80,13 @@ class NeverTreated:
         return self.paths.probes(design, cells) / np.sqrt(self._fitted.solution.model.noise_unit)
 
     def _regress(
-        self, slabs: Slabs, trait: traits.Trait, count: int, noise: NoiseRatio | None = None
-    ) -> tuple[Bias, Host] | None:
-        """R x k x T slopes as the table, and the controls' mean trait; None if none varies."""
-        sums = traits.sum_traits(slabs, self.paths, trait, count)
+        self, slabs: Slabs, trait: traits.Trait, subgroups: int = 0, noise: NoiseRatio | None = None
+    ) -> tuple[Host, biases.SlopeTests, Host, Host] | None:
+        """On one trait, or on one for each of so many ``subgroups``; None if none varies.
+
+        Returns R x k x T slopes, their tests, `subgroup_noise`, and the controls' mean trait.
+        """
+        sums = traits.sum_traits(slabs, self.paths, trait, max(subgroups, 1))
         lines = biases.trait_lines(sums, has_intercept=trait is not traits.constant_trait)
         if not lines.inverse.any():
             return None
@@ -90,35 +94,38 @@ class NeverTreated:
         independent = sums.count
         if CLUSTERS in slabs.arrays:
             independent = len(np.unique(slabs.arrays[CLUSTERS][slabs.cohort_of == 0]))
-        is_subgroup = isinstance(trait, traits.SubgroupTrait)
-        tests = biases.slope_tests(lines.slopes @ self.probes.T, scores, independent, is_subgroup)
-        found = Bias(self.paths.error_tables(lines.slopes), tests, biases.subgroup_noise(scores))
-        return found, biases.controls_mean_trait(sums, self._fitted.solution.design.corner_of)
+        tests = biases.slope_tests(lines.slopes @ self.probes.T, scores, independent, subgroups > 0)
+        mean = biases.controls_mean_trait(sums, self._fitted.solution.design.corner_of)
+        return self.paths.error_tables(lines.slopes), tests, biases.subgroup_noise(scores), mean
 
     @cached_property
     def common_error(self) -> Host:
         """k x T: their mean error, as far as it counts. A forecast with an intercept has none."""
-        found = self._regress(self._fitted.slabs, traits.constant_trait, 1)
+        found = self._regress(self._fitted.slabs, traits.constant_trait)
         assert found is not None
-        return found[0].table[0] * found[0].tests.share(SIGNIFICANT)[0]
+        return found[0][0] * found[1].share(SIGNIFICANT)[0]
 
-    def bias_by_weight(self, slabs: Slabs, treated: TreatedSums, sizes: Sizes) -> Bias | None:
-        """What a trend by these sizes would add to the counterfactuals."""
-        if (found := self._regress(slabs, partial(traits.size_trait, sizes), 1)) is None:
-            return None
-        (slopes, mean), (g, known) = found, np.moveaxis(treated.size_terms, 3, 0)
-        return Bias(slopes.table * (g - mean * known), slopes.tests, slopes.noise)
-
-    def bias_of_subgroups(
-        self, slabs: Slabs, treated: TreatedSums, noise: NoiseRatio | None
-    ) -> Bias | None:
-        """How each subgroup's own controls err, next to all the controls."""
-        estimand = treated.estimand
-        trait = traits.SubgroupTrait(estimand, int(slabs.n_pre[-1]))
-        if (found := self._regress(slabs, trait, estimand.n_subgroups, noise)) is None:
-            return None
-        slopes, share = found
-        return Bias(slopes.table * (1 - share) * treated.weight, slopes.tests, slopes.noise)
+    def biases(
+        self, slabs: Slabs, treated: TreatedSums, sizes: Sizes | None, noise: NoiseRatio | None
+    ) -> dict[str, Bias]:
+        """Those that they can measure: by "weights", and of "subgroups", which 0 and 1 make too."""
+        found = {}
+        if SUBGROUPS in slabs.arrays or (WEIGHTS in slabs.arrays and sizes is None):
+            trait = partial(traits.subgroup_trait, treated.estimand, int(slabs.n_pre[-1]))
+            # How each subgroup's own controls err, next to all the controls.
+            if line := self._regress(slabs, trait, treated.estimand.n_subgroups, noise):
+                slopes, tests, louder, mean = line
+                table = slopes * (1 - mean) * treated.weight
+                is_clear = tests.p_value[:, None, None] < CLEAR
+                found["subgroups"] = Bias(table, tests, table * is_clear, louder)
+        if sizes is None or treated.units.sum() < 2:
+            return found
+        # What a trend by these sizes would add to the counterfactuals.
+        if line := self._regress(slabs, partial(traits.size_trait, sizes)):
+            (slopes, tests, louder, mean), (g, known) = line, np.moveaxis(treated.size_terms, 3, 0)
+            table = slopes * (g - mean * known)
+            found["weights"] = Bias(table, tests, table * tests.share(1.0), louder)
+        return found
 
     @cached_property
     def _clusters(self) -> tuple[ClusterSums, clusters.Shocks, Host] | None:
@@ -145,26 +152,21 @@ class NeverTreated:
         return regressions.bread * precision[:, :, None, None]
 
     def with_clusters(
-        self, terms: dict[str, Term], slabs: Slabs, treated: TreatedSums, joint: bool
-    ) -> tuple[dict[str, Term], float]:
-        """The own and control ``terms`` with that of the shocks; and a bound on the total's dof."""
+        self, terms: dict[str, Term], slabs: Slabs, treated: TreatedSums
+    ) -> dict[str, Term]:
+        """What is left of the own and the control ``terms``, and the term of the shocks."""
         if self._clusters is None:
-            return terms, np.inf
+            return {}
         (sums, shocks, instruments), model = self._clusters, self._fitted.solution.model
         weights = sum_cluster_weights(
             slabs, model, treated, sums.counts, shocks.mean_residuals, shocks.residual_scale
         )
-        corner = residual_corner(model)
-        dof = model.n_pre[corner] - model.corner_ranks[corner] - model.fixed_effects - 1
         controls = np.cumsum(sums.counts, axis=1)[:, model.corner_of]
         wu = treated.wu(self._bread_of_clusters)
-        term = clusters.shock_term(
-            shocks,
-            clusters.NetWeights(treated, weights, wu, instruments, controls),
-            partial(self.paths.errors, shocks.root, self.paths.features(shocks.root)),
-            clusters.subgroup_shocks(weights, sums, float(dof)),
-            joint,
-        )
-        terms = {name: x.scaled(shocks.independent) for name, x in terms.items()}
-        terms["cluster shocks"] = term.scaled(self._fitted.forecast.optimism)
-        return terms, sums.n_donors - 1
+        net = clusters.NetWeights(treated, weights, wu, instruments, controls)
+        errors = partial(self.paths.errors, shocks.root, self.paths.features(shocks.root))
+        of_subgroups = clusters.subgroup_shocks(weights, sums, residual_corner(model)[1] - 1)
+        term = clusters.shock_term(shocks, net, errors, of_subgroups)
+        term = replace(term.scaled(self._fitted.forecast.optimism), most_dof=sums.n_donors - 1)
+        left = {name: terms[name].scaled(shocks.independent) for name in ("own", "control")}
+        return left | {"cluster shocks": term}

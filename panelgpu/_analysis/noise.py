@@ -9,8 +9,8 @@ from .._data.slabs import Slabs
 from .._data.strata import Sample
 from .._forecast.fitted import Fitted
 from .._forecast.sizes import Sizes
+from .._passes.controls import sum_noise
 from .._passes.noise import NoiseRatio
-from .._passes.noise_prior import sum_noise
 from .._passes.paths import typical_cells
 from .._variance.noise import POWERS, PRIOR_SHARES, gap_from_grams, prior_weights, treated_level
 
@@ -44,7 +44,7 @@ def _fit_prior(
     cells, own_dof = typical_cells(design), design.n_pre - model.corner_ranks - model.fixed_effects
     cohorts = np.flatnonzero(cells.any(axis=1))
     typical_dof = max(float(np.mean(own_dof[cohorts])), 1)
-    sums = sum_noise(fitted, source, noise, cells, typical_dof * PRIOR_SHARES, powers)
+    sums = sum_noise(source, fitted.controls(cells), noise, typical_dof * PRIOR_SHARES, powers)
 
     weights = prior_weights(sums, np.sum(fitted.regressions.precision * cells, axis=0))
     share, gap = float(np.exp(weights.sum(axis=0) @ np.log(PRIOR_SHARES))), None

@@ -1,7 +1,5 @@
 """Whether the treated units lie within the range of the controls."""
 
-from functools import partial
-
 import numpy as np
 
 from .._data.backend import Array, Host
@@ -14,23 +12,19 @@ _OUTSIDE_SHARE, _FAR_SHARE = 0.5, 0.1  # of the treated units
 _MARGIN = 0.02  # of the controls' range, so that a tie or a near one is not reported
 
 
-def _level(stop: int, slab: Slab) -> Array:
-    return slab.xp.mean(slab.pre[:, :stop], axis=1, keepdims=True)
-
-
 def _outside(solution: Solution, panels: list[tuple[float, Slabs]]) -> tuple[Host, float, float]:
     """The treated rows that are outside, their share, and the share that is far outside.
 
     Each panel's units stand for so many.
     """
     design = solution.design
-    compute = partial(_level, int(design.n_pre[-1]))
-    levels = np.concatenate(
-        [
-            x.collect("Comparing levels", compute, 1, "float64", on_host=True)[:, 0]
-            for _, x in panels
-        ]
-    )
+    stop = int(design.n_pre[-1])
+
+    def level(slab: Slab) -> Array:
+        return slab.pre @ slab.put((np.arange(slab.n_pre) < stop)[:, None] / stop)
+
+    parts = [x.collect("Comparing levels", level, 1, "float64", on_host=True) for _, x in panels]
+    levels = np.concatenate(parts)[:, 0]
     cohort_of = np.concatenate([x.cohort_of for _, x in panels])
     low, high = np.full(design.k, np.inf), np.full(design.k, -np.inf)
     np.minimum.at(low, cohort_of, levels)

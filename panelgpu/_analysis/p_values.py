@@ -48,9 +48,7 @@ class CellDistribution:
     def limits(self, alpha: float) -> tuple[Host, Host]:
         """k x T each: the statistics below and above which a cell's p-value is under alpha."""
         t = critical_value(alpha, self.dof)
-        below, above = (
-            (0.0, 0.0) if self.tails is None else (x.quantile(alpha / 2) for x in self.tails)
-        )
+        below, above = [x.quantile(alpha / 2) for x in self.tails] if self.tails else (0.0, 0.0)
         return -np.maximum(t, below), np.maximum(t, above)
 
     def p_value(self, backend: Backend, z: Array, dof: Host) -> Array:

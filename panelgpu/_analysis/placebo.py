@@ -1,24 +1,28 @@
 """Placebo standard errors: the passes that `_variance.placebo` needs, for one fit."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from .._data.slab import WEIGHTS
+from .._data.backend import Host
+from .._data.slab import SUBGROUPS, WEIGHTS
 from .._data.slabs import Slabs
 from .._data.strata import Samples
 from .._forecast.fitted import Fitted
 from .._forecast.sizes import Sizes
 from .._passes.cells import CellVariance
 from .._passes.controls import sum_cells, sum_controls, sum_tails
-from .._passes.holes import placebo_covariance
 from .._passes.noise import NoiseRatio
-from .._passes.own import sum_own
+from .._passes.own import Own, placebo_covariance, sum_own
 from .._passes.paths import typical_cells
-from .._passes.units import UnitVariance
+from .._passes.treated import ByCell
+from .._passes.units import ByUnit, placebo_variance
+from .._sums.controls import ErrorSums, SerialSums
+from .._sums.estimand import Estimand
 from .._sums.treated import TreatedSums
 from .._variance import placebo
+from .._variance.biases import shared_bias, shrinkage_bias
 from .._variance.tails import EDGES, empirical_tails
 from .._variance.terms import Term
 from .never_treated import NeverTreated
@@ -45,62 +49,85 @@ class Placebo:
     def noise(self) -> NoiseRatio:
         return measure_noise(self.fitted, self.fitted.slabs, None)
 
-    def noise_ratio(self, slabs: Slabs, sizes: Sizes | None) -> NoiseRatio:
-        """For an average whose weights give the units these sizes, if any."""
-        return self.noise if sizes is None else measure_noise(self.fitted, slabs, sizes)
+    def for_sizes(self, slabs: Slabs, sizes: Sizes | None) -> "Placebo":
+        """For averages whose weights give the units these sizes, which may bear on their noise."""
+        if sizes is None:
+            return self
+        errors = Placebo(self.fitted)
+        errors.never_treated = self.never_treated
+        errors.noise = measure_noise(self.fitted, slabs, sizes)
+        return errors
+
+    def _own(self, variances: Host, serial: SerialSums | None = None) -> Own:
+        correlation = None if serial is None else placebo.serial_correlation(serial)
+        holes = self.fitted.hole_effect
+        return partial(placebo_covariance, self.noise, holes, variances, correlation)
+
+    def _cell_dof(self, errors: ErrorSums) -> Host:
+        regressions = self.fitted.regressions
+        return placebo.cell_dof(errors, regressions.dof, regressions.precision)
+
+    @cached_property
+    def _cell_sums(self) -> tuple[Host, ErrorSums]:
+        return sum_cells(self.fitted, self.noise)
 
     @cached_property
     def cells(self) -> CellVariance:
-        fitted, regressions = self.fitted, self.fitted.regressions
-        (forms, errors), optimism = sum_cells(fitted, self.noise), fitted.forecast.optimism
-        variances = optimism * placebo.error_variances(errors)
-        own = placebo_covariance(fitted, self.noise, variances, None)
-        dof = placebo.cell_dof(errors, regressions.dof, regressions.precision)
-        return CellVariance(fitted.forecast, optimism * forms, own, fitted.slopes, dof)
+        forecast, (forms, errors) = self.fitted.forecast, self._cell_sums
+        own = self._own(forecast.optimism * placebo.error_variances(errors))
+        dof = self._cell_dof(errors)
+        return CellVariance(forecast, forecast.optimism * forms, own, self.fitted.slopes, dof)
 
     @cached_property
     def distribution(self) -> CellDistribution:
-        fitted, variances = self.fitted, self.cells.own.variances
-        assert variances is not None
-        variances = variances * typical_cells(fitted.solution.design) / fitted.forecast.optimism
+        fitted, source = self.fitted, self.fitted.sample_of(self.fitted.slabs)
+        cells = typical_cells(fitted.solution.design)
+        variances = placebo.error_variances(self._cell_sums[1]) * cells
         if not variances.any():
             return CellDistribution(self.cells.dof)
-        source = fitted.sample_of(fitted.slabs)
         sums = sum_tails(fitted, source, self.noise, variances, EDGES)
         count = fitted.regressions.count[variances > 0].sum()
         return CellDistribution(self.cells.dof, empirical_tails(sums, count, source.spacing))
 
-    def terms(
-        self, slabs: Slabs, treated: TreatedSums, noise: NoiseRatio | None, joint: bool
-    ) -> dict[str, Term]:
-        """The own and the control terms of some averages."""
-        assert noise is not None
-        fitted, regressions = self.fitted, self.fitted.regressions
-        controls, _ = sum_controls(fitted, slabs, treated, noise, joint)
-        needs_units = not treated.is_even and controls.serial is not None
-        # Each hole changes one unit's own term, which is lost among very many units of one weight.
-        n_units = np.min(treated.n_units[treated.n_units > 0]) * (WEIGHTS not in slabs.arrays)
-        if needs_units or fitted.solution.model.n_holes * _UNITS_A_HOLE > n_units:
-            serial = placebo.serial_correlation(controls.serial) if controls.serial else None
-            variances = placebo.error_variances(controls.errors)
-            covariance = placebo_covariance(fitted, noise, variances, serial)
-            own = Term(*sum_own(slabs, treated, covariance, joint))
-        else:
-            own = placebo.own_term(treated, controls, joint)
-        tables = regressions.dof, regressions.count, regressions.precision
-        return placebo.placebo_terms(treated, controls, own, fitted.forecast.optimism, *tables)
+    def _holes_count(self, slabs: Slabs, estimand: Estimand) -> bool:
+        """Each hole changes one unit's own term, which is lost among very many of one weight."""
+        model, is_equal = self.fitted.solution.model, not slabs.arrays.keys() & {WEIGHTS, SUBGROUPS}
+        n_units = estimand.by_unit(model.sizes[None])
+        return bool(model.n_holes * _UNITS_A_HOLE > n_units.min() * is_equal)
 
-    def of_units(
-        self, slabs: Slabs, treated: TreatedSums, noise: NoiseRatio | None
-    ) -> UnitVariance:
-        """The same two terms for each unit's own average."""
-        assert noise is not None
-        fitted, regressions, weight = self.fitted, self.fitted.regressions, treated.weight[0]
+    def own_variance(self, slabs: Slabs, estimand: Estimand) -> ByCell | None:
+        """What `placebo.own_term` needs of each treated cell: its variance over m_t."""
+        if self._holes_count(slabs, estimand) and not estimand.spans_periods:
+            own = self._own(np.ones(estimand.wanted.shape))
+            return lambda slab, periods: own(slab, periods).cells()
+        noise = self.noise
+        return None if noise.is_equal else lambda slab, _: noise.of_treated(slab)[:, None]
+
+    def terms(self, slabs: Slabs, treated: TreatedSums) -> dict[str, Term]:
+        """The own and the control terms of some averages, and the biases that all of them have."""
+        fitted, forecast, regressions = self.fitted, self.fitted.forecast, self.fitted.regressions
+        sums, _ = sum_controls(fitted, slabs, treated, self.noise)
+        if sums.serial and (not treated.is_even or self._holes_count(slabs, treated.estimand)):
+            covariance = self._own(placebo.error_variances(sums.errors), sums.serial)
+            own = sum_own(slabs, treated, covariance)
+        else:
+            own = placebo.own_term(treated, sums)
+        tables = regressions.dof, regressions.count, regressions.precision
+        terms = placebo.placebo_terms(treated, sums, own, forecast.optimism, *tables)
+        counts = forecast.model.sizes, regressions.count
+        bias = shrinkage_bias(treated, *forecast.shrinkage(True), *counts)
+        terms["shrinkage"] = shared_bias(treated, bias)
+        if not forecast.has_intercept:
+            common = shared_bias(treated, self.never_treated.common_error * treated.weight)
+            terms["common error"] = common.scaled(forecast.optimism)
+        return terms
+
+    def of_units(self, slabs: Slabs, treated: TreatedSums) -> tuple[ByUnit, Host]:
+        """The own and the control term of each unit's sum, and its cells' degrees of freedom."""
+        forecast, weight = self.fitted.forecast, treated.weight[0]
         pattern = weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
-        controls, forms = sum_controls(fitted, slabs, treated, noise, False, pattern)
-        assert controls.serial is not None and forms is not None
-        variances = fitted.forecast.optimism * placebo.error_variances(controls.errors)
-        serial = placebo.serial_correlation(controls.serial)
-        own = placebo_covariance(fitted, noise, variances, serial)
-        dof = placebo.cell_dof(controls.errors, regressions.dof, regressions.precision)
-        return UnitVariance(own, fitted.forecast.optimism * forms, pattern, dof)
+        sums, forms = sum_controls(self.fitted, slabs, treated, self.noise, pattern)
+        assert forms is not None
+        own = self._own(forecast.optimism * placebo.error_variances(sums.errors), sums.serial)
+        terms = partial(placebo_variance, forecast, own, forecast.optimism * forms, pattern)
+        return terms, self._cell_dof(sums.errors)

@@ -1,8 +1,8 @@
 """Forecast the last periods before adoption, where there should be no effect."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -11,18 +11,14 @@ from .._data.backend import Array, Host
 from .._data.design import Design, group_units
 from .._errors import PanelError
 from .._forecast.fitted import Fitted
-from .._forecast.forecast import Forecast
 from .._forecast.pipeline import make_forecast, with_trends
 from .._forecast.trends import FITTED_SIZES
 from .._model.census import first_observed
 from .._model.pipeline import Solution, solve_earlier
 from .._options import is_integer
-from .._sums.estimand import make_estimand
-from .averages import average, nothing_to_average
+from .averages import average, choose_cells
 from .estimates import Average, Estimates, make_average
-from .placebo import Placebo, on_pilot
-
-Name = TypeVar("Name")
+from .placebo import Placebo
 
 _USUAL_PERIODS = 3
 _WINDOW_SHARE = 4  # the average holds out a quarter of the typical treated unit's pre-periods
@@ -70,7 +66,8 @@ class HeldOut:
     contrasts: Host  # a row for each: times a control's outcomes, its error in that average
 
 
-def _earlier(solution: Solution, periods: int) -> Design:
+def moved_back(solution: Solution, periods: int) -> Solution:
+    """The same model, with each adoption so many periods earlier."""
     design = solution.design
     starts = np.where(design.cohort_of > 0, design.adoption - periods, design.shape[1])
     if solution.model.has_holes:
@@ -82,7 +79,13 @@ def _earlier(solution: Solution, periods: int) -> Design:
             f"No treated unit has more than {periods} observed pre-period{'s' * (periods > 1)}, "
             "so none can be held out for a pre-trend check. Hold out fewer periods."
         )
-    return earlier
+    return solve_earlier(solution, earlier)
+
+
+def _refit(fitted: Fitted, periods: int) -> Placebo:
+    solution, sizes = moved_back(fitted.solution, periods), fitted.slabs.arrays.get(FITTED_SIZES)
+    forecast = make_forecast(solution, fitted.forecast.fixed_effects)
+    return Placebo(with_trends(solution, forecast, sizes))
 
 
 def _held_out(
@@ -90,14 +93,12 @@ def _held_out(
 ) -> Estimates:
     """The effects in the first periods of a fit that was moved back."""
     design, slabs = errors.fitted.solution.design, errors.fitted.slabs.with_weights(weights)
-    if (estimand := make_estimand(design.starts, design.clock, by, (0, periods - 1))) is None:
-        raise nothing_to_average()
-    return average(errors, slabs, estimand, joint=bool(by), checks=False)
+    estimand = replace(choose_cells(design, by, events=(0, periods - 1)), joint=bool(by))
+    return average(errors, slabs, estimand, checks=False)
 
 
 def _hotelling(effects: Estimates) -> tuple[float, float]:
     """``F = e' Cov^-1 e (dof - p + 1) / (dof p)``, and its p-value."""
-    assert effects.covariance is not None
     size, dof = len(effects.effect), min(effects.dof.min(), 1e12)  # infinite if nothing varies
     if dof < size:
         return np.nan, np.nan
@@ -119,71 +120,45 @@ def _cauchy_combination(*p_values: float) -> float:
 def _default_periods(design: Design) -> tuple[int, int]:
     """How many to hold out one by one, and on average."""
     periods = max(1, min(_USUAL_PERIODS, int(design.n_pre[1]) // 3, int(design.sizes[0]) // 3))
-    typical = design.n_pre[1:][
-        np.searchsorted(np.cumsum(design.sizes[1:]), design.sizes[1:].sum() / 2)
-    ]
+    treated = np.cumsum(design.sizes[1:])
+    typical = design.n_pre[1 + np.searchsorted(treated, treated[-1] / 2)]
     return periods, max(periods, int(typical) // _WINDOW_SHARE)
 
 
-def check_pretrends(
+def check_pretrend(
     fitted: Fitted,
-    forecasts: Callable[[Solution], dict[Name, Forecast]],
     periods: int | None,
     weights: Array | None,
     alpha: float,
-    roughly: bool = False,
-) -> dict[Name, HeldOut]:
-    """Check several forecasts of one model, which share its fits with adoption moved back.
+    refit: Callable[[int], Placebo] | None = None,
+) -> HeldOut:
+    """``refit`` gives the forecast with adoption moved back so far; by default the fit's own.
 
     The held-out outcomes have noise of their own, which only the placebo variance counts.
-    ``roughly`` takes that from any pilot sample.
     """
     if periods is not None and (not is_integer(periods) or periods < 1):
         raise PanelError(f"periods must be an integer from 1 up, not {periods!r}.")
-    short, long = (
-        _default_periods(fitted.solution.design) if periods is None else (int(periods),) * 2
-    )
-
-    def refit(held: int) -> dict[Name, Placebo]:
-        solution = solve_earlier(fitted.solution, _earlier(fitted.solution, held))
-        sizes = fitted.slabs.arrays.get(FITTED_SIZES)
-        refits = {name: with_trends(solution, x, sizes) for name, x in forecasts(solution).items()}
-        return {name: Placebo(on_pilot(x) if roughly else x) for name, x in refits.items()}
-
-    def averages(refits: dict[Name, Placebo], held: int) -> dict[Name, Estimates]:
-        return {name: _held_out(x, weights, held, ()) for name, x in refits.items()}
-
-    recent = refit(short)
+    design, refit = fitted.solution.design, refit or partial(_refit, fitted)
+    short, long = _default_periods(design) if periods is None else (int(periods),) * 2
+    errors = refit(short)
     try:
-        means = averages(recent if long == short else refit(long), long)
+        overall = _held_out(errors if long == short else refit(long), weights, long, ())
     except PanelError:  # too little is observed that early
-        long, means = short, averages(recent, short)
-    checks = {}
-    for name, errors in recent.items():
-        effects = _held_out(errors, weights, short, ("event",))
-        (statistic, p_value), mean = _hotelling(effects), make_average(means[name], alpha, None)
-        if np.isnan(p_value):
-            p_value = mean.p_value
-        elif periods is None and long > 1:
-            p_value = _cauchy_combination(p_value, mean.p_value)
-        if not np.isfinite(mean.std_error) and np.isnan(statistic):
-            raise PanelError(
-                f"There are too few controls to test {short} held-out periods at rank "
-                f"{fitted.solution.rank}. Hold out fewer periods, or use a lower rank."
-            )
-        by_event = make_average(effects, alpha, effects.labels["event"] - short)
-        check = Pretrend(by_event, statistic, p_value, short, effects.n_units, mean, long)
-        design = errors.fitted.solution.design
-        cells = design.clock - design.starts[:, None] == effects.labels["event"][:, None, None]
-        contrasts = errors.never_treated.paths.contrasts(cells * design.sizes[:, None])
-        checks[name] = HeldOut(check, effects, contrasts[:, : design.shape[1]])
-    return checks
-
-
-def check_pretrend(
-    fitted: Fitted, periods: int | None, weights: Array | None, alpha: float
-) -> HeldOut:
-    def own(solution: Solution) -> dict[None, Forecast]:
-        return {None: make_forecast(solution, fitted.forecast.fixed_effects)}
-
-    return check_pretrends(fitted, own, periods, weights, alpha)[None]
+        long, overall = short, _held_out(errors, weights, short, ())
+    effects = _held_out(errors, weights, short, ("event",))
+    (statistic, p_value), mean = _hotelling(effects), make_average(overall, alpha, None)
+    if np.isnan(p_value):
+        p_value = mean.p_value
+    elif periods is None and long > 1:
+        p_value = _cauchy_combination(p_value, mean.p_value)
+    if not np.isfinite(mean.std_error) and np.isnan(statistic):
+        raise PanelError(
+            f"There are too few controls to test {short} held-out periods at rank "
+            f"{fitted.solution.rank}. Hold out fewer periods, or use a lower rank."
+        )
+    events, design = effects.labels["event"], errors.fitted.solution.design
+    by_event = make_average(effects, alpha, events - short)
+    cells = design.clock - design.starts[:, None] == events[:, None, None]
+    contrasts = errors.never_treated.paths.contrasts(cells * design.sizes[:, None])
+    check = Pretrend(by_event, statistic, p_value, short, effects.n_units, mean, long)
+    return HeldOut(check, effects, contrasts[:, : design.shape[1]])

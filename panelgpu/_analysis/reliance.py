@@ -1,32 +1,26 @@
 """Which controls and which pre-periods an average counterfactual rests on."""
 
-from functools import partial
-
 import numpy as np
 
 from .._data.backend import Array, Host
 from .._data.slab import Slab
-from .._forecast.controls import Controls
 from .._forecast.fitted import Fitted
 from .._sums.treated import TreatedSums
-
-
-def _weights(controls: Controls, wu: Host, slab: Slab) -> Array:
-    xp, total = slab.xp, slab.zeros(slab.size)
-    for tile in controls.tiles(slab):
-        _, instruments = controls.regressors(slab, tile)
-        table, root = slab.shared(wu)[tile.cells], tile.root_precision
-        on_features = (
-            xp.sum(table, axis=1)[:, :, None] if root is None else table.mT @ (root * root)
-        )
-        total += xp.sum(on_features * instruments, axis=(0, 1))
-    return total[:, None]
 
 
 def control_weights(fitted: Fitted, sums: TreatedSums) -> Host:
     """N: ``sum_it w_it u_ij``, over the periods in which unit j is untreated."""
     wu, controls = sums.wu(fitted.regressions.bread)[0], fitted.controls(sums.cells[0] > 0)
-    compute = partial(_weights, controls, wu)
+
+    def compute(slab: Slab) -> Array:
+        xp, total = slab.xp, slab.zeros(slab.size)
+        for tile in controls.tiles(slab):
+            _, instruments = controls.regressors(slab, tile)
+            table, root = slab.shared(wu)[tile.cells].mT, tile.root_precision
+            moved = xp.sum(table, axis=2, keepdims=True) if root is None else table @ (root * root)
+            total += xp.sum(moved * instruments, axis=(0, 1))
+        return total[:, None]
+
     return fitted.slabs.collect("Weighing controls", compute, 1, "float64", on_host=True)[:, 0]
 
 

@@ -5,10 +5,9 @@ import numpy as np
 from .._data.slabs import Slabs
 from .._errors import PanelError
 from .._passes.traits import sum_error_products
-from .._passes.treated import sum_treated
-from .._sums.estimand import Span, make_estimand
+from .._sums.estimand import Span
 from .._variance.sensitivity import RelativeMagnitudes, joint_covariance
-from .averages import StandardErrors, average, nothing_to_average
+from .averages import StandardErrors, average, choose_cells, sum_cells_of
 from .pretrend import HeldOut
 
 
@@ -17,22 +16,19 @@ def relative_magnitudes(
 ) -> RelativeMagnitudes:
     """For the mean effect at these events, with the weights that ``slabs`` carries."""
     fitted, design, before = errors.fitted, errors.fitted.solution.design, held_out.effects
-    if (estimand := make_estimand(design.starts, design.clock, (), events)) is None:
-        raise nothing_to_average()
-    found = average(errors, slabs, estimand)
+    found = average(errors, slabs, estimand := choose_cells(design, events=events))
     if not (np.isfinite(found.std_error).all() and np.isfinite(before.std_error).all()):
         raise PanelError(
             "Too few controls are observed to measure the errors that the bounds need. Use a lower "
             "rank, or fewer events."
         )
-    treated = sum_treated(fitted, slabs, estimand)
+    treated = sum_cells_of(fitted, slabs, estimand)
     shares, paths = treated.normalized(treated.weight), errors.never_treated.paths
     contrasts = np.vstack([held_out.contrasts, paths.contrasts(shares)[:, : design.shape[1]]])
     products = sum_error_products(fitted.slabs, paths, contrasts)
-    assert before.covariance is not None
     return RelativeMagnitudes(
         np.append(before.effect, found.effect),
-        joint_covariance(before.covariance, float(found.variance[0]), products),
+        joint_covariance(before.covariance, float(found.covariance[0]), products),
         (float(before.dof.min()), float(found.dof[0])),
         float(np.sum(shares * (design.clock - design.starts[:, None] + 1))),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from .._data.backend import HOST, Array, Host, to_host
 from .._data.slab import Slab
 from .._passes.cells import CellVariance, statistic
+from .._passes.weights import add_up
 from .averages import StandardErrors
 
 _MOST_HELD = 2**21  # cells whose p-values are sorted, unless a slab has fewer
@@ -57,14 +58,14 @@ def _sift(
     for slab in slabs:
         z = statistic(cells, np.arange(n_periods), slab)
         masks = [~xp.isnan(z), *([] if sure is None else beyond(z, sure, slab))]
-        by_period.append(xp.stack([xp.count_nonzero(x, axis=0) for x in masks], axis=1))
+        by_period.append(xp.stack([add_up(slab, x.T) for x in masks]))
         if possible is not None:
             is_held = xp.logical_or(*beyond(z, possible, slab))
             is_held = is_held if sure is None else is_held & ~xp.logical_or(*masks[1:])
             statistics.append(xp.reshape(z, (-1,)))
             held.append(xp.reshape(is_held, (-1,)))
     periods = np.r_[tuple(slab.treated for slab in slabs)]
-    np.add.at(counts[: len(masks)].T, periods, to_host(xp.concat(by_period)))
+    np.add.at(counts[: len(masks)].T, periods, to_host(xp.concat(by_period, axis=1)).T.astype(int))
     if possible is None:
         return counts, np.empty(0), np.empty(0, np.int64)
     (chosen,) = xp.nonzero(xp.concat(held))
@@ -83,11 +84,8 @@ def find_significant(errors: StandardErrors, alpha: float) -> Significance:
     those between the two. If the rule stops among those it is done, and else the count lowers
     ``high``.
     """
-    model, slabs, distribution = (
-        errors.fitted.solution.model,
-        errors.fitted.slabs,
-        errors.distribution,
-    )
+    model, slabs = errors.fitted.solution.model, errors.fitted.slabs
+    distribution = errors.distribution
     n_periods, room = slabs.shape[1], min(slabs.cells or _MOST_HELD, _MOST_HELD)
     high, low = alpha, alpha * (model.sizes @ (n_periods - model.n_pre) > room)
     while True:

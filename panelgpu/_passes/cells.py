@@ -9,7 +9,7 @@ from .._data.slab import Periods, Slab, as_slice
 from .._forecast.forecast import Forecast
 from .._model.elimination import outer_rows
 from .._model.joint import Joint
-from .own import OwnCovariance
+from .own import Own
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class CellVariance:
 
     forecast: Forecast
     forms: Host  # k x T x P x P: the control term is this quadratic form of a unit's features
-    own: OwnCovariance
+    own: Own
     slopes: Joint | None
     dof: Host  # k x T; below 1 the controls cannot measure the error, and it is infinite
 
@@ -27,7 +27,7 @@ class CellVariance:
 
     def std_error(self, slab: Slab, periods: Periods) -> Array:
         variance = self.control(slab, periods)
-        variance += self.own.cells(slab, periods)
+        variance += self.own(slab, periods).cells()
         if self.slopes is not None:
             term = slope_variance(slab, self.slopes, self.slopes.exposure(slab))
             variance += slab.take(term, periods, slab.n_pre)

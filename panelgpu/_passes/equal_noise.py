@@ -5,7 +5,6 @@ coefficients are added over an average's cells, and then squared. The work grows
 the number of cohorts.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,28 +33,35 @@ def _on_noise(model: Model, wu: Host, slab: Slab) -> Array:
     return slab.xp.reshape(both, (-1, n_pre))
 
 
-def _add_covariance(model: Model, wu: Host, size: int, slab: Slab, totals: Totals) -> None:
-    xp, shape = slab.xp, (-1, size, slab.n_pre)
-    on_noise = xp.reshape(_on_noise(model, wu, slab), (-1, size * slab.n_pre))
-    moved = xp.reshape(_feature_products(model, slab) @ on_noise, shape)
-    totals["covariance"] += xp.sum(slab.wide(moved @ xp.reshape(on_noise, shape).mT), axis=0)
-
-
-def _add_over_time(model: Model, wu: Host, slab: Slab, totals: Totals) -> None:
-    xp, first, on_noise = slab.xp, slab.cohort + 1, _on_noise(model, wu, slab)
-    terms = (on_noise @ on_noise.T) * _feature_products(model, slab)
-    terms = xp.reshape(terms, (model.k - first, wu.shape[1]) * 2)
-    totals["pairs"][first:, first:] += slab.wide(xp.sum(terms, axis=(1, 3)))
-
-
 def coefficient_products(slabs: Slabs, model: Model, estimand: Estimand, wu: Host) -> Host:
     """G x G sums of products of the averages' coefficients, for L x k x T x p weights ``wu``."""
     k, n_periods = estimand.group.shape
     member = estimand.membership(slice(None), slice(None))
     table = np.einsum("lktp,ktg->kplgt", wu, member).reshape(k, -1, n_periods)
-    shapes = {"covariance": (size := len(wu) * estimand.n_groups, size)}
-    visit = partial(_add_covariance, model, table, size)
-    return slabs.accumulate("Averaging", visit, shapes, range(k - 1))["covariance"]
+    size = estimand.size
+
+    def visit(slab: Slab, totals: Totals) -> None:
+        xp, shape = slab.xp, (-1, size, slab.n_pre)
+        on_noise = xp.reshape(_on_noise(model, table, slab), (-1, size * slab.n_pre))
+        moved = xp.reshape(_feature_products(model, slab) @ on_noise, shape)
+        totals["sums"] += xp.sum(slab.wide(moved @ xp.reshape(on_noise, shape).mT), axis=0)
+
+    return slabs.accumulate("Averaging", visit, {"sums": (size, size)}, range(k - 1))["sums"]
+
+
+def _over_time(slabs: Slabs, model: Model, estimand: Estimand, wu: Host) -> Host:
+    """Each group is made of whole cohorts, so the products of pairs of cohorts are enough."""
+    k, table = model.k, wu.mT
+
+    def visit(slab: Slab, totals: Totals) -> None:
+        xp, first, on_noise = slab.xp, slab.cohort + 1, _on_noise(model, table, slab)
+        terms = (on_noise @ on_noise.T) * _feature_products(model, slab)
+        terms = xp.reshape(terms, (k - first, table.shape[1]) * 2)
+        totals["pairs"][first:, first:] += slab.wide(xp.sum(terms, axis=(1, 3)))
+
+    pairs = slabs.accumulate("Averaging", visit, {"pairs": (k, k)}, range(k - 1))["pairs"]
+    member = estimand.group.max(axis=1) == np.arange(estimand.n_groups)[:, None]
+    return np.vecdot(member @ pairs, member)
 
 
 def _by_column(estimand: Estimand) -> tuple[Host, Host]:
@@ -75,23 +81,10 @@ def _pair_forms(xp: Any, vectors: Array, products: Array) -> Array:
     return xp.sum(half * xp.permute_dims(vectors, (1, 0, 2)), axis=3)
 
 
-def _add_across_cohorts(
-    model: Model, period: Host, wu: Host, overlap: Host, slab: Slab, totals: Totals
-) -> None:
-    first = slab.cohort + 1
-    live = slab.shared(wu)[first:, ...] * slab.put(period[first:, :, None] < slab.n_pre)
-    forms = _pair_forms(slab.xp, live, _feature_products(model, slab))
-    forms *= slab.shared(overlap)[first:, :, first:]
-    totals["variance"][first:, :] += slab.wide(slab.xp.sum(forms, axis=2))
-
-
 def coefficient_squares(slabs: Slabs, model: Model, estimand: Estimand, wu: Host) -> Host:
     """The diagonal of `coefficient_products` for one subgroup, at less cost."""
     if estimand.over_time:
-        visit, shapes = partial(_add_over_time, model, wu.mT), {"pairs": (model.k, model.k)}
-        pairs = slabs.accumulate("Averaging", visit, shapes, range(model.k - 1))["pairs"]
-        member = estimand.group.max(axis=1) == np.arange(estimand.n_groups)[:, None]
-        return np.vecdot(member @ pairs, member)
+        return _over_time(slabs, model, estimand, wu)
     (period, group), cohort = _by_column(estimand), np.arange(model.k)[:, None]
     wu, wv = (x[cohort, period] * (group >= 0)[:, :, None] for x in (wu, model.wv))
     basis = model.basis[:, :-1]
@@ -102,6 +95,13 @@ def coefficient_squares(slabs: Slabs, model: Model, estimand: Estimand, wu: Host
         (period[:, :, None] == period.T) + _pair_forms(np, wv, flat @ flat.T) - reach - reach.T
     )
     overlap *= group[:, :, None] == group.T
-    visit = partial(_add_across_cohorts, model, period, wu, overlap)
+
+    def visit(slab: Slab, totals: Totals) -> None:
+        first = slab.cohort + 1
+        live = slab.shared(wu)[first:, ...] * slab.put(period[first:, :, None] < slab.n_pre)
+        forms = _pair_forms(slab.xp, live, _feature_products(model, slab))
+        forms *= slab.shared(overlap)[first:, :, first:]
+        totals["variance"][first:, :] += slab.wide(slab.xp.sum(forms, axis=2))
+
     parts = slabs.accumulate("Averaging", visit, {"variance": period.shape}, range(model.k - 1))
     return np.bincount(group[group >= 0], parts["variance"][group >= 0], estimand.n_groups)

@@ -40,11 +40,8 @@ class NoiseRatio:
     def _corners(self) -> dict[str, Host]:
         """What is known of each corner, shaped to meet b x n and b x q x n arrays."""
         model = self.forecast.model
-        basis, fixed, heights = (
-            model.basis[:, :-1],
-            int(model.fixed_effects),
-            np.cumsum(model.sizes),
-        )
+        basis, fixed = model.basis[:, :-1], int(model.fixed_effects)
+        heights = np.cumsum(model.sizes)
         columns, inverse_squares = model.corner_ranks + fixed, np.zeros(basis.shape[:2])
         inverse_squares[:, fixed:] = np.where(model.values > 0, model.values, np.inf) ** -2.0
         # The mean path is the controls' alone, as a loud treated unit is not in their forecasts.
@@ -80,29 +77,26 @@ class NoiseRatio:
         def distances() -> Array:
             inside, origin = (corner(x, batch)[:, : slab.n_pre] for x in ("inside", "origin"))
             squares = inside @ slab.once("squares", lambda: slab.pre * slab.pre).T
-            return squares - 2 * (origin @ slab.pre.T) + corner("origin squared", batch)
+            return squares - (origin @ slab.pre.T) * 2 + corner("origin squared", batch)
 
         # With holes a forecast's features are not those of the filled values, as these must be.
         if (fits := self.forecast.fits) is not None and not fits.is_whole(slab):
             features = moments.features(slab, slab.shared(self.forecast.model.basis)[cohorts, ...])
         xp, centre, inside = slab.xp, corner("centre"), corner("inside")[:, : slab.n_pre]
-        features, rss = (
-            features[:, : centre.shape[1], :],
-            slab.once(f"distances {batch}", distances),
-        )
+        features = features[:, : centre.shape[1], :]
+        rss = slab.once(f"distances {batch}", distances)
         rss = rss[cohorts.start - batch.start : cohorts.stop - batch.start, :]
         rss = rss - slab.backend.sum_squares(features - centre, -2)
-        left = (
-            1 - (corner("inverse squares") @ (features - corner("corner's centre")) ** 2)[:, 0, :]
-        )
+        scores = features - corner("corner's centre")
+        left = 1 - (corner("inverse squares") @ (scores * scores))[:, 0, :]
         if cohorts.start > slab.cohort:
             left -= corner("mean's leverage")
-        rss = xp.abs(rss) * corner("scale") / xp.maximum(left, slab.zeros() + LEAST_SPARE) ** 2
-        if slab.observed is None or slab.is_complete:
-            seen = xp.sum(inside, axis=1, keepdims=True)
-        else:
-            seen = inside @ slab.observed.T
-        dof = xp.broadcast_to(xp.maximum(seen - corner("columns"), slab.zeros()), rss.shape)
+        left = xp.maximum(left, slab.put([LEAST_SPARE]))
+        rss = xp.abs(rss) * corner("scale") / (left * left)
+        seen = None if slab.is_complete else slab.observed
+        seen = slab.zeros(1, slab.n_pre) + 1.0 if seen is None else seen
+        dof = slab.zeros(*rss.shape) + (inside @ seen.T - corner("columns"))
+        dof = xp.maximum(dof, slab.zeros(1))
         return rss * slab.real(dof > 0), dof
 
     def prior(self, slab: Slab, power: float) -> Array | float:
@@ -120,29 +114,21 @@ class NoiseRatio:
         """n: for the slab's own cohort."""
         if self.is_equal:
             return slab.zeros(slab.size) + 1.0
-        own, features = slab.cohorts, self.forecast.features
-        return slab.once(
-            "noise", lambda: self.of_controls(slab, own, features(slab)[None, ...])[0, :]
-        )
+        features = self.forecast.features(slab)[None, ...]
+        return slab.once("noise", lambda: self.of_controls(slab, slab.cohorts, features)[0, :])
 
-    def _standardized(self, slab: Slab, errors: Errors) -> tuple[Array, Array]:
-        if errors.standardized is None:
-            cohorts = errors.tile.cohorts
-            ratio = self.of_controls(slab, cohorts, errors.features, errors.tile.batch)[:, None, :]
-            raised = ratio + slab.shared(self._corners["floor"])[cohorts, :][:, :, None]
-            errors.standardized = errors.hc2 * raised**-0.5, slab.xp.sqrt(ratio / raised)
-        return errors.standardized
-
-    def standardize(self, slab: Slab, errors: Errors) -> Array:
-        """The HC2 errors over ``sqrt(s_j)``, times the root of their `reliability`."""
-        return errors.hc2 if self.is_equal else self._standardized(slab, errors)[0]
-
-    def reliability(self, slab: Slab, errors: Errors) -> Array:
-        """b x 1 x n roots of the controls' weights, ``s_j / (s_j + 3 mean s / sqrt(n))``.
+    def reliability(self, slab: Slab, cohorts: slice, ratio: Array) -> Array:
+        """The controls' weights ``rho_j = s_j / (s_j + 3 mean s / sqrt(n))``, from b x n ratios s.
 
         The quietest controls err mostly through the noise of the loudest, which their forecasts
         share. They would count as many independent errors, and are one.
         """
+        return ratio / (ratio + slab.shared(self._corners["floor"])[cohorts, :])
+
+    def standardize(self, slab: Slab, errors: Errors) -> tuple[Array, Array | None]:
+        """The HC2 errors times ``sqrt(rho_j / s_j)``, and the b x 1 x n rho; None if all are 1."""
         if self.is_equal:
-            return slab.zeros(errors.hc2.shape[0], 1, slab.size) + 1.0
-        return self._standardized(slab, errors)[1]
+            return errors.hc2, None
+        ratio = self.of_controls(slab, errors.tile.cohorts, errors.features, errors.tile.batch)
+        rho = self.reliability(slab, errors.tile.cohorts, ratio)
+        return errors.hc2 * slab.xp.sqrt(rho / ratio)[:, None, :], rho[:, None, :]

@@ -2,108 +2,87 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
 
 import numpy as np
 
 from .._data.backend import Array, Host
 from .._data.slab import SUBGROUPS, Periods, Slab
 from .._data.slabs import Slabs, Totals
+from .._forecast.hole_effect import HoleEffect
 from .._model.blocks import Model
 from .._model.elimination import outer_rows
 from .._model.holes import RowFits
 from .._sums.controls import Serial
-from .._sums.estimand import Estimand
 from .._sums.treated import TreatedSums
-from .weights import cell_weights, varies_by_cell
+from .noise import NoiseRatio
+from .weights import add_up, cell_weights, varies_by_cell
 
 _FITTED_EXACTLY = 1e-3  # one minus a period's leverage, below which its residual says nothing
 
 
-def forms_by_period(slab: Slab, matrices: Array, vectors: Host) -> Array:
+def _forms(slab: Slab, vectors: Host, matrices: Array) -> Array:
     """n x periods: v' S v for q x q x n matrices S and periods x q vectors v."""
-    return slab.xp.reshape(matrices, (-1, slab.size)).T @ slab.put(outer_rows(np, vectors.T))
+    pairs = outer_rows(np, vectors.T)
+    return slab.xp.reshape(matrices, (pairs.shape[0], matrices.shape[2])).T @ slab.put(pairs)
 
 
 @dataclass(frozen=True, eq=False)
 class OwnCovariance:
-    """Of a treated unit's errors in two periods. Every kind of standard error has this form::
+    """Of the errors of a slab's units in some treated periods. Every kind of standard error has::
 
-        Cov(e_it, e_iu) = sqrt(s_it m_t  s_iu m_u) R_tu  +  wv_t' S_i wv_u
+        Cov(e_it, e_iu) = sqrt(v_it v_iu) R_tu  +  wv_t' S_i wv_u
 
     Placebos have the first part, and the second where a unit has more holes than its controls.
     Independent noise has the second, with S_i the variance of the unit's scores, and the first
-    for the paper's second-order term.
+    for the paper's second-order term. An array may have 1 in place of n.
     """
 
-    variances: Host | None = None  # k x T: m
-    serial: Serial | None = None  # R, which single cells do not need
-    scale: Callable[[Slab, Periods], Array] | None = None  # s: n x 1 or n x periods; None is 1
-    wv: Host | None = None  # k x T x q
-    scores: Callable[[Slab], Array] | None = None  # S: q x q x n; None is the identity
+    slab: Slab
+    periods: Periods
+    variances: Array | None  # n x periods: v
+    serial: Serial | None  # R, which single cells do not need
+    scores: tuple[Host, Array] | None = None  # wv and S: periods x q, and q x q x n
 
-    def _first(self, slab: Slab, periods: Periods) -> Array:
-        assert self.variances is not None
-        variances = slab.put(self.variances[slab.cohort, periods][None])
-        return variances if self.scale is None else variances * self.scale(slab, periods)
-
-    def _scores(self, slab: Slab, size: int) -> Array:
-        if self.scores is None:
-            return slab.put(np.eye(size)[:, :, None])
-        return slab.once("variance of the scores", partial(self.scores, slab))
-
-    @cached_property
-    def _tables(self) -> tuple[Host, Host]:
-        assert self.serial is not None
-        return self.serial.membership, self.serial.unshared
-
-    def cells(self, slab: Slab, periods: Periods) -> Array:
-        """Each cell's variance; it broadcasts to n x periods."""
-        parts = [] if self.variances is None else [self._first(slab, periods)]
-        if self.wv is not None and self.scores is None:
-            parts.append(slab.put(np.sum(self.wv[slab.cohort, periods] ** 2, axis=1)[None]))
-        elif self.wv is not None:
-            scores = self._scores(slab, self.wv.shape[2])
-            parts.append(forms_by_period(slab, scores, self.wv[slab.cohort, periods]))
+    def cells(self) -> Array:
+        """Each cell's variance."""
+        parts = [] if self.variances is None else [self.variances]
+        parts += [] if self.scores is None else [_forms(self.slab, *self.scores)]
         return sum(parts[1:], parts[0])
 
-    def sums(self, slab: Slab, weights: Array) -> Array:
-        """n: the variance of each unit's sum over time, for n x treated periods of weights."""
-        xp, variance = slab.xp, slab.zeros(slab.size)
-        if self.variances is not None and self.serial is not None:
-            membership, unshared = self._tables
-            x = weights * xp.sqrt(self._first(slab, slab.treated))
-            by_bin = x @ slab.shared(membership)[slab.treated, :]
-            variance += xp.sum(
-                (by_bin @ slab.put(self.serial.between[slab.cohort])) * by_bin, axis=1
-            )
-            variance += (x * x) @ slab.put(unshared[slab.cohort, slab.treated])
-        if self.wv is not None:
-            scores = self._scores(slab, self.wv.shape[2])
-            wv = slab.put(self.wv[slab.cohort, slab.treated].T) @ weights.T
-            variance += xp.sum(scores * wv[:, None, :] * wv[None, :, :], axis=(0, 1))
+    def sums(self, weights: Array) -> Array:
+        """n: the variance of each unit's sum over time, for n x periods of weights."""
+        slab, xp, variance = self.slab, self.slab.xp, self.slab.zeros(self.slab.size)
+        if self.variances is not None and (serial := self.serial) is not None:
+            x = weights * xp.sqrt(self.variances)
+            by_bin = x @ slab.shared(serial.membership)[self.periods, :]
+            variance += slab.dot(by_bin @ slab.put(serial.between[slab.cohort]), by_bin)
+            variance += (x * x) @ slab.put(serial.unshared[slab.cohort, self.periods])
+        if self.scores is not None:
+            wv = slab.put(self.scores[0].T) @ weights.T
+            variance += xp.sum(self.scores[1] * wv[:, None, :] * wv[None, :, :], axis=(0, 1))
         return variance
 
-    def products(self, slab: Slab, left: Array, right: Array) -> Array:
+    def products(self, left: Array, right: Array) -> Array:
         """periods x periods: ``sum_i left_it right_iu Cov(e_it, e_iu)``."""
-        products = slab.zeros(left.shape[1], left.shape[1])
+        slab, products = self.slab, self.slab.zeros(left.shape[1], left.shape[1])
         if self.variances is not None and self.serial is not None:
-            deviation = slab.xp.sqrt(self._first(slab, slab.treated))
-            correlation = slab.put(self.serial.matrix(slab.cohort, slab.treated))
+            deviation = slab.xp.sqrt(self.variances)
+            correlation = slab.put(self.serial.matrix(slab.cohort, self.periods))
             products += ((left * deviation).T @ (right * deviation)) * correlation
-        if self.wv is not None:
-            scores = self._scores(slab, self.wv.shape[2])
-            wv = self.wv[slab.cohort, slab.treated]
+        if self.scores is not None:
+            wv, scores = slab.put(self.scores[0]), self.scores[1]
             for a in range(wv.shape[1]):
-                moved = right * (scores[a, :, :].T @ slab.put(wv.T))
-                products += (left.T @ moved) * slab.put(wv[:, a, None])
+                products += (left.T @ (right * (wv @ scores[a, :, :]).T)) * wv[:, a : a + 1]
         return products
 
 
-def score_variance(fits: RowFits, slab: Slab) -> Array:
+Own = Callable[[Slab, Periods], OwnCovariance]
+
+
+def _score_variance(model: Model, fits: RowFits | None, slab: Slab) -> Array:
     """q x q x n: S_i under equal noise, which is the identity for a unit without holes."""
-    if slab.observed is None:
-        return slab.put(np.eye(fits.basis.shape[1])[:, :, None]) + slab.zeros(slab.size)
+    if fits is None or slab.is_complete:
+        return slab.put(np.eye(model.wv.shape[2])[:, :, None])
     return fits.own_score_variance(slab)
 
 
@@ -131,46 +110,74 @@ def score_sandwich(model: Model, fits: RowFits | None, slab: Slab) -> Array:
     return xp.permute_dims(bread @ (meat - pooled * gram) @ bread + pooled * bread, (1, 2, 0))
 
 
-@dataclass(frozen=True, eq=False)
-class _Visit:
-    estimand: Estimand
-    own: OwnCovariance
-    unit: float  # the weights are divided by it
-    joint: bool
+def independent_covariance(
+    model: Model,
+    fits: RowFits | None,
+    is_equal: bool,
+    second_order: Host | None,
+    slab: Slab,
+    periods: Periods,
+) -> OwnCovariance:
+    """For noise that ``is_equal`` in all cells or is not, with any k x T ``second_order`` term."""
+    wv = model.wv[slab.cohort, periods]
+    if not is_equal:
+        return OwnCovariance(slab, periods, None, None, (wv, score_sandwich(model, fits, slab)))
+    variances = None if second_order is None else slab.put(second_order[slab.cohort, periods][None])
+    wv = wv * np.sqrt(model.noise[slab.cohort, periods])[:, None]
+    serial = Serial.constant(0.0, *model.noise.shape)
+    return OwnCovariance(slab, periods, variances, serial, (wv, _score_variance(model, fits, slab)))
 
-    def __call__(self, slab: Slab, totals: Totals) -> None:
-        estimand, member = self.estimand, self.estimand.membership(slab.cohort, slab.treated)
-        if not member.any():
+
+def placebo_covariance(
+    noise: NoiseRatio,
+    holes: HoleEffect | None,
+    variances: Host,
+    serial: Serial | None,
+    slab: Slab,
+    periods: Periods,
+) -> OwnCovariance:
+    """``s_i sqrt(m_t m_u) R_tu`` for the k x T ``variances`` m.
+
+    Holes multiply a cell's variance by ``1 + wv' (S_i - S) wv``, where S_i is the variance of the
+    unit's scores given its holes, and S the mean of the controls'. If S_i is the larger, the excess
+    persists over time as wv does. Otherwise the errors just shrink.
+    """
+    xp, s, m = slab.xp, noise.of_treated(slab), variances[slab.cohort, periods]
+    if holes is None:
+        return OwnCovariance(slab, periods, s[:, None] * slab.put(m), serial)
+    wv, typical = holes.wv[slab.cohort, periods], holes.typical[slab.cohort]
+    scores = _score_variance(noise.forecast.model, noise.forecast.fits, slab)
+    excess, identity = scores - slab.put(typical[:, :, None]), np.eye(len(typical)).ravel()
+    trace = slab.put(identity) @ xp.reshape(excess, (typical.size, scores.shape[2]))
+    wv, larger = wv * np.sqrt(m)[:, None], excess * slab.real(trace > 0)
+    shrunk = xp.abs(_forms(slab, wv, excess - larger) + slab.put(m))
+    return OwnCovariance(slab, periods, s[:, None] * shrunk, serial, (wv, larger * s))
+
+
+def sum_own(slabs: Slabs, treated: TreatedSums, own: Own) -> Host:
+    """``sum_i sum_tu w_it w_iu Cov(e_it, e_iu)``, as a covariance of averages that span periods."""
+    estimand, unit = treated.estimand, treated.mean_weight
+
+    def visit(slab: Slab, totals: Totals) -> None:
+        if (periods := estimand.periods.get(slab.cohort)) is None:
             return
-        groups = slab.wide(slab.put(member.any(0, keepdims=True) if estimand.over_time else member))
-        ones = slab.backend.full((slab.size,), 1.0, slab.backend.wide)
+        covariance, total = own(slab, periods), totals["own"]
         earlier: list[tuple[slice, Array]] = []
-        for subgroup, wide in enumerate(cell_weights(estimand, slab)):
-            weights, rows = slab.real(wide / self.unit), estimand.rows_of(subgroup)
-            if estimand.over_time:
-                terms = self.own.sums(slab, weights)[:, None]
-            else:
-                terms = weights * weights * self.own.cells(slab, slab.treated)
-            totals["variance"][rows] += (ones @ slab.wide(terms)) @ groups
-            if not self.joint:
+        for subgroup, wide in enumerate(cell_weights(estimand, slab, periods)):
+            weights, rows = slab.real(wide / unit), estimand.rows_of(subgroup)
+            if not estimand.joint:
+                row = rows.start + int(estimand.group[slab.cohort, periods.start])
+                total[row] += add_up(slab, covariance.sums(weights))
                 continue
+            member = slab.put(estimand.membership(slab.cohort, periods))
             # Subgroups share units, and so noise, only if they are made of cells.
             earlier = [*earlier * varies_by_cell(slab, (SUBGROUPS,)), (rows, weights)]
             for others, left in earlier:
-                products = self.own.products(slab, left, weights)
-                products = slab.wide(slab.put(member.T) @ products @ slab.put(member))
-                totals["covariance"][others, rows] += products
+                products = slab.wide(member.T @ covariance.products(left, weights) @ member)
+                total[others, rows] += products
                 if others != rows:
-                    totals["covariance"][rows, others] += products.T
+                    total[rows, others] += products.T
 
-
-def sum_own(
-    slabs: Slabs, treated: TreatedSums, own: OwnCovariance, joint: bool
-) -> tuple[Host, Host | None]:
-    """Each average's ``sum_i sum_tu w_it w_iu Cov(e_it, e_iu)``, and any covariances."""
-    size, scale = treated.estimand.size, treated.mean_weight / treated.total_weight
-    shapes = {"variance": (size,), "covariance": (size * joint, size)}
-    visit = _Visit(treated.estimand, own, treated.mean_weight, joint)
-    totals = slabs.accumulate("Averaging", visit, shapes, range(1, len(slabs.n_pre)))
-    covariance = totals["covariance"] * np.outer(scale, scale) if joint else None
-    return totals["variance"] * scale**2, covariance
+    shapes, scale = {"own": (estimand.size,) * (1 + estimand.joint)}, unit / treated.total_weight
+    total = slabs.accumulate("Averaging", visit, shapes, range(1, len(slabs.n_pre)))["own"]
+    return total * (np.outer(scale, scale) if estimand.joint else scale**2)

@@ -31,14 +31,18 @@ class Paths:
     forecast: Forecast
 
     @cached_property
-    def _layout(self) -> tuple[int, int, int]:
-        """Periods, features before the trends', and the trends' terms."""
-        _, size, n_periods = self.forecast.basis.shape
-        return n_periods, size, self.forecast.coefficients.shape[2] - size
+    def _maps(self) -> Host:
+        """2 x k x P x width: times a path, its features for each cohort, and its instruments."""
+        (k, size, n_periods), total = self.forecast.basis.shape, self.forecast.coefficients.shape[2]
+        terms = np.eye(2 * (total - size))
+        maps = np.zeros((2, k, total, n_periods + 1 + len(terms)))
+        maps[:, :, :size, :n_periods], maps[:, :, size - 1, n_periods] = self.forecast.basis, 1.0
+        maps[:, :, size:, n_periods + 1 :] = terms.reshape(2, 1, total - size, len(terms))
+        return maps
 
     @property
     def width(self) -> int:
-        return self._layout[0] + 1 + 2 * self._layout[2]
+        return int(self._maps.shape[3])
 
     @cached_property
     def _missing_odds(self) -> Host:
@@ -61,13 +65,7 @@ class Paths:
 
     def features(self, paths: Host, instruments: bool = False) -> Host:
         """paths x k x P: their features for each cohort, or their instruments."""
-        (n_periods, size, count), basis = self._layout, self.forecast.basis
-        found = (paths[:, :n_periods] @ basis.reshape(-1, n_periods).T).reshape(
-            len(paths), -1, size
-        )
-        found[:, :, -1] = paths[:, n_periods, None]
-        traits = paths[:, None, n_periods + 1 + instruments * count :][:, :, :count]
-        return np.concatenate([found, np.repeat(traits, len(basis), axis=1)], axis=2)
+        return np.tensordot(paths, self._maps[int(instruments)], (1, 2))
 
     def errors(self, paths: Host, features: Host, cohorts: Host, periods: Host) -> Host:
         """cells x paths: their forecast errors in some cells, given their `features`."""
@@ -78,21 +76,15 @@ class Paths:
     def error_tables(self, paths: Host) -> Host:
         """paths x k x T: their errors in all treated cells."""
         forecasts = (self.forecast.coefficients @ self.features(paths).transpose(1, 2, 0)).T.mT
-        outcomes = self.forecast.target(paths[:, None, : self._layout[0]])
+        outcomes = self.forecast.target(paths[:, None, : forecasts.shape[2]])
         return (outcomes - forecasts) * self.forecast.model.treated
 
     def contrasts(self, weights: Host) -> Host:
         """R x width: times a path, its errors added with each of R x k x T ``weights``."""
-        (_, size, count), forecast = self._layout, self.forecast
-        on_features = np.einsum("rkt,ktp->rkp", weights, forecast.coefficients, optimize=True)
-        earlier = np.tensordot(on_features[:, :, :size], forecast.basis, 2)
-        outcomes, others = (
-            forecast.target(weights.sum(axis=1)),
-            on_features[:, :, size - 1 :].sum(1),
-        )
-        return np.concatenate(
-            [outcomes - earlier, -others, np.zeros((len(weights), count))], axis=1
-        )
+        on_features = np.einsum("rkt,ktp->rkp", weights, self.forecast.coefficients, optimize=True)
+        contrasts = -np.tensordot(on_features, self._maps[0], 2)
+        contrasts[:, : weights.shape[2]] += self.forecast.target(weights.sum(axis=1))
+        return contrasts
 
     def probes(self, design: Design, known: Host) -> Host:
         """The `contrasts` of the overall average and of a few cells, among the ``known`` ones."""

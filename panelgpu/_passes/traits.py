@@ -1,7 +1,6 @@
 """Thin passes over the never treated's errors: on a trait, and with each other."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,7 +16,7 @@ from .._sums.never_treated import ScoreSums, TraitLines, TraitSums
 from .clusters import count_clusters
 from .noise import NoiseRatio
 from .paths import Paths
-from .weights import unit_weights
+from .weights import ones, unit_weights
 
 # For a slab: R x n traits g, their instruments z, 1 for the units that have each at all, and n
 # that are 1 where they are known.
@@ -25,92 +24,38 @@ Trait = Callable[[Slab], tuple[Array, Array, Array, Array]]
 
 
 def constant_trait(slab: Slab) -> tuple[Array, Array, Array, Array]:
-    ones = slab.backend.full((1, slab.size), 1.0, slab.backend.wide)
-    return ones, ones, ones, ones[0, :]
+    row = ones(slab, slab.size)[None, :]
+    return row, row, row, row[0, :]
 
 
 def size_trait(sizes: Sizes, slab: Slab) -> tuple[Array, Array, Array, Array]:
     """Log size, with size as the instrument."""
     terms, instruments = slab.wide(sizes.terms(slab)), slab.wide(sizes.instruments(slab))
-    return (
-        terms[:1, :],
-        instruments[:1, :],
-        slab.wide(slab.cut(sizes.name, 0, 1).T > 0),
-        terms[1, :],
-    )
+    has_size = slab.wide(slab.cut(sizes.name, 0, 1).T > 0)
+    return terms[:1, :], instruments[:1, :], has_size, terms[1, :]
 
 
-@dataclass(frozen=True, eq=False)
-class SubgroupTrait:
+def subgroup_trait(estimand: Estimand, first: int, slab: Slab) -> tuple[Array, Array, Array, Array]:
     """1 for the units that have a subgroup's label and a positive weight, from period ``first``."""
-
-    estimand: Estimand
-    first: int
-
-    def __call__(self, slab: Slab) -> tuple[Array, Array, Array, Array]:
-        member = slab.wide(slab.xp.stack(list(unit_weights(self.estimand, slab, self.first))) > 0)
-        return member, member, member, slab.xp.ones_like(member[0, :])
-
-
-def _add_traits(paths: Paths, trait: Trait, slab: Slab, totals: Totals) -> None:
-    xp, (g, z, has, known) = slab.xp, trait(slab)
-    count = xp.broadcast_to(known @ known, g.shape[:1])
-    totals["cohorts"][slab.cohort, ...] += xp.stack([g @ known, count, has @ known], axis=1)
-    if slab.cohort == 0:
-        totals["paths"] += xp.concat([known[None, :], z]) @ paths.read(slab)
-        totals["moments"] += xp.stack([z @ known, g @ known, (z * g) @ known])
+    member = slab.wide(slab.xp.stack(list(unit_weights(estimand, slab, first))) > 0)
+    return member, member, member, ones(slab, slab.size)
 
 
 def sum_traits(slabs: Slabs, paths: Paths, trait: Trait, count: int) -> TraitSums:
     """For ``count`` traits."""
-    shapes = {
-        "cohorts": (len(slabs.n_pre), count, 3),
-        "paths": (1 + count, paths.width),
-        "moments": (3, count),
-    }
-    totals = slabs.accumulate("Comparing controls", partial(_add_traits, paths, trait), shapes)
-    (known, *instrumented), (z, g, zg) = totals["paths"], totals["moments"]
-    n_known = float(totals["cohorts"][0, 0, 1])
-    return TraitSums(n_known, known, np.array(instrumented), z, g, zg, totals["cohorts"])
 
+    def visit(slab: Slab, totals: Totals) -> None:
+        xp, (g, z, has, known) = slab.xp, trait(slab)
+        n_known = xp.broadcast_to(known @ known, (count,))
+        totals["cohorts"][slab.cohort, ...] += xp.stack([g @ known, n_known, has @ known]).T
+        if slab.cohort == 0:
+            totals["paths"] += xp.concat([known[None, :], z]) @ paths.read(slab)
+            totals["moments"] += xp.stack([z @ known, g @ known, (z * g) @ known])
 
-@dataclass(frozen=True, eq=False)
-class _Scores:
-    paths: Paths
-    probes: Host  # scaled so that fourth powers stay in range
-    trait: Trait
-    lines: TraitLines
-    noise: NoiseRatio | None
-    cohort: int  # in whose pre-periods the noise ratios are taken
-    has_clusters: bool
-
-    def _noise(self, slab: Slab) -> Array:
-        if self.noise is None or self.noise.is_equal:
-            return slab.backend.full((slab.size,), 1.0, slab.backend.wide)
-        one = slice(self.cohort, self.cohort + 1)
-        own = features(slab, slab.shared(self.paths.forecast.basis)[one, ...])
-        return slab.wide(self.noise.of_controls(slab, one, own)[0, :])
-
-    def __call__(self, slab: Slab, totals: Totals) -> None:
-        xp, lines, (traits, instruments, _, known) = slab.xp, self.lines, self.trait(slab)
-        put, noise = partial(slab.backend.put, dtype=slab.backend.wide), self._noise(slab) * known
-        errors = put(self.probes) @ self.paths.read(slab).T
-        for r in np.flatnonzero(lines.inverse).tolist():
-            g, line = traits[r, :], self.probes @ np.stack([lines.intercepts[r], lines.slopes[r]]).T
-            residuals = (errors - put(line) @ xp.stack([known, g])) * known
-            multiplier = (instruments[r, :] - lines.mean_z[r].item()) * lines.inverse[r].item()
-            left = 1 - lines.leverage - multiplier * (g - lines.mean_g[r].item())
-            scores = residuals * (multiplier / xp.maximum(left, xp.zeros_like(left) + LEAST_SPARE))
-            scores = xp.concat([scores, (multiplier * known)[None, :]])
-            if self.has_clusters:
-                slab.add_by(CLUSTERS, totals["scores"], scores.T, r * scores.shape[0])
-            else:
-                totals["powers"][:, r, :] += xp.stack([scores**2 @ known, scores**4 @ known])
-            first = residuals[0, :] ** 2
-            spread = xp.stack([first, noise, first**2, first * noise, noise**2])
-            totals["spread"][r, ...] += xp.stack([known, g]) @ spread.T
-            totals["probes"][r, :] += residuals**2 @ known
-            totals["noise"][r] += multiplier**2 @ noise
+    k, width = len(slabs.n_pre), paths.width
+    shapes = {"cohorts": (k, count, 3), "paths": (1 + count, width), "moments": (3, count)}
+    cohorts, sums, (z, g, zg) = slabs.accumulate("Comparing controls", visit, shapes).values()
+    return TraitSums(float(cohorts[0, 0, 1]), sums[0], sums[1:], z, g, zg, cohorts)
 
 
 def sum_scores(
@@ -124,6 +69,34 @@ def sum_scores(
     """By cluster, if the slabs carry any. Without a ``noise`` ratio every s is 1."""
     model, shape = paths.forecast.model, (len(lines.slopes), len(probes) + 1)
     n_clusters = count_clusters(slabs)
+    largest = int(np.argmax(model.sizes * model.treated.sum(axis=1)))
+    cohort = slice(largest, largest + 1)  # in whose pre-periods the noise ratios are taken
+
+    def visit(slab: Slab, totals: Totals) -> None:
+        xp, (traits, instruments, _, known) = slab.xp, trait(slab)
+        put, s = partial(slab.backend.put, dtype=slab.backend.wide), known
+        if noise is not None and not noise.is_equal:
+            own = features(slab, slab.shared(paths.forecast.basis)[cohort, ...])
+            s = slab.wide(noise.of_controls(slab, cohort, own)[0, :]) * known
+        errors = put(probes) @ paths.read(slab).T
+        for r in np.flatnonzero(lines.inverse).tolist():
+            g, line = traits[r, :], probes @ np.stack([lines.intercepts[r], lines.slopes[r]]).T
+            residuals = (errors - put(line) @ xp.stack([known, g])) * known
+            multiplier = (instruments[r, :] - lines.mean_z[r].item()) * lines.inverse[r].item()
+            left = 1 - lines.leverage - multiplier * (g - lines.mean_g[r].item())
+            scores = residuals * (multiplier / xp.maximum(left, xp.zeros_like(left) + LEAST_SPARE))
+            scores = xp.concat([scores, (multiplier * known)[None, :]])
+            if n_clusters:
+                slab.add_by(CLUSTERS, totals["scores"], scores.T, r * scores.shape[0])
+            else:
+                scores *= scores
+                totals["powers"][:, r, :] += xp.stack([scores, scores * scores]) @ known
+            e = (squares := residuals * residuals)[0, :]
+            spread = xp.stack([e, s, e * e, e * s, s * s])
+            totals["spread"][r, ...] += xp.stack([known, g]) @ spread.T
+            totals["probes"][r, :] += squares @ known
+            totals["noise"][r] += (multiplier * multiplier) @ s
+
     shapes = {
         "scores": (n_clusters, shape[0] * shape[1]),
         "powers": (2, *shape),
@@ -131,20 +104,10 @@ def sum_scores(
         "probes": (shape[0], len(probes)),
         "spread": (shape[0], 2, 5),
     }
-    cohort = int(np.argmax(model.sizes * model.treated.sum(axis=1)))
-    visit = _Scores(paths, probes, trait, lines, noise, cohort, n_clusters > 0)
     totals = slabs.accumulate("Comparing controls", visit, shapes, range(1))
     squares = totals["scores"].reshape(n_clusters, *shape) ** 2
     powers = totals["powers"] + [squares.sum(axis=0), np.sum(squares**2, axis=0)]
     return ScoreSums(powers[0], powers[1], totals["noise"], totals["probes"], totals["spread"])
-
-
-def _add_errors(paths: Paths, contrasts: Host, slab: Slab, totals: Totals) -> None:
-    values = paths.read(slab)[:, : slab.n_periods + 1]
-    rows = values @ slab.backend.put(contrasts.T, slab.backend.wide)
-    totals["products"] += rows.T @ rows
-    if CLUSTERS in slab.arrays:
-        slab.add_by(CLUSTERS, totals["clusters"], rows)
 
 
 def sum_error_products(slabs: Slabs, paths: Paths, contrasts: Host) -> Host:
@@ -152,8 +115,15 @@ def sum_error_products(slabs: Slabs, paths: Paths, contrasts: Host) -> Host:
     size, n_clusters = len(contrasts) + 1, count_clusters(slabs)
     with_ones = np.pad(contrasts, (0, 1))
     with_ones[-1, -1] = 1.0
+
+    def visit(slab: Slab, totals: Totals) -> None:
+        values = paths.read(slab)[:, : slab.n_periods + 1]
+        rows = values @ slab.backend.put(with_ones.T, slab.backend.wide)
+        totals["products"] += rows.T @ rows
+        if n_clusters:
+            slab.add_by(CLUSTERS, totals["clusters"], rows)
+
     shapes = {"products": (size, size), "clusters": (n_clusters, size)}
-    visit = partial(_add_errors, paths, with_ones)
     products, sums = slabs.accumulate("Comparing controls", visit, shapes, range(1)).values()
     centring = np.column_stack([np.eye(size - 1), -products[-1, :-1] / products[-1, -1]])
     return centring @ (sums.T @ sums if n_clusters else products) @ centring.T

@@ -1,7 +1,8 @@
 """The pass over the treated cells."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,114 +17,58 @@ from .._model.joint import Joint
 from .._sums.estimand import Estimand
 from .._sums.treated import TreatedSums
 from .noise import NoiseRatio
-from .weights import given_weights, only_weighted, varies_by_cell
+from .weights import add_up, given_weights, ones, only, varies_by_cell
+
+# For a slab and some of its treated periods: what broadcasts to n x periods.
+ByCell = Callable[[Slab, slice], Array]
 
 _FEW_HOLES = 3  # with more among the untreated cells, some treated cell probably has one too
-_BY_UNIT = ("cells", "squares", "noise_squares")
+_WEIGHT_RANGE = 1e30  # a mean weight this far from 1 has powers that may leave float64's range
 
 
-@dataclass(frozen=True, eq=False)
-class _Visit:
-    """Sums over units are products, as a reduction along the slow axis is slow on any device."""
-
-    forecast: Forecast
-    slopes: Joint | None
-    estimand: Estimand
-    sizes: Sizes | None
-    noise: NoiseRatio | None
-    by_cell: bool  # whether to look at each cell's weight and outcome, or to take all as usable
-    concentration: bool
-    unweighted: bool  # whether every weight is 1, so that sums over units need no weights
-
-    @cached_property
-    def _stops(self) -> list[int]:
-        wanted = self.estimand.wanted
-        return np.max(wanted * np.arange(1, wanted.shape[1] + 1), axis=1).tolist()
-
-    def __call__(self, slab: Slab, totals: Totals) -> None:
-        xp, features = slab.xp, slab.wide(self.forecast.features(slab))
-        ones = slab.backend.full((slab.size,), 1.0, slab.backend.wide)
-        totals["all_features"][slab.cohort, :] += features @ ones
-        if not (stop := self._stops[slab.cohort]):
-            return
-        periods, values = slice(slab.n_pre, stop), self._values(slab, stop)
-        is_equal = self.noise is None or self.noise.is_equal
-        noise = ones if self.noise is None or is_equal else slab.wide(self.noise.of_treated(slab))
-        if self.unweighted:
-            if not is_equal:
-                totals["excess noise"][slab.cohort] += ones @ (noise - 1)
-            for place, layer in enumerate(values):
-                totals["of cells"][0, slab.cohort, periods, place] += ones @ slab.wide(layer)
-            return
-        if self.sizes is not None:
-            features = xp.concat([features, slab.wide(self.sizes.terms(slab))])
-        for subgroup, given in enumerate(given_weights(self.estimand, slab, periods)):
-            at = (subgroup, slab.cohort, periods)
-            weights = self._usable(slab, periods, given, values, totals) if self.by_cell else given
-            used, squares = slab.wide(weights > 0), weights * weights
-            sums = [ones @ used, ones @ squares, noise @ squares, ones @ slab.wide(weights < 0)]
-            totals["of units"][(*at, ...)] += xp.concat([xp.stack(sums), features @ weights]).T
-            totals["units"][subgroup, slab.cohort] += ones @ xp.max(used, axis=1)
-            layers = [
-                slab.wide(only_weighted(slab, x, weights) if self.by_cell else x) for x in values
-            ]
-            for place, layer in enumerate(layers):
-                sums = ones @ (weights * layer) if self.by_cell else weights[:, 0] @ layer
-                totals["of cells"][(*at, place)] += sums
-            if self.concentration:
-                outcomes = layers[slab.reading.adjustment is not None]
-                rows = self._powers(slab, periods, weights, outcomes, noise)
-                totals["concentration"] += xp.concat([rows, ones[None, :]]) @ rows.T
-
-    def _powers(
-        self, slab: Slab, periods: slice, weights: Array, outcomes: Array, noise: Array
-    ) -> Array:
-        """4 x n, for `TreatedSums.concentration`."""
-        xp, wanted = slab.xp, 1.0 * self.estimand.wanted[slab.cohort, periods]
-        table = np.column_stack([self.forecast.coefficients[slab.cohort, periods], wanted])
-        if self.by_cell:
-            sums, outcomes = (
-                weights @ slab.wide(slab.put(table)),
-                xp.sum(weights * outcomes, axis=1),
-            )
-        else:
-            sums = weights * slab.wide(slab.put(wanted @ table))
-            outcomes = weights[:, 0] * (outcomes @ slab.wide(slab.put(wanted)))
-        c = outcomes - xp.sum(sums[:, :-1].T * slab.wide(self.forecast.features(slab)), axis=0)
-        a = sums[:, -1]
-        return xp.stack([c * c, c * a, a * a, a * a * noise])
-
-    def _values(self, slab: Slab, stop: int) -> list[Array]:
-        """The outcome; with covariates, the same less their part, and the exposure to each."""
-        values = [slab.read(OUTCOME, slab.n_pre, stop)]
-        if slab.reading.adjustment is not None:
-            values.append(values[0] - slab.offset(slab.n_pre, stop))
-        if self.slopes is not None:
-            exposure = self.slopes.exposure(slab)
-            values += [exposure[j, :, : stop - slab.n_pre] for j in range(exposure.shape[0])]
-        return values
-
-    def _usable(
-        self, slab: Slab, periods: slice, given: Array, values: list[Array], totals: Totals
-    ) -> Array:
-        """n x periods weights, with 0 in the cells that are not wanted or have no outcome."""
-        xp, wanted = slab.xp, slab.index(self.estimand.wanted[slab.cohort, periods])
-        absent = xp.isnan(values[slab.reading.adjustment is not None])
-        totals["absent"][0] += slab.wide(xp.count_nonzero(absent & wanted & (given > 0)))
-        return xp.where(wanted & ~absent, given, slab.wide(slab.zeros()))
+def _values(slopes: Joint | None, slab: Slab, periods: slice) -> list[Array]:
+    """The outcome; with covariates, the same less their part, and the exposure to each."""
+    values = [slab.read(OUTCOME, periods.start, periods.stop)]
+    if not isinstance(offset := slab.offset(periods.start, periods.stop), float):
+        values.append(values[0] - offset)
+    if slopes is not None:
+        exposure = slab.xp.unstack(slopes.exposure(slab))
+        values += [slab.take(x, periods, slab.n_pre) for x in exposure]
+    return values
 
 
-def _check(weights: Host, negative: Host, outcomes: Host, labels: Labels) -> None:
-    bad_weights = np.flatnonzero(((negative > 0) | ~np.isfinite(weights)).any(axis=(0, 1)))
-    if bad_weights.size:
+def _weighted(slab: Slab, weights: Array, values: Array) -> Array:
+    """Sums over the units. Either array may be the same along an axis."""
+    if weights.shape[1] == 1 and values.shape[0] == slab.size:
+        return weights[:, 0] @ slab.wide(values)
+    return add_up(slab, (weights * slab.wide(values)).T)
+
+
+def _powers(
+    forecast: Forecast, noise: NoiseRatio | None, slab: Slab, periods: slice, w: Array, y: Array
+) -> Array:
+    """`TreatedSums.concentration`, for the weights w and the outcomes y."""
+    slopes = forecast.coefficients[slab.cohort, periods]
+    xp, table = slab.xp, np.column_stack([slopes, np.ones(len(slopes))])
+    if w.shape[1] == 1:
+        table, y = table.sum(axis=0, keepdims=True), add_up(slab, y)[:, None]
+    sums = w @ slab.wide(slab.put(table))
+    a, forecasts = sums[:, -1], sums[:, :-1] * slab.wide(forecast.features(slab)).T
+    c = add_up(slab, w * slab.wide(y)) - add_up(slab, forecasts)
+    s = 1.0 if noise is None else slab.wide(noise.of_treated(slab))
+    rows = xp.stack([c * c, c * a, a * a, a * a * s, ones(slab, slab.size)])
+    return rows @ rows[:-1, :].T
+
+
+def _check(weights: Host, outcomes: Host, labels: Labels) -> None:
+    if (bad := np.flatnonzero(~np.isfinite(weights).all(axis=(0, 1)))).size:
         raise PanelError(
             f"Some weights are negative, NaN or infinite in treated cells of "
-            f"{labels.name_periods(bad_weights)}. Use 0 to leave a unit or a cell out."
+            f"{labels.name_periods(bad)}. Use 0 to leave a unit or a cell out."
         )
-    infinite = np.flatnonzero(~np.isfinite(outcomes).all(axis=(0, 1)))
-    if infinite.size:
+    if (bad := np.flatnonzero(~np.isfinite(outcomes).all(axis=(0, 1)))).size:
         raise PanelError(
-            f"Some treated outcomes are infinite in {labels.name_periods(infinite)}. Correct "
+            f"Some treated outcomes are infinite in {labels.name_periods(bad)}. Correct "
             "them, or leave them out with NaN or a weight of 0."
         )
 
@@ -133,57 +78,86 @@ def sum_treated(
     slabs: Slabs,
     estimand: Estimand,
     sizes: Sizes | None = None,
+    variance: ByCell | None = None,
     noise: NoiseRatio | None = None,
     concentration: bool = False,
 ) -> TreatedSums:
     """With the weights and the subgroups that ``slabs`` carries, if any.
 
-    It takes one pass, and a second if cells turn out to lack an outcome in a panel with few holes.
+    ``variance`` gives the s of `TreatedSums.noise_squares`, and ``noise`` that of the
+    ``concentration``; either is 1 by default. It takes one pass, and a second if cells turn out to
+    lack an outcome in a panel with few holes.
     """
-    forecast, slopes, is_adjusted = fitted.forecast, fitted.slopes, slabs.reading.adjustment
+    forecast, slopes, joint = fitted.forecast, fitted.slopes, fitted.solution.joint
+    is_weighted = WEIGHTS in slabs.arrays or estimand.subgroups is not None
+    adjusted = int(joint is not None and (joint.slopes.size > 0 or joint.traits is not None))
+
+    def visit(by_cell: bool, slab: Slab, totals: Totals) -> None:
+        """Unless it looks ``by_cell``, it takes every cell to have an outcome."""
+        xp, features = slab.xp, slab.wide(forecast.features(slab))
+        totals["all_features"][slab.cohort, :] += add_up(slab, features)
+        if (periods := estimand.periods.get(slab.cohort)) is None:
+            return
+        values = _values(slopes, slab, periods)
+        variances = None if variance is None else variance(slab, periods)
+        for subgroup, given in enumerate(given_weights(estimand, slab, periods)):
+            at, weights, layers = (subgroup, slab.cohort, periods), given, values
+            if by_cell:
+                counts = (given != 0) & ~xp.isnan(values[adjusted])
+                weights, *layers = (only(slab, x, counts) for x in (given, *values))
+                totals["given"][at] += add_up(slab, (given > 0).T)
+            if by_cell or is_weighted:
+                used = xp.sign(weights)
+                totals["cells"][at] += add_up(slab, used.T)
+                totals["units"][at[:2]] += add_up(slab, xp.sign(add_up(slab, used)))
+                totals["squares"][at] += slab.backend.sum_squares(weights, -2)
+                totals["features"][(*at, ...)] += weights.T @ features.T
+            if sizes is not None:
+                totals["size_terms"][(*at, ...)] += weights.T @ slab.wide(sizes.terms(slab)).T
+            if variances is not None:
+                totals["noise_squares"][at] += _weighted(slab, weights * weights, variances)
+            for place, layer in enumerate(layers):
+                totals["values"][(*at, place)] += _weighted(slab, weights, layer)
+            if concentration:
+                outcomes = layers[adjusted]
+                totals["powers"] += _powers(forecast, noise, slab, periods, weights, outcomes)
+
     k, n_periods, width = forecast.coefficients.shape
-    cells, first = (estimand.n_subgroups, k, n_periods), len(_BY_UNIT) + 1
-    outcomes = 1 + (is_adjusted is not None)
-    shapes = {
-        "of units": (*cells, first + width + 2 * (sizes is not None)),
-        "of cells": (*cells, outcomes + (0 if slopes is None else len(slopes.slopes))),
+    cells, constant = (estimand.n_subgroups, k, n_periods), forecast.basis.shape[1] - 1
+    shapes = dict.fromkeys(("given", "cells", "squares", "noise_squares"), cells) | {
+        "features": (*cells, width),
+        "size_terms": (*cells, 0 if sizes is None else 2),
+        "values": (*cells, 1 + adjusted + (0 if slopes is None else len(slopes.slopes))),
         "units": cells[:2],
         "all_features": (k, width),
-        "excess noise": (k,),
-        "absent": (1,),
-        "concentration": (5, 4),
+        "powers": (5, 4),
     }
     for by_cell in (varies_by_cell(slabs) or fitted.solution.model.n_holes > _FEW_HOLES, True):
-        is_special = by_cell or concentration or sizes or estimand.subgroups is not None
-        unweighted = not (is_special or WEIGHTS in slabs.arrays)
-        visit = _Visit(forecast, slopes, estimand, sizes, noise, by_cell, concentration, unweighted)
-        totals = slabs.accumulate("Adding effects", visit, shapes, range(1, k))
-        if unweighted:
-            count = totals["all_features"][:, forecast.basis.shape[1] - 1]  # that feature is 1
-            sums = [count, count, count + totals["excess noise"], 0 * count, totals["all_features"]]
-            totals["of units"] += np.column_stack(sums)[:, None]
-            totals["units"] += count * estimand.wanted.any(axis=1)
-        of_units, of_cells = (
-            np.where(estimand.wanted[:, :, None], totals[x], 0.0) for x in ("of units", "of cells")
-        )
-        if by_cell or (np.isfinite(of_units).all() and np.isfinite(of_cells).all()):
+        sums = slabs.accumulate("Adding effects", partial(visit, by_cell), shapes, range(1, k))
+        if by_cell or all(np.isfinite(sums[x]).all() for x in ("features", "values")):
             break
-    features, adjusted = of_units[..., first : first + width], of_cells[..., outcomes - 1]
-    weight = features[..., forecast.basis.shape[1] - 1]  # that feature is 1
-    _check(weight, of_units[..., first - 1], adjusted, fitted.solution.labels)
-    level, absent = slabs.reading.level, int(totals["absent"][0])
+    if not (by_cell or is_weighted):
+        sums["features"] += sums["all_features"][:, None] * estimand.wanted[:, :, None]
+        sums["cells"] = sums["squares"] = sums["features"][..., constant]
+        sums["units"] = sums["cells"].max(axis=2)
+    given, values, powers = (sums.pop(name) for name in ("given", "values", "powers"))
+    weight, level = sums["features"][..., constant], slabs.reading.level
+    _check(weight, values[..., adjusted], fitted.solution.labels)
+    mean = weight.sum() / max(sums["cells"].sum(), 1)
+    if 0 < mean < 1 / _WEIGHT_RANGE or _WEIGHT_RANGE < mean < np.inf:
+        estimand = replace(estimand, weight_unit=float(mean))
+        return sum_treated(fitted, slabs, estimand, sizes, variance, noise, concentration)
+    absent = int(np.sum(given - sums["cells"])) if by_cell else 0
+    sums["noise_squares"] = sums["squares" if variance is None else "noise_squares"]
     return TreatedSums(
         estimand,
         weight=weight,
-        effect=forecast.target(adjusted) - np.vecdot(forecast.coefficients, features),
-        outcome=of_cells[..., 0] + weight * (0.0 if level is None else level),
-        features=features,
-        exposure=of_cells[..., outcomes:],
-        size_terms=of_units[..., first + width :],
-        units=totals["units"],
-        all_features=totals["all_features"],
+        effect=forecast.target(values[..., adjusted])
+        - np.vecdot(forecast.coefficients, sums["features"]),
+        outcome=values[..., 0] + weight * (0.0 if level is None else level),
+        exposure=values[..., adjusted + 1 :],
         is_even=not (absent or varies_by_cell(slabs)),
         absent=absent,
-        concentration=totals["concentration"] if concentration else None,
-        **{name: of_units[..., j] for j, name in enumerate(_BY_UNIT)},
+        concentration=powers if concentration else None,
+        **sums,
     )

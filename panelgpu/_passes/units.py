@@ -1,129 +1,86 @@
-"""Passes that keep the treated units apart."""
+"""The pass that keeps the treated units apart."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 
 from .._data.backend import Array, Host
 from .._data.slab import OUTCOME, Slab
-from .._data.slabs import Slabs, Totals
-from .._forecast.fitted import Fitted
+from .._data.slabs import Slabs
 from .._forecast.forecast import Forecast
 from .._model.joint import Joint
 from .._sums.estimand import Estimand
-from .._sums.treated import TreatedSums
 from .cells import CellVariance, feature_forms, slope_variance
-from .noise import NoiseRatio
-from .own import OwnCovariance
-from .weights import cell_weights, only_weighted
+from .own import Own
+from .weights import add_up, cell_weights, only
+
+# For a slab, its wanted periods and their n x periods weights: a number for each unit.
+ByUnit = Callable[[Slab, slice, Array], Array]
 
 
-@dataclass(frozen=True, eq=False)
-class UnitVariance:
-    """The terms of one unit's weighted sum over time."""
+def by_unit(slabs: Slabs, estimand: Estimand, *columns: ByUnit, dtype: str = "float64") -> Host:
+    """columns x N, and NaN for the units of cohorts that have no wanted cell."""
 
-    own: OwnCovariance
-    forms: Host  # of its features: k x T x P x P for cells that are independent, or k x P x P
-    pattern: Host | None  # k x T: the weights that the second kind of form is for
-    dof: Host  # k x T
+    def compute(slab: Slab) -> Array:
+        if (periods := estimand.periods.get(slab.cohort)) is None:
+            return slab.zeros(slab.size, len(columns)) + np.nan
+        (weights,) = cell_weights(estimand, slab, periods)
+        return slab.xp.stack([slab.wide(column(slab, periods, weights)) for column in columns]).T
 
-    def control(self, forecast: Forecast, slab: Slab, weights: Array, own: Array) -> Array:
-        """Weights that depart from the pattern change the control term as they do the own term."""
-        xp, forms = slab.xp, self.forms[slab.cohort]
-        if self.pattern is None:
-            return xp.sum(weights**2 * feature_forms(forecast, slab, forms[slab.treated]), axis=1)
-        pattern = slab.put(self.pattern[slab.cohort, slab.treated]) + slab.zeros(slab.size, 1)
-        typical = self.own.sums(slab, pattern)
-        ratio = own / xp.where(typical > 0, typical, slab.zeros() + 1.0)
-        return feature_forms(forecast, slab, forms[None])[:, 0] * ratio
+    cohorts = range(min(estimand.periods), max(estimand.periods) + 1)
+    return slabs.collect("Averaging", compute, len(columns), dtype, cohorts=cohorts, on_host=True).T
 
 
-@dataclass(frozen=True, eq=False)
-class _Rows:
-    forecast: Forecast
-    slopes: Joint | None
-    estimand: Estimand
-    variance: UnitVariance
-    unit: float  # the weights are divided by it before they are squared
-
-    def __call__(self, slab: Slab) -> Array:
-        xp, (wide,) = slab.xp, cell_weights(self.estimand, slab)
-        weights = slab.real(wide / self.unit)
-        variance = self.variance.own.sums(slab, weights)
-        variance = variance + self.variance.control(self.forecast, slab, weights, variance)
-        if self.slopes is not None:
-            exposure = only_weighted(slab, self.slopes.exposure(slab), wide)
-            variance += slope_variance(slab, self.slopes, xp.sum(weights * exposure, axis=2))
-        values = self.forecast.effects(slab), slab.cut(OUTCOME, slab.n_pre, slab.n_periods)
-        dof = slab.put(self.variance.dof[slab.cohort, slab.treated])
-        columns = [
-            *(xp.sum(wide * only_weighted(slab, x, wide), axis=1) for x in values),
-            slab.wide(variance),
-            slab.wide(xp.min(xp.where(wide > 0, dof, slab.zeros() + np.inf), axis=1)),
-            slab.wide(xp.count_nonzero(wide, axis=1)),
-            xp.sum(wide, axis=1),
-        ]
-        return xp.stack(columns, axis=1)
+def count_cells(slab: Slab, _: slice, weights: Array) -> Array:
+    return add_up(slab, weights > 0)
 
 
-def sum_units(
-    slabs: Slabs,
-    forecast: Forecast,
-    slopes: Joint | None,
-    treated: TreatedSums,
-    variance: UnitVariance,
-) -> Host:
-    """N x 6: weighted sums of effects and outcomes, the first's variance, dof, cells and weight."""
-    compute = _Rows(forecast, slopes, treated.estimand, variance, treated.mean_weight)
-    cohorts = range(1, len(slabs.n_pre))
-    table = slabs.collect("Averaging", compute, 6, "float64", cohorts=cohorts, on_host=True)
-    table[:, 2] *= treated.mean_weight**2
-    return table
+def total_weight(slab: Slab, _: slice, weights: Array) -> Array:
+    return add_up(slab, weights)
 
 
-def _add_cell_controls(
-    estimand: Estimand, cells: CellVariance, unit: float, slab: Slab, totals: Totals
-) -> None:
-    terms = slab.wide(cells.control(slab, slab.treated))
-    for subgroup, weights in enumerate(cell_weights(estimand, slab)):
-        sums = slab.xp.sum((weights / unit) ** 2 * terms, axis=0)
-        totals["terms"][subgroup, slab.cohort, slab.treated] += sums
+def total_outcome(slab: Slab, periods: slice, weights: Array) -> Array:
+    outcomes = slab.cut(OUTCOME, periods.start, periods.stop)
+    return add_up(slab, weights * only(slab, outcomes, weights > 0))
 
 
-def sum_cell_controls(slabs: Slabs, treated: TreatedSums, cells: CellVariance) -> Host:
-    """Each average's sum of its cells' control terms, times their squared weights."""
-    visit = partial(_add_cell_controls, treated.estimand, cells, treated.mean_weight)
-    shapes, cohorts = {"terms": treated.weight.shape}, range(1, len(slabs.n_pre))
-    terms = slabs.accumulate("Averaging", visit, shapes, cohorts)["terms"]
-    return treated.estimand.total(terms) * (treated.mean_weight / treated.total_weight) ** 2
+def total_effect(forecast: Forecast, slab: Slab, periods: slice, weights: Array) -> Array:
+    effects = slab.take(forecast.effects(slab), periods, slab.n_pre)
+    return add_up(slab, weights * only(slab, effects, weights > 0))
 
 
-def _contributions(
-    forecast: Forecast, estimand: Estimand, noise: NoiseRatio | None, slab: Slab
+def fewest(table: Host, slab: Slab, periods: slice, weights: Array) -> Array:
+    """The least of a k x T table over a unit's weighted cells."""
+    values = slab.put(table[slab.cohort, periods])
+    return slab.xp.min(slab.xp.where(weights > 0, values, slab.zeros(1) + np.inf), axis=1)
+
+
+def independent_variance(cells: CellVariance, slab: Slab, periods: slice, weights: Array) -> Array:
+    """The own and the control term of a unit's sum, if its cells' control terms are independent."""
+    control = slab.dot(weights * weights, cells.control(slab, periods))
+    return cells.own(slab, periods).sums(weights) + control
+
+
+def placebo_variance(
+    forecast: Forecast, own: Own, forms: Host, pattern: Host, slab: Slab, periods: slice, w: Array
 ) -> Array:
-    xp, (weights,) = slab.xp, cell_weights(estimand, slab)
-    effects = xp.sum(weights * only_weighted(slab, forecast.effects(slab), weights), axis=1)
-    total = xp.sum(weights, axis=1)
-    ratio = 1.0 if noise is None else slab.wide(noise.of_treated(slab))
-    return xp.stack([effects, total, total * total * ratio], axis=1)
+    """The same, from k x P x P ``forms`` of its features that are for a k x T ``pattern``.
+
+    Weights w that depart from the pattern change the control term as they do the own term.
+    """
+    covariance = own(slab, periods)
+    typical = covariance.sums(slab.put(pattern[slab.cohort, periods][None]))
+    control = feature_forms(forecast, slab, forms[slab.cohort][None])[:, 0]
+    return covariance.sums(w) * (1 + control / (typical + slab.real(~(typical > 0))))
 
 
-def sum_contributions(
-    slabs: Slabs, fitted: Fitted, treated: TreatedSums, noise: NoiseRatio | None
-) -> Host:
-    """N x 3: each treated unit's weighted sum of effects, its weight a, and ``s a^2``."""
-    compute = partial(_contributions, fitted.forecast, treated.estimand, noise)
-    cohorts = range(1, len(slabs.n_pre))
-    return slabs.collect("Averaging", compute, 3, "float64", cohorts=cohorts, on_host=True)
-
-
-def _count_cells(estimand: Estimand, slab: Slab) -> Array:
-    (weights,) = cell_weights(estimand, slab)
-    return slab.real(slab.xp.count_nonzero(weights, axis=1))[:, None]
-
-
-def count_cells(slabs: Slabs, estimand: Estimand) -> Host:
-    """N x 1: each treated unit's wanted cells that have an outcome and a weight."""
-    compute, cohorts = partial(_count_cells, estimand), range(1, len(slabs.n_pre))
-    return slabs.collect("Balancing", compute, 1, "float32", cohorts=cohorts, on_host=True)
+def total_variance(
+    terms: ByUnit, slopes: Joint | None, unit: float, slab: Slab, periods: slice, wide: Array
+) -> Array:
+    """Those ``terms`` and that of any slopes. Weights are divided by ``unit`` to be squared."""
+    variance = terms(slab, periods, slab.real(wide / unit))
+    if slopes is not None:
+        exposure = slopes.exposure(slab)[..., periods.start - slab.n_pre :][..., : wide.shape[1]]
+        moved = add_up(slab, wide / unit * only(slab, exposure, wide > 0))
+        variance = variance + slope_variance(slab, slopes, slab.real(moved))
+    return slab.wide(variance) * unit**2

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from .._analysis.averages import all_cells, average
+from .._analysis.averages import average
 from .._data.backend import Host
 from .._errors import PanelError
 from .._options import Options
@@ -116,8 +116,8 @@ def _held_out(
     adoption[rows] = start
     window = history.during(0, start + length)
     fit, weights = window.fit(adoption, analysis.options, analysis.weight_trend)
-    slabs = fit._weighted(weights)
-    att = average(fit._errors, slabs, all_cells(fit._solution.design, slabs))
+    with fit._weighted(weights) as slabs:
+        att = average(fit._errors, slabs)
     if not np.isfinite(att.std_error[0]):
         raise PanelError("Too few controls are observed to measure the error. Add controls.")
     return att.effect[0], att.std_error[0], att.dof[0]

@@ -4,6 +4,7 @@ With holes, each control's part is multiplied by its precision.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,10 +15,9 @@ from . import Host
 class InfluenceSums:
     """Of each control's influence x_j on each of G estimates: its errors times their weights."""
 
-    squares: Host  # G: x^2
+    products: Host  # G: x^2, or G x G: x x' if the averages are joint
     fourths: Host  # G: x^4 / unit^2
     unit: float = 1.0  # a variance that keeps fourth powers in range
-    products: Host | None = None  # G x G: x x', if asked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +53,12 @@ class Serial:
     def constant(cls, value: float, k: int, n_periods: int) -> "Serial":
         return cls(np.zeros(n_periods, int), np.full((k, 1, 1), value))
 
-    @property
+    @cached_property
     def membership(self) -> Host:
         """T x B: 1 where a period is in a bin."""
         return 1.0 * (self.bins[:, None] == np.arange(self.between.shape[1]))
 
-    @property
+    @cached_property
     def unshared(self) -> Host:
         """k x T: the share of a period's variance that the others of its bin do not have."""
         return 1 - np.einsum("kaa->ka", self.between)[:, self.bins]

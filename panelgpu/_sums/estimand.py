@@ -25,6 +25,19 @@ class Estimand:
     labels: dict[str, Host]  # of the groups, by "cohort", "period" or "event"
     over_time: bool  # whether a group adds up several periods of one unit
     subgroups: range | None = None  # their codes, if the units or the cells have any
+    joint: bool = False  # whether the covariances between the averages are asked for
+    weight_unit: float = 1.0  # the weights are divided by it as they are read
+
+    @property
+    def spans_periods(self) -> bool:
+        """Whether the correlation of a unit's errors over time bears on the answer."""
+        return self.over_time or self.joint
+
+    @cached_property
+    def periods(self) -> dict[int, slice]:
+        """The run of wanted periods of each cohort that has any."""
+        starts, counts = self.wanted.argmax(axis=1).tolist(), self.wanted.sum(axis=1).tolist()
+        return {k: slice(starts[k], starts[k] + count) for k, count in enumerate(counts) if count}
 
     @cached_property
     def wanted(self) -> Host:
@@ -58,7 +71,12 @@ class Estimand:
         """Reduce an L x k x T table, with any further axes, to the averages."""
         cohorts, periods, starts = self.cells
         totals = how.reduceat(table[:, cohorts, periods], starts, axis=1)
-        return totals.reshape(self.size, *table.shape[3:])
+        return totals.reshape(len(table) * self.n_groups, *table.shape[3:])
+
+    def by_unit(self, table: Host) -> Host:
+        """Add up an L x k table over the cohorts of each average."""
+        first = np.diff(self.group, axis=1, prepend=-1) != 0
+        return self.total(table[:, :, None] * first)
 
     def by_cell(self, values: Host) -> Host:
         """Each average's value in its cells of an L x k x T table, and 0 elsewhere."""
@@ -70,7 +88,7 @@ class Estimand:
 
     def in_batches(self, most: int) -> Iterator["Estimand"]:
         """The same averages, about ``most`` at a time."""
-        if self.subgroups is None:
+        if self.subgroups is None or self.joint:
             yield self
             return
         step = max(1, most // self.n_groups)

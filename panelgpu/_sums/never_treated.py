@@ -54,9 +54,7 @@ class ClusterSums:
     """A row for each cluster. Residuals r are those of the pre-periods that most units have."""
 
     counts: Host  # x k: its units in each cohort
-    paths: (
-        Host  # x width: the mean path of its last cohort to adopt, which may be the never treated
-    )
+    paths: Host  # x width: the mean path of its last cohort, which may be the never treated
     probe_squares: Host  # x probes: over its never treated
     residuals: Host  # x periods: r
     residual_squares: Host  # |r|^2

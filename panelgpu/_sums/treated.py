@@ -16,7 +16,7 @@ class TreatedSums:
     estimand: Estimand
     weight: Host  # w
     squares: Host  # w^2
-    noise_squares: Host  # w^2 s, for the noise ratio s_i
+    noise_squares: Host  # w^2 s, for a cell's own variance or noise ratio s
     cells: Host  # the count of those with w > 0
     effect: Host  # w (y - counterfactual)
     outcome: Host  # w y
@@ -42,10 +42,7 @@ class TreatedSums:
 
     @cached_property
     def n_units(self) -> Host:
-        if not self.estimand.over_time:
-            return self.n_cells
-        first = self.estimand.wanted & (np.cumsum(self.estimand.wanted, axis=1) == 1)
-        return self.estimand.total(self.units[:, :, None] * first)
+        return self.estimand.by_unit(self.units) if self.estimand.over_time else self.n_cells
 
     @cached_property
     def total_weight(self) -> Host:
@@ -59,6 +56,11 @@ class TreatedSums:
     def normalized(self, table: Host) -> Host:
         """Weighted sums by cell, as if the weights added up to 1 in each average."""
         return (table.T * self.estimand.by_cell(1 / self.total_weight).T).T
+
+    @property
+    def mean_variance(self) -> Host:
+        """Of each average, if its cells err independently with the variances s."""
+        return self.estimand.total(self.noise_squares) / self.total_weight**2
 
     def wu(self, bread: Host) -> Host:
         """L x k x T x P: times control j's instruments, the weighted mean of ``u_ij`` over i."""

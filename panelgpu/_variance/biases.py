@@ -22,33 +22,29 @@ import numpy as np
 from scipy import special
 
 from .._sums import Host
-from .._sums.controls import InfluenceSums, Serial
+from .._sums.controls import Serial
 from .._sums.never_treated import ScoreSums, TraitLines, TraitSums
 from .._sums.treated import TreatedSums
 from .distribution import ratio, two_sided_p
-from .terms import CLEAR, Term, beyond_chance, sum_over_cohorts, tail_dof
+from .terms import CLEAR, Term, beyond_chance, outer, sum_over_cohorts, tail_dof
 
 _NO_VARIATION = 1e-9  # of a trait's sum of squares
 
 
-def squared_bias(treated: TreatedSums, table: Host, joint: bool) -> Term:
+def squared_bias(treated: TreatedSums, table: Host) -> Term:
     """``(sum_it w_it b_it)^2``."""
-    bias = treated.mean(table)
-    return Term(bias**2, np.outer(bias, bias) if joint else None)
+    return Term(outer(treated.mean(table), treated.estimand.joint))
 
 
-def shared_bias(treated: TreatedSums, table: Host, joint: bool) -> Term:
+def shared_bias(treated: TreatedSums, table: Host) -> Term:
     """``(sum_i B_i)^2 - sum_i B_i^2``, with ``B_i = sum_t w_it b_it`` at its cohort's mean b.
 
     This is for a bias that the controls have too. A unit's own term then holds its ``B_i^2``
     already, and only the products of different units are new.
     """
-    whole = squared_bias(treated, table, joint)
     each = table * np.sqrt(treated.squares) / np.where(treated.weight > 0, treated.weight, np.inf)
-    own = sum_over_cohorts(treated, each, Serial.constant(1.0, *table.shape[1:]), joint)
-    if whole.covariance is None or own.covariance is None:
-        return Term(whole.variance - own.variance)
-    return Term(whole.variance - own.variance, whole.covariance - own.covariance)
+    serial = Serial.constant(1.0, *table.shape[1:]) if treated.estimand.spans_periods else None
+    return Term(squared_bias(treated, table).covariance - sum_over_cohorts(treated, each, serial))
 
 
 def shrinkage_bias(
@@ -115,7 +111,7 @@ def slope_tests(slopes: Host, sums: ScoreSums, count: float, is_subgroup: bool) 
     predict, and it has at most Kish's effective count of scores, less 1, as degrees of freedom.
     """
     variance = sums.squares[:, :-1]
-    dof = tail_dof(InfluenceSums(variance, sums.fourths[:, :-1]), count)
+    dof = tail_dof(variance, sums.fourths[:, :-1], count)
     if is_subgroup:
         pooled = sums.probe_squares / np.maximum(sums.spread[:, 0, 1:2], 1e-300)
         variance = np.maximum(variance, pooled * sums.noise[:, None])

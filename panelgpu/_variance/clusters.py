@@ -4,7 +4,7 @@ An average's error is a weighted sum of cells' errors. Let c_g be cluster g's we
 period: those of its treated cells, less those of its units as controls. They are added before they
 are squared, so a later adopter cancels the shock that it shares with an earlier one::
 
-    V = (1 - icc_low) (own + control)  +  o sulambda_g tau_g c_g' C c_g  +  the same for subgroups
+    V = (1 - icc_low) (own + control)  +  o sum_g tau_g c_g' C c_g  +  the same for subgroups
 
 icc_low is an intraclass correlation and o the optimism. A *donor* is a cluster with a never-treated
 unit. C is the covariance, over all cohorts and periods, of the donors' mean errors, and tau_g
@@ -12,7 +12,7 @@ scales it to cluster g's shock. Both allow for size as in Ferman and Pinto (2019
 treated cluster is enough. `NeverTreated.with_clusters` puts V together.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,7 @@ from .terms import CLEAR, Term, beyond_chance
 _STEPS = 3  # of reweighting the clusters by the precision that the last estimate gives them
 _LEAST_SHOCK = 1e-6  # share of the variance; at 0 the degrees of freedom would be 0 / 0
 _MOST_HELD = 2**22  # numbers in the table of a batch of clusters
+_CELLS = 256  # of an average, taken at a time so that their tables stay small
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +86,8 @@ def relative_variances(mean: Host, sums: ClusterSums, leverage: Host) -> tuple[H
         return relative, between
     expected = np.where(used, noise, 0.0) + np.median(between[used])
     for _ in range(_STEPS):
-        tau = max(
-            np.average((between - noise)[used], weights=(expected[used] / expected.max()) ** -2.0),
-            0,
-        )
+        precision = (expected[used] / expected.max()) ** -2.0
+        tau = max(np.average((between - noise)[used], weights=precision), 0)
         expected = np.where(used, noise, between) + tau
     logs = np.log(between[used] / expected[used])
     logs -= logs[is_donor].mean()
@@ -182,49 +181,42 @@ class NetWeights:
         return own, mean * self.controls[rows][:, t]
 
 
-def _pieces(treated: TreatedSums) -> Iterator[list[tuple[Host, Host]]]:
-    """Each group's cohorts and periods. A sum over time is cut by cohort, to stay small."""
-    cohorts, periods, starts = treated.estimand.cells
-    for k, t in zip(np.split(cohorts, starts[1:]), np.split(periods, starts[1:]), strict=True):
-        cuts = np.flatnonzero(np.diff(k) * treated.estimand.over_time) + 1
-        yield list(zip(np.split(k, cuts), np.split(t, cuts), strict=True))
-
-
 def shock_term(
     shocks: Shocks,
     net: NetWeights,
     root_errors: Callable[[Host, Host], Host],
     of_subgroups: Host | None,
-    joint: bool,
 ) -> Term:
-    """``sulambda_g tau_g c_g' C c_g``. ``root_errors(k, t)`` gives E, cells x r, with ``C = E E'``.
+    """``sum_g tau_g c_g' C c_g``. ``root_errors(k, t)`` gives E, cells x r, with ``C = E E'``.
 
     Any shocks ``of_subgroups`` add the same form of the treated weights alone, as nothing cancels.
     """
     estimand, depth = net.treated.estimand, len(shocks.root)
-    shape = (estimand.n_subgroups, estimand.n_groups if joint else 1)
-    mixing = [np.ones((shape[0], shape[0]))]
+    count, held = estimand.n_subgroups, estimand.n_groups if estimand.joint else 1
+    mixing = [np.ones((count, count))]
     if of_subgroups is not None:
         mixing.append(of_subgroups * shocks.per_residual)
-    variance = np.zeros((estimand.n_subgroups, estimand.n_groups))
-    covariance = np.zeros((estimand.size, estimand.size)) if joint else None
-    step = max(1, _MOST_HELD // (depth * shape[0] * shape[1]))
+    cohorts, periods, starts = estimand.cells
+    groups = np.split(np.stack([cohorts, periods]), starts[1:], axis=1)
+    total = np.zeros((estimand.size,) * (1 + estimand.joint))
+    step = max(1, _MOST_HELD // (depth * count * held))
     for start in range(0, len(shocks.variances), step):
         rows = slice(start, start + step)
         deviation = np.sqrt(shocks.variances[rows])[:, None]
         # x[part, subgroup, group] holds c_g' times the root of C, for each cluster.
-        x = np.empty((len(mixing), *shape, len(deviation), depth))
-        for group, pieces in enumerate(_pieces(net.treated)):
-            found = x[:, :, group % shape[1]]
-            for place, (k, t) in enumerate(pieces):
+        x = np.empty((len(mixing), count, held, len(deviation) * depth))
+        for group, cells in enumerate(groups):
+            (found := x[:, :, group % held]).fill(0.0)
+            for k, t in np.split(cells, range(_CELLS, cells.shape[1], _CELLS), axis=1):
                 errors = root_errors(k, t)
-                for subgroup in range(shape[0]):
+                for subgroup in range(count):
                     own, as_controls = net.of_cells(rows, subgroup, k, t)
                     parts = np.stack([deviation * (own - as_controls), own][: len(mixing)]) @ errors
-                    found[:, subgroup] = found[:, subgroup] + parts if place else parts
-            for part, mix in zip(found.reshape(len(mixing), shape[0], -1), mixing, strict=True):
-                variance[:, group] += np.vecdot(part, part) * np.diag(mix)
-        if covariance is not None:
+                    found[:, subgroup] += parts.reshape(len(mixing), -1)
+            if not estimand.joint:
+                squares = np.einsum("mll,ml->l", mixing, np.vecdot(found, found))
+                total[group :: estimand.n_groups] += squares
+        if estimand.joint:
             for part, mix in zip(x.reshape(len(mixing), estimand.size, -1), mixing, strict=True):
-                covariance += (part @ part.T) * np.kron(mix, np.ones((shape[1], shape[1])))
-    return Term(variance.ravel(), covariance, shocks.dof, "the clusters' mean errors")
+                total += (part @ part.T) * np.kron(mix, np.ones((held, held)))
+    return Term(total, shocks.dof, "the clusters' mean errors")

@@ -15,11 +15,11 @@ import numpy as np
 from .._sums import Host
 from .._sums.controls import InfluenceSums
 from .._sums.treated import TreatedSums
-from .terms import Term, combine, correlation, tail_dof
+from .terms import Term, combine, influence_dof, with_variances
 
 # Squared Gaussian weights w give a sum of w^2 e^2 a third of the degrees of freedom of equal ones.
 _KURTOSIS = 3.0
-OWN_SOURCE, CONTROL_SOURCE = "the unit's residuals", "the controls' errors"
+OWN_SOURCE = "the unit's residuals"
 
 
 def second_order_term(noise: Host, inverse_squares: Host) -> Host:
@@ -35,11 +35,9 @@ def heteroskedastic_dof(ranks: Host, own_dof: Host, residual_dof: Host) -> tuple
 
 def cell_dof(own: Host, own_dof: Host, control: Host, control_dof: Host) -> Host:
     """Satterthwaite's, at the terms' shares for a typical unit with equal noise."""
-    terms = [
-        Term(own, None, own_dof, OWN_SOURCE),
-        Term(control, None, np.maximum(control_dof, 1), CONTROL_SOURCE),
-    ]
-    return np.asarray(combine(terms).dof)
+    first = Term(own.ravel(), own_dof.ravel(), OWN_SOURCE)
+    second = Term(control.ravel(), np.maximum(control_dof, 1).ravel())
+    return np.reshape(np.asarray(combine([first, second]).dof), own.shape)
 
 
 def average_dof(treated: TreatedSums, table: Host) -> Host:
@@ -54,28 +52,13 @@ def robust_control_term(influence: InfluenceSums, dof: Host, count: Host | None)
     Given the ``count`` of controls, its tails bound the degrees of freedom: a trend rests on the
     few controls that are heavy.
     """
-    dof = dof if count is None else np.minimum(dof, tail_dof(influence, count))
-    dof = np.where(dof > 0, np.maximum(dof, 1), 0)
-    return Term(influence.squares, influence.products, dof, CONTROL_SOURCE)
+    dof = dof if count is None else np.minimum(dof, influence_dof(influence, count))
+    return Term(influence.products, np.where(dof > 0, np.maximum(dof, 1), 0))
 
 
-def with_variances(term: Term, variance: Host) -> Term:
-    """The term's correlations, at other variances."""
-    if term.covariance is None:
-        return replace(term, variance=variance)
-    deviation = np.sqrt(np.abs(variance))
-    covariance = correlation(term.covariance) * np.outer(deviation, deviation)
-    np.fill_diagonal(covariance, deviation**2)
-    return replace(term, variance=variance, covariance=covariance)
-
-
-def within_one_unit(
-    own: Term, control: Term, alone: Host, of_cells: Host, dof: Host
-) -> dict[str, Term]:
+def within_one_unit(own: Term, control: Term, alone: Host, of_cells: Host, dof: Host) -> list[Term]:
     """The terms, in which the averages that are ``alone`` take these from their cells."""
-    control = with_variances(control, np.where(alone, of_cells, control.variance))
-    combined = np.where(alone, dof, combine([own, control]).dof)  # type: ignore[arg-type]
-    return {
-        name: replace(term, dof=combined, source=CONTROL_SOURCE)
-        for name, term in (("own", own), ("control", control))
-    }
+    variance = np.where(alone, of_cells, control.variance)
+    control = replace(control, covariance=with_variances(control.covariance, variance))
+    dof = np.where(alone, dof, np.asarray(combine([own, control]).dof))
+    return [Term(own.covariance, dof), Term(control.covariance, dof)]

@@ -14,16 +14,12 @@ m_t and the correlation R_tu are those of the controls' standardized errors::
 They do not depend on the average. A cell is the average of one cell.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._sums import Host
 from .._sums.controls import ControlSums, ErrorSums, Serial, SerialSums
 from .._sums.treated import TreatedSums
-from .terms import Term, sum_over_cohorts, tail_dof
-
-_SOURCE = "the controls' errors"
+from .terms import Term, influence_dof, sum_over_cohorts
 
 
 def error_variances(errors: ErrorSums) -> Host:
@@ -55,26 +51,27 @@ def cell_dof(errors: ErrorSums, residual_dof: Host, precision: Host) -> Host:
     return np.where(residual_dof >= 1, np.maximum(np.round(residual_dof * efficiency), 1), 0)
 
 
-def own_term(treated: TreatedSums, controls: ControlSums, joint: bool) -> Term:
-    """Without ``o``, when each unit has one weight: it then needs only the sums of ``w^2 s``.
+def own_term(treated: TreatedSums, controls: ControlSums) -> Host:
+    """Without ``o``, from the sums of ``w^2 s`` alone.
 
-    Other weights, and holes, take `_passes.own`, which adds the same form unit by unit.
+    Averages that span periods need one w and one s for each unit. Other weights, and holes, take
+    `_passes.own`, which adds the same form unit by unit.
     """
     deviations = np.sqrt(treated.noise_squares * error_variances(controls.errors))
     serial = None if controls.serial is None else serial_correlation(controls.serial)
-    return sum_over_cohorts(treated, deviations, serial, joint)
+    return sum_over_cohorts(treated, deviations, serial)
 
 
 def placebo_terms(
     treated: TreatedSums,
     controls: ControlSums,
-    own: Term,
+    own: Host,
     optimism: float,
     residual_dof: Host,
     count: Host,
     precision: Host,
 ) -> dict[str, Term]:
-    """The two terms, with their degrees of freedom. The last three are k x T, of the regressions.
+    """The own and the control term. The last three arguments are k x T, of the regressions.
 
     A term has the regressions' degrees of freedom or, if fewer, those of its tails. An average
     within one unit has its cells'.
@@ -82,11 +79,8 @@ def placebo_terms(
     dof, most = treated.dof(residual_dof), treated.of_cells(count, np.maximum)
     of_cells = treated.of_cells(cell_dof(controls.errors, residual_dof, precision))
     own_dof, control_dof = (
-        np.where(treated.n_units == 1, of_cells, np.minimum(dof, tail_dof(influence, most)))
+        np.where(treated.n_units == 1, of_cells, np.minimum(dof, influence_dof(influence, most)))
         for influence in (controls.own, controls.control)
     )
-    control = Term(controls.control.squares, controls.control.products, control_dof, _SOURCE)
-    return {
-        "own": replace(own, dof=own_dof, source=_SOURCE).scaled(optimism),
-        "control": control.scaled(optimism),
-    }
+    control = Term(optimism * controls.control.products, control_dof)
+    return {"own": Term(optimism * own, own_dof), "control": control}

@@ -20,6 +20,7 @@ import numpy as np
 
 from .._sums import Host
 from .distribution import critical_value
+from .terms import with_variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +67,6 @@ def joint_covariance(held_out: Host, variance: float, products: Host) -> Host:
 
     They correlate as the never treated's errors do, whose centred ``products`` are given.
     """
-    variances = np.append(np.diag(held_out), variance)
-    scale = np.sqrt(variances / np.where(np.diag(products) > 0, np.diag(products), np.inf))
-    covariance = products * np.outer(scale, scale)
-    covariance[:-1, :-1], covariance[-1, -1] = held_out, variance
+    covariance = with_variances(products, np.append(np.diag(held_out), variance))
+    covariance[:-1, :-1] = held_out
     return covariance

@@ -7,6 +7,7 @@ from scipy import stats
 import panelgpu as pg
 from panelgpu._analysis import significance
 from panelgpu._model import plan
+from panelgpu._variance import placebo
 from tests.support import printed
 from tests.support.compare import GROUPINGS, KINDS, shuffled, treated_cells
 
@@ -159,3 +160,20 @@ def test_the_second_order_term_is_the_appendixs():
         np.linalg.svd(panel.mean[:120, :120], compute_uv=False)[:3] ** -2
     )
     assert both**2 - first**2 == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+@pytest.mark.parametrize("by", [None, "event", "unit"])
+def test_the_scale_of_the_weights_does_not_matter(by, scale):
+    fit = pg.staggered(Y, ADOPTION, 2, se="placebo")
+    found, expected = (fit.att(by, WEIGHTS["unit"] * x) for x in (scale, 1.0))
+    np.testing.assert_allclose(found.estimate, expected.estimate)
+    np.testing.assert_allclose(found.std_error, expected.std_error)
+
+
+@pytest.mark.parametrize("by", [None, "event", "unit"])
+def test_a_variance_that_is_lost_is_warned_of(by, monkeypatch):
+    monkeypatch.setattr(placebo, "error_variances", lambda sums: sums.squares * np.nan)
+    with pytest.warns(pg.PanelWarning, match="variance of .* could not be computed"):
+        found = pg.staggered(Y, ADOPTION, 2, se="placebo").att(by)
+    assert np.isinf(found.std_error).all()

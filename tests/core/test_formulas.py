@@ -18,9 +18,9 @@ CLOCK, STARTS = np.arange(4), np.array([4, 2])  # one cohort, treated in periods
 N_CONTROLS = np.full((2, 4), 50.0)
 
 
-def treated_sums(units=10, noise=1.0, by=()):
+def treated_sums(units=10, noise=1.0, by=(), joint=False):
     """So many units of weight 1, whose only feature is the constant."""
-    estimand = make_estimand(STARTS, CLOCK, by)
+    estimand = replace(make_estimand(STARTS, CLOCK, by), joint=joint)
     count = units * 1.0 * estimand.wanted[None]
     empty = np.zeros((1, 2, 4, 0))
     return TreatedSums(
@@ -55,17 +55,17 @@ def control_sums(correlation):
 
 @pytest.mark.parametrize("correlation", [-0.5, 0.0, 0.8])
 def test_the_placebo_own_term_is_the_variance_of_a_mean_of_two_periods(correlation):
-    term = placebo.own_term(treated_sums(noise=2.0), control_sums(correlation), False)
-    assert term.variance == pytest.approx(2.0 * (4 + 9 + 12 * correlation) / 4 / 10)
+    term = placebo.own_term(treated_sums(noise=2.0), control_sums(correlation))
+    assert term == pytest.approx(2.0 * (4 + 9 + 12 * correlation) / 4 / 10)
 
 
 def test_the_own_terms_covariance_between_periods():
-    term = placebo.own_term(treated_sums(by=("period",)), control_sums(0.5), True)
-    np.testing.assert_allclose(term.covariance, [[0.4, 0.3], [0.3, 0.9]])
+    term = placebo.own_term(treated_sums(by=("period",), joint=True), control_sums(0.5))
+    np.testing.assert_allclose(term, [[0.4, 0.3], [0.3, 0.9]])
 
 
 def test_the_placebo_terms_take_the_optimism_and_the_regressions_degrees_of_freedom():
-    own, tables = Term(np.array([0.5])), (N_CONTROLS - 3, N_CONTROLS, N_CONTROLS)
+    own, tables = np.array([0.5]), (N_CONTROLS - 3, N_CONTROLS, N_CONTROLS)
     terms = placebo.placebo_terms(treated_sums(), control_sums(0.0), own, 1.2, *tables)
     total = combine(terms.values())
     assert (total.variance[0], total.dof[0]) == pytest.approx((1.2 * 0.6, 47))
@@ -74,15 +74,13 @@ def test_the_placebo_terms_take_the_optimism_and_the_regressions_degrees_of_free
 def test_one_control_that_makes_up_the_variance_leaves_two_degrees_of_freedom():
     whale = InfluenceSums(np.array([0.1]), np.array([0.1**2]))
     sums = replace(control_sums(0.0), control=whale, own=whale)
-    terms = placebo.placebo_terms(treated_sums(), sums, Term(np.ones(1)), 1.0, *[N_CONTROLS] * 3)
+    terms = placebo.placebo_terms(treated_sums(), sums, np.ones(1), 1.0, *[N_CONTROLS] * 3)
     assert combine(terms.values()).dof == 2
 
 
 def test_terms_of_two_sources_combine_as_in_welchs_test():
     a, b = np.arange(6.0) ** 2, np.arange(15.0)
-    parts = [
-        Term(np.array([x.var(ddof=1) / len(x)]), None, len(x) - 1, str(len(x))) for x in (a, b)
-    ]
+    parts = [Term(np.array([x.var(ddof=1) / len(x)]), len(x) - 1, str(len(x))) for x in (a, b)]
     assert combine(parts).dof == round(stats.ttest_ind(a, b, equal_var=False).df)
 
 
@@ -98,8 +96,8 @@ def test_the_second_order_term():
 @pytest.mark.parametrize("units", [1, 2, 10])
 def test_a_bias_that_the_controls_share_counts_only_between_different_units(units):
     treated = treated_sums(units)
-    assert biases.squared_bias(treated, 3 * treated.weight, False).variance == pytest.approx(9)
-    shared = biases.shared_bias(treated, 3 * treated.weight, False)
+    assert biases.squared_bias(treated, 3 * treated.weight).variance == pytest.approx(9)
+    shared = biases.shared_bias(treated, 3 * treated.weight)
     assert shared.variance == pytest.approx(9 * (1 - 1 / units))
 
 
@@ -146,7 +144,7 @@ def shock_variance(treated_of, controls_of, variances, of_subgroups=None):
     net = clusters.NetWeights(treated, weights, wu, np.ones((count, 2, 1)), controls)
     shocks = clusters.Shocks(np.zeros((1, 5)), np.array(variances), 0.5, 9.0, None, None, 1.0)
     errors = np.array([[0], [0], [2.0], [4.0]])
-    return clusters.shock_term(shocks, net, lambda k, t: errors[t], of_subgroups, False).variance
+    return clusters.shock_term(shocks, net, lambda k, t: errors[t], of_subgroups).variance
 
 
 def test_a_clusters_weights_are_added_before_they_are_squared():

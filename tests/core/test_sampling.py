@@ -13,7 +13,6 @@ from panelgpu._analysis.p_values import student_tail
 from panelgpu._data.backend import HOST
 from panelgpu._data.slab import OUTCOME, TRAITS, WEIGHTS
 from panelgpu._model import plan, sampling
-from panelgpu._model.pipeline import solve_earlier
 
 N, T = 130_000, 12
 ADOPTION = np.random.default_rng(0).choice([T, 9, 7], N, p=[0.7, 0.15, 0.15])
@@ -172,7 +171,7 @@ def test_a_panel_of_zeros_has_no_effect(dtype):
 
 def test_the_pretrend_check_reuses_the_fit():
     fitted = fit(panel("unequal"))
-    earlier = solve_earlier(fitted._solution, pretrend._earlier(fitted._solution, 7))
+    earlier = pretrend.moved_back(fitted._solution, 7)
     assert earlier.samples.main is not None
     assert (earlier.design.k, earlier.slabs.passes) == (2, [])
     moved = np.where(ADOPTION < T, ADOPTION - 2, T)

@@ -216,3 +216,11 @@ def test_heavy_units_are_taken_to_be_as_noisy_as_heavy_controls():
     variances = fit.att("unit", weights).std_error[1::2] ** 2
     assert variances.mean() == pytest.approx(9 * 2 / 3, rel=0.05)
     assert np.mean(fit.att("unit").std_error[1::2] ** 2) < 0.9 * variances.mean()
+
+
+@pytest.mark.parametrize(("sign", "words"), [(1, "above them.*too high"), (-1, "below.*too low")])
+def test_the_warning_says_which_way_the_average_is_biased(sign, words):
+    with pytest.warns(pg.WeightWarning, match=words):
+        found = pg.staggered(sign * Y, ADOPTION, **OPTIONS | {"rank": 0}).att(weights=WEIGHTS)
+    corrected = fitted(sign * Y, rank=0).att(weights=WEIGHTS)
+    assert np.sign(found.estimate - corrected.estimate) == sign
