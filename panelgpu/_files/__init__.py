@@ -1,1 +1,1 @@
-"""From a file to a long data frame (``table``) or to an array on disk (``arrays``)."""
+"""From a file to a long table (``table``) or to an array on disk (``arrays``)."""
