@@ -11,42 +11,53 @@ from typing import Any
 import numpy as np
 
 from .._data.backend import Array, Host
+from .._data.sizing import call_cells
+from .._data.slab import Slab
+
+_FEW = 8  # times the cells that take as long as a call; with fewer, the calls cost the most
 
 
-class Systems:
-    """The factors ``L D L'`` of n positive definite q x q matrices.
+def solve(slab: Slab, upper: Array, right: Array, leading: Host | None = None) -> Array:
+    """Solve a positive definite q x q system for each of a slab's n units.
 
-    ``upper`` is (..., q (q + 1) / 2, n): their upper triangles, row by row. It is overwritten.
-    A ``ridge``, (..., q, n), is added to their diagonals.
+    ``upper`` is (b, q (q + 1) / 2, n): the upper triangles, row by row. It may be overwritten.
+    ``right`` and the solutions are (b, q, m, n). Given m counts of ``leading`` unknowns, one right
+    side gets a solution on each such set alone, with 0 for the others.
     """
+    size = right.shape[1]
+    used = None if leading is None else slab.put(np.arange(size)[:, None, None] < leading[:, None])
+    if math.prod(upper.shape) > _FEW * call_cells(slab.backend):
+        return _by_factors(slab.xp, upper, right, used)
+    # Gauss-Jordan elimination does twice the arithmetic, in a third of the calls.
+    xp, places = slab.xp, slab.index(symmetric(np.arange(upper.shape[1])).ravel())
+    square = xp.reshape(xp.take(upper, places, axis=1), (-1, size, size, slab.size))
+    system, nested = xp.concat([square, right], axis=2), []
+    for a in range(size):
+        row = system[:, a : a + 1, 1:, :] / system[:, a : a + 1, :1, :]
+        system = system[:, :, 1:, :] - system[:, :, :1, :] * row
+        system[:, a : a + 1, :, :] = row
+        nested.append(system[:, :, -1, :])
+    if leading is None:
+        return system
+    return xp.stack([nested[count - 1] for count in leading.tolist()], axis=2) * used
 
-    def __init__(self, xp: Any, upper: Array, ridge: Array | None = None) -> None:
-        size = math.isqrt(2 * upper.shape[-2])
-        edges = accumulate(range(size, 0, -1), initial=0)
-        rows = [upper[..., start:stop, :] for start, stop in pairwise(edges)]
-        self.xp, self.columns, diagonal = xp, [], []
-        for a, row in enumerate(rows):
-            diagonal.append(row[..., :1, :] + (0.0 if ridge is None else ridge[..., a : a + 1, :]))
-            if a + 1 < size:
-                self.columns.append(column := row[..., 1:, :] / diagonal[a])
-            for b in range(1, size - a):
-                rows[a + b] -= row[..., b : b + 1, :] * column[..., b - 1 :, :]
-        self.diagonal = xp.concat(diagonal, axis=-2)
 
-    def solve(self, right: Array, leading: Array | None = None) -> Array:
-        """For (..., q, n) right sides, which may have more leading axes than the matrices.
-
-        If ``leading`` is 1 for the first few unknowns and 0 for the rest, those alone are used.
-        """
-        firsts = []
-        for column in self.columns:
-            firsts.append(right[..., :1, :])
-            right = right[..., 1:, :] - column * firsts[-1]
-        x = self.xp.concat([*firsts, right], axis=-2) / self.diagonal
-        x = x if leading is None else x * leading
-        for a, column in reversed(list(enumerate(self.columns))):
-            x[..., a, :] -= self.xp.sum(column * x[..., a + 1 :, :], axis=-2)
-        return x
+def _by_factors(xp: Any, upper: Array, right: Array, used: Array | None) -> Array:
+    """By the factors ``L D L'``, which need the upper triangle alone."""
+    size, columns, scaled = right.shape[1], [], []
+    edges = accumulate(range(size, 0, -1), initial=0)
+    rows = [upper[:, start:stop, None, :] for start, stop in pairwise(edges)]
+    for a, row in enumerate(rows):
+        scaled.append(right[:, :1, ...] / row[:, :1, ...])
+        if a + 1 < size:
+            columns.append(column := row[:, 1:, ...] / row[:, :1, ...])
+            right = right[:, 1:, ...] - column * right[:, :1, ...]
+        for b in range(1, size - a):
+            rows[a + b] -= row[:, b : b + 1, ...] * column[:, b - 1 :, ...]
+    x = xp.concat(scaled, axis=1) if used is None else xp.concat(scaled, axis=1) * used
+    for a, column in reversed(list(enumerate(columns))):
+        x[:, a, ...] -= xp.sum(column * x[:, a + 1 :, ...], axis=1)
+    return x
 
 
 def pivots(gram: Host, tolerance: float | Host) -> Host:

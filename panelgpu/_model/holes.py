@@ -9,7 +9,7 @@ import numpy as np
 from .._data.backend import Array, Host
 from .._data.design import Design
 from .._data.slab import Slab
-from .elimination import Systems
+from .elimination import solve
 
 _CHANCE = 3.0  # standard errors of the share of a cohort that is observed in a period
 _ALIKE = 0.9  # a period's weight from which it counts in full
@@ -48,12 +48,13 @@ class RowFits:
         """Each sum over a unit's observed periods is of a row of "left" times one of "right"."""
         rows = np.concatenate([self.basis, self.others], axis=1)
         share = self.pre[:, None] / self.pre.sum(axis=1)[:, None, None]
+        row, column = np.triu_indices(self.basis.shape[1])
         centre = rows @ self.origin[:, :, None]
         return {
             "left": np.concatenate([rows, share], axis=1) * self.period_weights[:, None],
             "right": np.concatenate([self.basis, self.origin[:, None], self.pre[:, None]], axis=1),
-            "prior": self.ridge[..., None],
-            "unused": ~np.any(self.basis, axis=2, keepdims=True),
+            "prior": (self.ridge[:, row] * (row == column))[..., None],
+            "unused": (~np.any(self.basis, axis=2)[:, row] & (row == column))[..., None],
             "centre": np.pad(centre, ((0, 0), (0, 1), (0, 0)), constant_values=1.0),
             "slope": self.discount[:, None] / np.vecdot(share, self.period_weights[:, None]),
             "least": 1 - self.discount[:, None],
@@ -78,25 +79,25 @@ class RowFits:
         flat = slab.xp.reshape(table, (-1, table.shape[-1]))[:, : values.shape[1]]
         return slab.xp.reshape(slab.backend.project(flat, values), (*table.shape[:-1], slab.size))
 
-    def _equations(self, slab: Slab, cohorts: slice) -> tuple[Systems, Array]:
-        """The normal equations of the scores, and the sums of the other `_pairs`, b x r x n."""
-        xp, size = slab.xp, self.basis.shape[1]
+    def _equations(self, slab: Slab, cohorts: slice) -> tuple[Array, Array]:
+        """The upper triangles of the normal equations, and the sums of the other `_pairs`."""
+        xp, prior = slab.xp, self._table("prior", slab, cohorts)
         left, right = (
             xp.take(self._table(name, slab, cohorts), slab.index(rows), axis=1)
             for name, rows in zip(("left", "right"), self._pairs, strict=True)
         )
         sums = self._sums(left * right, slab, cohorts, slab.observed)
-        ridge = self._table("prior", slab, cohorts) * xp.abs(1 - sums[:, -1:, :])
-        ridge += self._table("unused", slab, cohorts)
-        count = size * (size + 1) // 2
-        return Systems(xp, sums[:, :count, :], ridge), sums[:, count:, :]
+        upper = sums[:, : prior.shape[1], :]
+        upper += prior * xp.abs(1 - sums[:, -1:, :])
+        if self._tables["unused"][cohorts].any():
+            upper += self._table("unused", slab, cohorts)
+        return upper, sums[:, prior.shape[1] :, :]
 
     def score_variance(self, slab: Slab, cohorts: slice) -> Array:
         """(b, q, q, n): of a unit's scores, per unit of noise. It is I without holes."""
-        systems, sums = self._equations(slab, cohorts)
-        identity = slab.put(np.eye(size := self.basis.shape[1])[:, None, :, None])
-        identity = slab.xp.broadcast_to(identity, (size, sums.shape[0], size, slab.size))
-        return slab.xp.permute_dims(systems.solve(identity), (1, 0, 2, 3))
+        (upper, _), size = self._equations(slab, cohorts), self.basis.shape[1]
+        identity, shape = np.eye(size)[..., None], (upper.shape[0], size, size, slab.size)
+        return solve(slab, upper, slab.xp.broadcast_to(slab.put(identity), shape))
 
     def own_score_variance(self, slab: Slab) -> Array:
         """q x q x n: the same, for the slab's own cohort."""
@@ -105,23 +106,29 @@ class RowFits:
         )
 
     def regress(
-        self, slab: Slab, cohorts: slice, leading: Array | None = None
+        self, slab: Slab, cohorts: slice, leading: Host | None = None
     ) -> tuple[Array, Array]:
         """The (b, p, n) features and the b x n weights of a slab's units.
 
         The features are the scores, and what the other rows see of the observed residuals. With
-        ``leading``, as in `Systems.solve`, they are those of lower ranks. A control's weight is
+        ``leading``, as in `solve`, they are one cohort's at b lower ranks. A control's weight is
         ``1 - discount (1 - p)`` for its observed share p, if p > 0.
         """
         xp, (_, size, _), more = slab.xp, self.basis.shape, self.others.shape[1]
-        systems, sums = self._equations(slab, cohorts)
+        upper, sums = self._equations(slab, cohorts)
         rows = self._table("left", slab, cohorts)[:, :-1, :]
         right = self._sums(rows, slab, cohorts, slab.observed_values) - sums[:, more * size : -1, :]
-        parts = [scores := systems.solve(right[:, :size, :], leading)]
+        scores = solve(slab, upper, right[:, :size, None, :], leading)
+        scores = (
+            scores[:, :, 0, :] if leading is None else xp.permute_dims(scores[0, ...], (1, 0, 2))
+        )
+        features = slab.zeros(scores.shape[0], size + more + 1, slab.size)
+        features[:, :size, :] = scores
         if more:
             cross = xp.reshape(sums[:, : more * size, :], (-1, more, size, slab.size))
-            parts.append(right[:, size:, :] - xp.sum(cross * scores[:, None, ...], axis=2))
-        features = xp.concat([*parts, xp.zeros_like(scores[..., :1, :])], axis=-2)
+            features[:, size:-1, :] = right[:, size:, :] - xp.sum(
+                cross * scores[:, None, ...], axis=2
+            )
         features += self._table("centre", slab, cohorts)
         share, slope = sums[:, -1, :], self._table("slope", slab, cohorts)
         return features, slope * share + self._table("least", slab, cohorts) * xp.sign(share)

@@ -9,7 +9,7 @@ from .._data.backend import Array, Host
 from .._data.slab import CLUSTERS, Slab
 from .._data.slabs import Totals
 from .census import present
-from .elimination import Systems, upper_rows
+from .elimination import solve, upper_rows
 from .traits import UnitCovariates
 
 _LEAST_PRIOR = 1e-6  # share of the prior that a complete row gets, so that it can always be solved
@@ -37,7 +37,7 @@ class _Rows:
     """A slab's units, each regressed on the basis over its observed cells."""
 
     cells: Cells
-    gram: Systems | Array  # with the prior; for complete rows, its one q x q inverse
+    gram: Array  # upper triangles, with the prior; for complete rows, one q x q inverse
     scores: Array  # q x n
     loadings: Array  # the scores, with 1 in place of the unit's mean, and then the traits
     centred: (
@@ -109,7 +109,7 @@ class Joint:
 
         return slab.remember("joint cells", make)
 
-    def _gram(self, slab: Slab, cells: Cells) -> Systems | Array:
+    def _gram(self, slab: Slab, cells: Cells) -> Array:
         """``B M B' + lost * prior``, for the basis B and each row's mask M.
 
         A complete row gets plain least squares; the prior comes in as far as the row is missing.
@@ -125,13 +125,17 @@ class Joint:
         one = slab.zeros(slab.size) + 1.0
         shares = slab.xp.stack([slab.xp.where(cells.counts > size, cells.lost, one), one])
         gram += slab.put(np.stack([self.prior, least], axis=2)[np.triu_indices(size)]) @ shares
-        return Systems(slab.xp, gram)
+        return gram[None, ...]
 
-    def _regress(self, slab: Slab, gram: Systems | Array, targets: list[Array]) -> list[Array]:
+    def _regress(self, slab: Slab, gram: Array, targets: list[Array]) -> list[Array]:
         """The q x n scores of each n x periods target."""
         basis = slab.shared(self.basis)[:, : slab.n_pre]
         right = [slab.backend.project(basis, target) for target in targets]
-        return [gram.solve(x) if isinstance(gram, Systems) else gram @ x for x in right]
+        if len(gram.shape) == 2:
+            return [gram @ x for x in right]
+        gram = slab.xp.asarray(gram, copy=True) if self.slopes.size else gram  # it serves twice
+        scores = solve(slab, gram, slab.xp.stack(right, axis=1)[None, ...])
+        return [scores[0, :, j, :] for j in range(len(targets))]
 
     def known(self, slab: Slab) -> Array:
         """(1 + traits) x n: the loadings that are not estimated."""

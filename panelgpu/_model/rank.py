@@ -65,9 +65,7 @@ class _Losses:
                 seen = slab.by_unit(np.arange(periods.start, periods.stop)[:, None] < slab.ends)
             if self.fits is not None and not slab.is_complete:
                 assert slab.observed is not None
-                leading = slab.put(np.arange(own.shape[0] - 1) < self.columns[:, None])
-                inputs, precision = self.fits.regress(slab, one, leading[:, None, :, None])
-                inputs = inputs[:, 0, ...]
+                inputs, precision = self.fits.regress(slab, one, self.columns)
                 seen = slab.by_period(slab.observed, periods) * xp.sqrt(precision)
             step = max(1, slab.cells // (actual.shape[0] * slab.size))
             for start in range(0, count, step):
