@@ -15,7 +15,7 @@ from .._passes.paths import typical_cells
 from .._variance.noise import POWERS, PRIOR_SHARES, gap_from_grams, prior_weights, treated_level
 
 _EQUAL_SHARE = 30  # with a prior worth this many times its own residuals, those are not read
-_SAME_LEVEL = 0.005
+_SAME_LEVEL = 0.005  # a level this near 1, and a power this near 0, make no difference
 _RULED_OUT = 1e-4  # the weight under which a pilot spares the larger sample a power of size
 _ROUNDING = 1e3  # times the float's precision: the share of the data that residuals may be off by
 
@@ -51,6 +51,6 @@ def _fit_prior(
     if isinstance(source, Sample) and len(corners.grams) == model.k and not model.has_holes:
         gap = gap_from_grams(corners.grams, cohorts, model.basis[:, :-1], model.origin, own_dof)
     level, power = treated_level(sums.residuals, cohorts, gap), float(weights.sum(axis=1) @ powers)
-    is_equal = share > _EQUAL_SHARE and sizes is None and abs(level - 1) < _SAME_LEVEL
+    is_equal = share > _EQUAL_SHARE and max(abs(level - 1), abs(power)) < _SAME_LEVEL
     prior_dof = np.inf if is_equal and solution.plan.equal_noise else share * typical_dof
     return replace(noise, prior_dof=prior_dof, power=power, level=level), weights.sum(axis=1)

@@ -112,8 +112,10 @@ def sum_controls(
     if pattern is not None:
         table = pattern[:, :, None] * regressions.bread.reshape(*wanted.shape, -1)
         shapes["units"] = (design.k, *regressions.bread.shape[2:])
+    narrows = solution.plan.float32_errors
 
     def visit(slab: Slab, totals: Totals) -> None:
+        slab = slab.narrowed() if narrows else slab
         on_control, on_own = (slab.zeros(estimand.size, slab.size) for _ in range(2))
         for errors in controls.errors(slab, table is not None):
             z, rho = noise.standardize(slab, errors)
@@ -129,10 +131,7 @@ def sum_controls(
         if not noise.is_equal:
             own.square(slab, on_own, totals["own"])
 
-    source = _for_control_term(fitted, slabs)
-    if solution.plan.float32_errors and isinstance(source, Slabs):
-        source = source.with_reading(dtype="float32")
-    totals, serial = _sweep(source, controls, visit, shapes), None
+    totals, serial = _sweep(_for_control_term(fitted, slabs), controls, visit, shapes), None
     if estimand.spans_periods:
         serial = SerialSums(bins, totals["products"], totals["paired"], totals["squares"])
     influence = control.read(totals["control"])

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._data.backend import Array, Host
+from .._data.sizing import call_cells
 from .._data.slab import Slab
 from .._forecast.controls import Errors
 from .._sums.controls import InfluenceSums
 from .._sums.estimand import Estimand
 from .weights import add_up
+
+_CALLS = 4  # that adding one run of cells takes, for each operation that gathering them does
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,7 @@ class Influence:
     table: Host
     unit: float  # a variance that keeps fourth powers in range
     joint: bool = False  # whether to give covariances between averages
-    _indices: dict[Any, Any] = field(default_factory=dict)
+    _groups: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -40,10 +43,9 @@ class Influence:
         if not estimand.wanted[tile.cells[:2]].any():
             return
         key = (tile.cohorts.start, tile.cohorts.stop, tile.periods.start, tile.periods.stop)
-        if key not in self._indices:
+        if key not in self._groups:
             groups = estimand.group[tile.cells[:2]]
-            self._indices[key] = _gathering(groups.max(axis=1) if estimand.over_time else groups)
-        first, index = self._indices[key]
+            self._groups[key] = _Groups(groups.max(axis=1) if estimand.over_time else groups)
         for subgroup in range(estimand.n_subgroups):
             table = slab.shared(self.table)[(subgroup, *tile.cells)]
             if estimand.over_time and by_control:
@@ -55,8 +57,7 @@ class Influence:
                 parts *= values
             else:
                 parts = table[:, :, None] * values
-            start = first + subgroup * estimand.n_groups
-            x[start : start + index.shape[1], :] += _by_group(slab, parts, index)
+            self._groups[key].add(slab, parts, x[estimand.rows_of(subgroup), :])
 
     def square(self, slab: Slab, x: Array, sums: Array) -> None:
         """Add the powers of the slab's x to the ``sums``, after its last tile."""
@@ -66,26 +67,30 @@ class Influence:
         sums[1:, :] += x @ x.T if self.joint else add_up(slab, squares)
 
 
-def _by_group(slab: Slab, parts: Array, index: Host) -> Array:
-    """From ... x n to groups x n sums, for an ``index`` from `_gathering`."""
-    xp, flat = slab.xp, slab.xp.reshape(parts, (-1, slab.size))
-    if not np.array_equal(index.ravel(), np.arange(flat.shape[0])):
+class _Groups:
+    """Adds the rows of a tile to those of their groups, given each row's group or -1."""
+
+    def __init__(self, groups: Host) -> None:
+        rows = np.flatnonzero((flat := groups.ravel()) >= 0)
+        # In a run, consecutive rows go to consecutive groups.
+        breaks = np.flatnonzero((np.diff(rows) != 1) | (np.diff(flat[rows]) != 1)) + 1
+        starts, counts = rows[np.r_[0, breaks]], np.diff(breaks, prepend=0, append=len(rows))
+        self._runs = np.column_stack([starts, flat[starts], counts]).tolist()
+        # A column for each group from the first on lists its rows, padded with one past the last.
+        rows = rows[np.argsort(flat[rows], kind="stable")]
+        self._first, column = int(flat[rows[0]]), flat[rows] - flat[rows[0]]
+        depth = np.arange(len(column)) - np.searchsorted(column, column)
+        self._index = np.full((depth.max() + 1, column[-1] + 1), len(flat))
+        self._index[depth, column] = rows
+
+    def add(self, slab: Slab, parts: Array, x: Array) -> None:
+        """Run by run if those are long, and otherwise in one gather."""
+        xp, flat = slab.xp, slab.xp.reshape(parts, (-1, slab.size))
+        if (len(self._runs) - 1) * _CALLS * call_cells(slab.backend) <= flat.shape[0] * slab.size:
+            for row, group, count in self._runs:
+                x[group : group + count, :] += flat[row : row + count, :]
+            return
         padded = xp.concat([flat, slab.zeros(1, slab.size)])
-        flat = xp.take(padded, slab.index(index.ravel()), axis=0)
-    return xp.sum(xp.reshape(flat, (*index.shape, slab.size)), axis=0) if len(index) > 1 else flat
-
-
-def _gathering(groups: Host) -> tuple[int, Host]:
-    """The first group, and a column for each group from it on that lists its flat positions.
-
-    Short columns are padded with the position after the last.
-    """
-    flat = groups.ravel()
-    positions = np.flatnonzero(flat >= 0)
-    positions = positions[np.argsort(flat[positions], kind="stable")]
-    first = int(flat[positions[0]])
-    column = flat[positions] - first
-    depth = np.arange(len(column)) - np.searchsorted(column, column)
-    index = np.full((depth.max() + 1, column[-1] + 1), len(flat))
-    index[depth, column] = positions
-    return first, index
+        flat = xp.take(padded, slab.index(self._index.ravel()), axis=0)
+        sums = xp.sum(xp.reshape(flat, (*self._index.shape, slab.size)), axis=0)
+        x[self._first : self._first + sums.shape[0], :] += sums
