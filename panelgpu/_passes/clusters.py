@@ -9,7 +9,7 @@ from .._model.blocks import Model
 from .._sums.never_treated import ClusterSums, ClusterWeights
 from .._sums.treated import TreatedSums
 from .paths import Paths
-from .weights import add_up, cell_weights, unit_weights
+from .weights import add_up, cell_weights, ones, unit_weights
 
 _LAST, _PAIRS = "clusters of their last cohorts", "clusters by cohort"
 _MOST_UNITS = 0.9  # of the treated, that must have the pre-periods whose residuals are read
@@ -65,8 +65,8 @@ def sum_clusters(slabs: Slabs, paths: Paths, probes: Host) -> ClusterSums:
             slab.add_by(CLUSTERS, totals["probes"], squares)
         if slab.cohort <= corner:
             residuals, scores, mask = _residuals(model, corner, slab)
-            share = slab.zeros(slab.size) + 1.0 if mask is None else xp.mean(mask, axis=1)
-            ends = xp.stack([slab.backend.sum_squares(residuals, -1), share]).T
+            share = ones(slab, slab.size) if mask is None else add_up(slab, mask) / mask.shape[1]
+            ends = xp.stack([slab.backend.sum_squares(residuals, -1), slab.real(share)]).T
             slab.add_by(CLUSTERS, totals["residuals"], xp.concat([ends, scores, residuals], axis=1))
 
     first, units = 2 + model.basis.shape[1] - 1, counts[:, : corner + 1].sum(axis=1)

@@ -107,9 +107,9 @@ def sum_treated(
                 weights, *layers = (only(slab, x, counts) for x in (given, *values))
                 totals["given"][at] += add_up(slab, (given > 0).T)
             if by_cell or is_weighted:
-                used = xp.sign(weights)
+                used = slab.wide(weights > 0)
                 totals["cells"][at] += add_up(slab, used.T)
-                totals["units"][at[:2]] += add_up(slab, xp.sign(add_up(slab, used)))
+                totals["units"][at[:2]] += add_up(slab, add_up(slab, used) > 0)
                 totals["squares"][at] += slab.backend.sum_squares(weights, -2)
                 totals["features"][(*at, ...)] += weights.T @ features.T
             if sizes is not None:
