@@ -39,10 +39,13 @@ def slab_cells(backend: Backend, shape: tuple[int, int], limit: int | None, lane
     return max(cells, shape[1])
 
 
-def slab_rows(cells: int, shape: tuple[int, int], dtype: str) -> int:
-    """The most rows in a slab, which is the length of any sum over its units."""
+def slab_rows(backend: Backend, cells: int, shape: tuple[int, int], dtype: str) -> int:
+    """The most rows in a slab, which is the length of any sum over its units.
+
+    On a CPU any slab may be narrowed to float32.
+    """
     rows = min(max(1, cells // shape[1]), shape[0])
-    return min(rows, LONGEST_SUM) if dtype == "float32" else rows
+    return rows if backend.on_gpu and dtype == "float64" else min(rows, LONGEST_SUM)
 
 
 def call_cells(backend: Backend) -> int:

@@ -228,7 +228,7 @@ class Slabs:
             return None
 
     def _plan(self, start: int, stop: int, wanted: Host | None, cells: int) -> list[Piece]:
-        most_rows = slab_rows(cells, self.shape, self.reading.dtype)
+        most_rows = slab_rows(self.backend, cells, self.shape, self.reading.dtype)
         apart = None if self.incomplete is None else self.incomplete[start:stop]
         setting = (self.cohort_of[start:stop], most_rows, self.first_row + start, wanted)
         if self.chunk_rows is not None or wanted is not None:

@@ -124,8 +124,9 @@ def make_plan(
         ),
         "float32_errors": (
             n_errors >= many_errors and _suits_float32(slabs, design, corners),
-            f"The controls' errors are found in float32 from {many_errors:,} of them on (there "
-            f"are {n_errors:,}), on a CPU, in memory, and if a float32 fit would keep its digits.",
+            "The controls' errors, and with holes their sums, are found in float32 from "
+            f"{many_errors:,} errors on (there are {n_errors:,}), on a CPU, and if a float32 fit "
+            "would keep its digits.",
         ),
         "equal_noise": (
             most > _FEW_UNITS,
@@ -205,12 +206,10 @@ def joint_spacing(slabs: Slabs, design: Design, limit: int | None) -> Spacing | 
 
 
 def _suits_float32(slabs: Slabs, design: Design, corners: Corners) -> bool:
-    """Whether slabs are read afresh from memory, as they are, and float32 keeps their noise."""
+    """Whether slabs can be narrowed on a CPU, and float32 then keeps their noise."""
     noise = corners.residual[0] / (design.heights[0] * design.n_pre[0])
     return bool(
-        slabs.may_keep
-        and not (slabs.keep or slabs.backend.rounds_float32())
-        and slabs.reading.adjustment is None
+        not (slabs.backend.on_gpu or slabs.backend.rounds_float32())
         and slabs.reading.level is None
         and design.shape[1] <= LONGEST_SUM
         and _NOISE_RANGE[0] < noise < _NOISE_RANGE[1]

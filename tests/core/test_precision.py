@@ -58,3 +58,19 @@ def test_the_scale_of_weights_does_not_reach_float32(monkeypatch, scale):
 def test_a_panel_that_float32_would_spoil_stays_in_float64(monkeypatch, kind):
     exact, quick = both_ways(monkeypatch, kind, fixed_effects=True)
     np.testing.assert_array_equal(quick.std_error, exact.std_error)
+
+
+@pytest.mark.parametrize("method", ["factor", "blend"])
+@pytest.mark.parametrize("scale", [1.0, 1e6])
+def test_float32_serves_with_holes_and_a_covariate_of_any_size(monkeypatch, method, scale):
+    rng = np.random.default_rng(3)
+    X = rng.standard_normal((N, T))
+    Y = np.where(rng.random((N, T)) < 0.03, np.nan, panel("equal") + scale * X)
+    options = {"method": method, "se": "placebo", "missing": "fill", "covariates": [X]}
+    exact = pg.staggered(Y, ADOPTION, 2, **options).att("event")
+    monkeypatch.setattr(plan, "_MANY_ERRORS", 0)
+    fit = pg.staggered(Y, ADOPTION, 2, **options)
+    quick = fit.att("event")
+    assert fit.diagnostics.plan["float32_errors"]["value"]
+    assert np.max(np.abs(quick.estimate - exact.estimate) / exact.std_error) < 1e-3
+    np.testing.assert_allclose(quick.std_error, exact.std_error, rtol=1e-4)
