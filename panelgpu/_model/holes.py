@@ -133,6 +133,29 @@ class RowFits:
         share, slope = sums[:, -1, :], self._table("slope", slab, cohorts)
         return features, slope * share + self._table("least", slab, cohorts) * xp.sign(share)
 
+    def residual_squares(
+        self, slab: Slab, cohorts: slice, origin: Array, scores: Array
+    ) -> tuple[Array, Array]:
+        """b x n each: what b x q x n ``scores`` leave of the observed cells, and their number.
+
+        Both have the periods' weights, and the values are taken less a b x T ``origin``. No filled
+        cell has a part: a control's fill has seen its later errors, and a treated unit's has not.
+        """
+        xp, values, origin = slab.xp, slab.observed_values, origin[:, None, :]
+        weights = slab.shared(self.period_weights)[cohorts, None, :]
+        basis = self._table("left", slab, cohorts)[:, : scores.shape[1], :]
+        rows = xp.concat([weights * origin, basis], axis=1)
+        of_values = self._sums(rows, slab, cohorts, values)
+        of_seen = self._sums(
+            xp.concat([rows * origin, weights], axis=1), slab, cohorts, slab.observed
+        )
+        squares = self._sums(
+            weights, slab, cohorts, slab.once("observed squares", lambda: values * values)
+        )
+        centred = of_values - of_seen[:, :-1, :]
+        total = squares[:, 0, :] - of_values[:, 0, :] - centred[:, 0, :]
+        return total - xp.sum(scores * centred[:, 1:, :], axis=1), of_seen[:, -1, :]
+
 
 def _match_histories(design: Design, observed: Host) -> tuple[Host, Host]:
     """`RowFits.period_weights` and `RowFits.discount`, from k x T counts of observed cells.
