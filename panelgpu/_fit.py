@@ -10,7 +10,7 @@ import numpy as np
 
 from ._alignment import aligned
 from ._analysis import reliance
-from ._analysis.averages import choose_cells, find_weight_bias, sum_cells_of
+from ._analysis.averages import choose_cells, find_weight_bias, sum_treated_cells
 from ._analysis.comparison import Assumptions, Comparison, Estimator, Estimators
 from ._analysis.estimates import Average, make_average
 from ._analysis.independent import Independent
@@ -359,14 +359,16 @@ class Fit(DenseResults):
     def _sums_of(self, unit: int | None, weights: ArrayLike | None) -> TreatedSums:
         with self._weighted(weights) as slabs:
             if unit is None:
-                return sum_cells_of(self._fitted, slabs)
+                return sum_treated_cells(self._fitted, slabs)
             count, never = self.shape
             if not (is_integer(unit) and -count <= unit < count and self.adoption[unit] < never):
                 raise PanelError(f"unit must be the row of a treated unit, not {unit!r}.")
             codes = np.full((count, 1), -1, np.int8)
             codes[unit] = 0
             estimand = replace(choose_cells(self._solution.design), subgroups=range(1))
-            return sum_cells_of(self._fitted, slabs.with_arrays(**{SUBGROUPS: codes}), estimand)
+            return sum_treated_cells(
+                self._fitted, slabs.with_arrays(**{SUBGROUPS: codes}), estimand
+            )
 
     @contextmanager
     def _weighted(self, weights: ArrayLike | None) -> Iterator[Slabs]:

@@ -40,7 +40,7 @@ def choose_cells(design: Design, by: tuple[str, ...] = (), **spans: Span | None)
     return estimand
 
 
-def sum_cells_of(
+def sum_treated_cells(
     fitted: Fitted, slabs: Slabs, estimand: Estimand | None = None, sizes: Sizes | None = None
 ) -> TreatedSums:
     """The sums alone, of at least one cell; by default for the overall mean."""
@@ -149,7 +149,7 @@ def average_units(
 ) -> Estimates:
     """Each unit's average over the estimand's cells. It has no term for biases or clusters."""
     fitted, (slabs, sizes) = errors.fitted, read_sizes(slabs, selections=False)
-    treated = sum_cells_of(fitted, slabs, estimand)
+    treated = sum_treated_cells(fitted, slabs, estimand)
     _report_absent(fitted, treated.absent)
     terms, dof = errors.for_sizes(slabs, sizes).of_units(slabs, treated)
     effect = partial(units.total_effect, fitted.forecast)
@@ -168,7 +168,7 @@ def find_weight_bias(fitted: Fitted, slabs: Slabs) -> tuple[bool, str | None]:
     clusters, so that neither they nor ``se`` change an estimate.
     """
     errors, (slabs, sizes) = Placebo(fitted), read_sizes(slabs.without(CLUSTERS))
-    treated = sum_cells_of(fitted, slabs, sizes=sizes)
+    treated = sum_treated_cells(fitted, slabs, sizes=sizes)
     if sizes is None or treated.n_units[0] == 1:
         return sizes is not None, None
     bias = errors.never_treated.biases(slabs, treated, sizes, None).get("weights")

@@ -25,7 +25,7 @@ from .._passes.controls import sum_squared_errors
 from .._passes.paths import typical_cells
 from .._variance.distribution import ratio, two_sided_p
 from .._variance.terms import HARMLESS
-from .averages import average, sum_cells_of
+from .averages import average, sum_treated_cells
 from .estimates import Average, Estimates, make_average
 from .placebo import Placebo, on_pilot
 from .pretrend import check_pretrend, moved_back
@@ -160,7 +160,7 @@ class Estimators:
         fixed = self._fitted.forecast.fixed_effects
         other: Estimator = "blend_no_fixed_effects" if fixed else "blend"
         att, fitted = _att(self._errors[self._own], weights), self._errors_of(other).fitted
-        sums = sum_cells_of(fitted, fitted.slabs.with_weights(weights))
+        sums = sum_treated_cells(fitted, fitted.slabs.with_weights(weights))
         estimate = float(sums.mean(sums.effect)[0])
         # Factors without fixed effects are not in the dictionary; their story's blend stands in.
         p_value = self._gap_test(self._own if fixed else self._alike, other, weights)

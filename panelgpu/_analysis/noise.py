@@ -44,7 +44,7 @@ def _fit_prior(
     cells, own_dof = typical_cells(design), design.n_pre - model.corner_ranks - model.fixed_effects
     cohorts = np.flatnonzero(cells.any(axis=1))
     typical_dof = max(float(np.mean(own_dof[cohorts])), 1)
-    sums = sum_noise(source, fitted.controls(cells), noise, typical_dof * PRIOR_SHARES, powers)
+    sums = sum_noise(fitted, source, noise, cells, typical_dof * PRIOR_SHARES, powers)
 
     weights = prior_weights(sums, np.sum(fitted.regressions.precision * cells, axis=0))
     share, gap = float(np.exp(weights.sum(axis=0) @ np.log(PRIOR_SHARES))), None

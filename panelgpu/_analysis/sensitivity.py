@@ -7,7 +7,7 @@ from .._errors import PanelError
 from .._passes.traits import sum_error_products
 from .._sums.estimand import Span
 from .._variance.sensitivity import RelativeMagnitudes, joint_covariance
-from .averages import StandardErrors, average, choose_cells, sum_cells_of
+from .averages import StandardErrors, average, choose_cells, sum_treated_cells
 from .pretrend import HeldOut
 
 
@@ -22,7 +22,7 @@ def relative_magnitudes(
             "Too few controls are observed to measure the errors that the bounds need. Use a lower "
             "rank, or fewer events."
         )
-    treated = sum_cells_of(fitted, slabs, estimand)
+    treated = sum_treated_cells(fitted, slabs, estimand)
     shares, paths = treated.normalized(treated.weight), errors.never_treated.paths
     contrasts = np.vstack([held_out.contrasts, paths.contrasts(shares)[:, : design.shape[1]]])
     products = sum_error_products(fitted.slabs, paths, contrasts)

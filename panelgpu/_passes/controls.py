@@ -1,5 +1,6 @@
 """Passes over the controls' forecast errors."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._forecast.fitted import Fitted
 from .._forecast.tiles import Tile
 from .._forecast.trends import FITTED_SIZES
 from .._model.elimination import outer_rows
+from .._model.moments import features
 from .._sums.controls import ControlSums, ErrorSums, InfluenceSums, NoiseSums, SerialSums, TailSums
 from .._sums.treated import TreatedSums
 from .influence import Influence
@@ -98,7 +100,7 @@ def sum_controls(
     design, unit, wanted = solution.design, solution.model.noise_unit, estimand.wanted
     control = Influence(estimand, treated.wu(regressions.bread), unit, estimand.joint)
     shares = treated.normalized(treated.weight) / np.maximum(regressions.count, 1)
-    own = Influence(estimand, shares, unit)
+    own = replace(control, table=shares, joint=False)
     shapes = {"errors": (*wanted.shape, 3), "control": control.shape, "own": own.shape}
     first, width = int(design.n_pre[-1]), solution.plan.serial_bin
     bins = np.maximum(np.arange(design.shape[1]) - first, 0) // width
@@ -229,11 +231,18 @@ def _add_residuals(slab: Slab, corners: slice, rss: Array, dof: Array, totals: T
 
 
 def sum_noise(
-    source: Slabs | Sample, controls: Controls, noise: NoiseRatio, prior_dofs: Host, powers: Host
+    fitted: Fitted,
+    source: Slabs | Sample,
+    noise: NoiseRatio,
+    cells: Host,
+    prior_dofs: Host,
+    powers: Host,
 ) -> NoiseSums:
-    """For each pair of prior and power of the noise ratio."""
+    """For each pair of prior and power of the noise ratio, over the controls of k x T ``cells``."""
+    controls, narrows = fitted.controls(cells), fitted.solution.plan.float32_errors
 
     def visit(slab: Slab, totals: Totals) -> None:
+        slab = slab.narrowed() if narrows else slab
         xp, dofs = slab.xp, slab.shared(prior_dofs)[:, None]
         for errors in controls.errors(slab, pairs=False):
             tile, root = errors.tile, errors.tile.root_precision
@@ -241,20 +250,21 @@ def sum_noise(
             counted = slab.by_unit((counts := (1.0 * tile.valid) @ tile.untreated) > 0)
             _add_residuals(slab, tile.cohorts, rss * counted, dof * counted, totals)
             squares = errors.hc2 * errors.hc2
-            cells = slab.by_unit(counts) if root is None else slab.backend.sum_squares(root, -2)
+            weights = slab.by_unit(counts) if root is None else slab.backend.sum_squares(root, -2)
             for j, power in enumerate(powers.tolist()):
                 prior = dofs * noise.prior(slab, power)
                 inverse = (dof[:, None, :] + dofs) / (rss[:, None, :] + prior)
-                logs = xp.sum(xp.log(inverse) * cells[:, None, :], axis=(0, 2))
+                logs = xp.sum(xp.log(inverse) * weights[:, None, :], axis=(0, 2))
                 totals["logs"][j, :] += slab.wide(logs * -1.0)
                 scaled = xp.sum(squares @ inverse.mT, axis=0)
                 totals["squares"][j, tile.periods, :] += slab.wide(scaled)
         # A cohort is no control in its own corner, so its residuals there are added here.
         for member in slab.members:
-            if controls.wanted[member.cohort].any():
-                own, features = member.cohorts, noise.forecast.features(member)[None, ...]
-                _add_residuals(member, own, *noise.residuals(member, own, features), totals)
+            if cells[member.cohort].any():
+                own = features(member, member.shared(noise.forecast.basis)[member.cohorts, ...])
+                found = noise.residuals(member, member.cohorts, own)
+                _add_residuals(member, member.cohorts, *found, totals)
 
-    (k, n_periods), shape = controls.wanted.shape, (len(powers), len(prior_dofs))
+    (k, n_periods), shape = cells.shape, (len(powers), len(prior_dofs))
     shapes = {"logs": shape, "squares": (shape[0], n_periods, shape[1]), "residuals": (k, k, 4)}
     return NoiseSums(**_sweep(source, controls, visit, shapes))

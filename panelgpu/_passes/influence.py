@@ -1,6 +1,8 @@
 """Each control's influence on each average, added over its cells before it is squared."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -45,7 +47,9 @@ class Influence:
         key = (tile.cohorts.start, tile.cohorts.stop, tile.periods.start, tile.periods.stop)
         if key not in self._groups:
             groups = estimand.group[tile.cells[:2]]
-            self._groups[key] = _Groups(groups.max(axis=1) if estimand.over_time else groups)
+            self._groups[key] = _Groups(
+                groups.max(axis=1) if estimand.over_time else groups.ravel()
+            )
         for subgroup in range(estimand.n_subgroups):
             table = slab.shared(self.table)[(subgroup, *tile.cells)]
             if estimand.over_time and by_control:
@@ -67,21 +71,29 @@ class Influence:
         sums[1:, :] += x @ x.T if self.joint else add_up(slab, squares)
 
 
+@dataclass(frozen=True, eq=False)
 class _Groups:
-    """Adds the rows of a tile to those of their groups, given each row's group or -1."""
+    """Adds the rows of a tile to those of their groups."""
 
-    def __init__(self, groups: Host) -> None:
-        rows = np.flatnonzero((flat := groups.ravel()) >= 0)
-        # In a run, consecutive rows go to consecutive groups.
-        breaks = np.flatnonzero((np.diff(rows) != 1) | (np.diff(flat[rows]) != 1)) + 1
-        starts, counts = rows[np.r_[0, breaks]], np.diff(breaks, prepend=0, append=len(rows))
-        self._runs = np.column_stack([starts, flat[starts], counts]).tolist()
-        # A column for each group from the first on lists its rows, padded with one past the last.
-        rows = rows[np.argsort(flat[rows], kind="stable")]
-        self._first, column = int(flat[rows[0]]), flat[rows] - flat[rows[0]]
+    groups: Host  # of each row, or -1
+
+    @cached_property
+    def _runs(self) -> list[list[int]]:
+        """The first row, first group and length of each run of consecutive rows and groups."""
+        rows = np.flatnonzero(self.groups >= 0)
+        edges = np.flatnonzero((np.diff(rows) != 1) | (np.diff(self.groups[rows]) != 1)) + 1
+        bounds = pairwise([0, *edges.tolist(), len(rows)])
+        return [[int(rows[a]), int(self.groups[rows[a]]), b - a] for a, b in bounds]
+
+    @cached_property
+    def _columns(self) -> tuple[int, Host]:
+        """The first group, and from it on each one's rows, padded with the one after the last."""
+        rows = np.argsort(self.groups, kind="stable")[np.sum(self.groups < 0) :]
+        column = self.groups[rows] - self.groups[rows[0]]
         depth = np.arange(len(column)) - np.searchsorted(column, column)
-        self._index = np.full((depth.max() + 1, column[-1] + 1), len(flat))
-        self._index[depth, column] = rows
+        index = np.full((depth.max() + 1, column[-1] + 1), len(self.groups))
+        index[depth, column] = rows
+        return int(self.groups[rows[0]]), index
 
     def add(self, slab: Slab, parts: Array, x: Array) -> None:
         """Run by run if those are long, and otherwise in one gather."""
@@ -90,7 +102,6 @@ class _Groups:
             for row, group, count in self._runs:
                 x[group : group + count, :] += flat[row : row + count, :]
             return
-        padded = xp.concat([flat, slab.zeros(1, slab.size)])
-        flat = xp.take(padded, slab.index(self._index.ravel()), axis=0)
-        sums = xp.sum(xp.reshape(flat, (*self._index.shape, slab.size)), axis=0)
-        x[self._first : self._first + sums.shape[0], :] += sums
+        (first, index), padded = self._columns, xp.concat([flat, slab.zeros(1, slab.size)])
+        flat = xp.take(padded, slab.index(index.ravel()), axis=0)
+        x[first : first + index.shape[1], :] += xp.sum(xp.reshape(flat, (*index.shape, -1)), axis=0)
