@@ -14,7 +14,6 @@ from .._forecast.fitted import Fitted
 from .._forecast.tiles import Tile
 from .._forecast.trends import FITTED_SIZES
 from .._model.elimination import outer_rows
-from .._model.moments import features
 from .._sums.controls import ControlSums, ErrorSums, InfluenceSums, NoiseSums, SerialSums, TailSums
 from .._sums.treated import TreatedSums
 from .influence import Influence
@@ -242,6 +241,11 @@ def sum_noise(
     controls, narrows = fitted.controls(cells), fitted.solution.plan.float32_errors
 
     def visit(slab: Slab, totals: Totals) -> None:
+        # A cohort is no control in its own corner, so its residuals there are added apart.
+        for member in slab.members:
+            if cells[member.cohort].any():
+                own, features = member.cohorts, noise.forecast.features(member)[None, ...]
+                _add_residuals(member, own, *noise.residuals(member, own, features), totals)
         slab = slab.narrowed() if narrows else slab
         xp, dofs = slab.xp, slab.shared(prior_dofs)[:, None]
         for errors in controls.errors(slab, pairs=False):
@@ -258,12 +262,6 @@ def sum_noise(
                 totals["logs"][j, :] += slab.wide(logs * -1.0)
                 scaled = xp.sum(squares @ inverse.mT, axis=0)
                 totals["squares"][j, tile.periods, :] += slab.wide(scaled)
-        # A cohort is no control in its own corner, so its residuals there are added here.
-        for member in slab.members:
-            if cells[member.cohort].any():
-                own = features(member, member.shared(noise.forecast.basis)[member.cohorts, ...])
-                found = noise.residuals(member, member.cohorts, own)
-                _add_residuals(member, member.cohorts, *found, totals)
 
     (k, n_periods), shape = cells.shape, (len(powers), len(prior_dofs))
     shapes = {"logs": shape, "squares": (shape[0], n_periods, shape[1]), "residuals": (k, k, 4)}

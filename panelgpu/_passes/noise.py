@@ -10,7 +10,6 @@ from .._data.slab import Slab
 from .._forecast.controls import Errors
 from .._forecast.forecast import Forecast
 from .._forecast.sizes import Sizes
-from .._model import moments
 from .._model.rank import LEAST_SPARE
 
 _SHARED_NOISE = 3.0  # see `NoiseRatio.reliability`
@@ -50,6 +49,7 @@ class NoiseRatio:
         numbers = {
             "origin squared": np.vecdot(origin, origin),
             "mean's leverage": fixed / heights[controls],
+            "periods": model.n_pre,
             "columns": columns,
             "scale": np.maximum(1 - columns / heights, LEAST_SPARE) / self.unit,
             "floor": _SHARED_NOISE * self.unit[controls] / self.unit / np.sqrt(heights[controls]),
@@ -79,24 +79,22 @@ class NoiseRatio:
             squares = inside @ slab.once("squares", lambda: slab.pre * slab.pre).T
             return squares - (origin @ slab.pre.T) * 2 + corner("origin squared", batch)
 
-        # With holes a forecast's features are not those of the filled values, as these must be.
-        if (fits := self.forecast.fits) is not None and not fits.is_whole(slab):
-            features = moments.features(slab, slab.shared(self.forecast.model.basis)[cohorts, ...])
-        xp, centre, inside = slab.xp, corner("centre"), corner("inside")[:, : slab.n_pre]
-        features = features[:, : centre.shape[1], :]
-        rss = slab.once(f"distances {batch}", distances)
-        rss = rss[cohorts.start - batch.start : cohorts.stop - batch.start, :]
-        rss = rss - slab.backend.sum_squares(features - centre, -2)
+        xp, centre = slab.xp, corner("centre")
+        features, fits = features[:, : centre.shape[1], :], self.forecast.fits
+        if fits is None or fits.is_whole(slab):
+            rss = slab.once(f"distances {batch}", distances)
+            rss = rss[cohorts.start - batch.start : cohorts.stop - batch.start, :]
+            rss, cells = rss - slab.backend.sum_squares(features - centre, -2), corner("periods")
+        else:
+            fits = fits if cohorts.start > slab.cohort else fits.own
+            rss, cells = fits.residual_squares(slab, cohorts, corner("origin"), features - centre)
         scores = features - corner("corner's centre")
         left = 1 - (corner("inverse squares") @ (scores * scores))[:, 0, :]
         if cohorts.start > slab.cohort:
             left -= corner("mean's leverage")
         left = xp.maximum(left, slab.put([LEAST_SPARE]))
         rss = xp.abs(rss) * corner("scale") / (left * left)
-        seen = None if slab.is_complete else slab.observed
-        seen = slab.zeros(1, slab.n_pre) + 1.0 if seen is None else seen
-        dof = slab.zeros(*rss.shape) + (inside @ seen.T - corner("columns"))
-        dof = xp.maximum(dof, slab.zeros(1))
+        dof = xp.maximum(cells - corner("columns"), slab.zeros(*rss.shape))
         return rss * slab.real(dof > 0), dof
 
     def prior(self, slab: Slab, power: float) -> Array | float:

@@ -76,7 +76,10 @@ def sum_scores(
         xp, (traits, instruments, _, known) = slab.xp, trait(slab)
         put, s = partial(slab.backend.put, dtype=slab.backend.wide), known
         if noise is not None and not noise.is_equal:
-            own = features(slab, slab.shared(paths.forecast.basis)[cohort, ...])
+            if (fits := paths.forecast.fits) is None or fits.is_whole(slab):
+                own = features(slab, slab.shared(paths.forecast.basis)[cohort, ...])
+            else:
+                own, _ = fits.regress(slab, cohort)
             s = slab.wide(noise.of_controls(slab, cohort, own)[0, :]) * known
         errors = put(probes) @ paths.read(slab).T
         for r in np.flatnonzero(lines.inverse).tolist():

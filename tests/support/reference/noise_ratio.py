@@ -6,7 +6,15 @@ from functools import cache
 import numpy as np
 
 from . import forecasts
-from .corners import Panel, corner, corner_noise, representatives, upper_date
+from .corners import (
+    Panel,
+    cell_weights,
+    corner,
+    corner_noise,
+    observed_scores,
+    representatives,
+    upper_date,
+)
 from .forecasts import forecast, one_minus
 from .sizes import Sizes
 
@@ -32,7 +40,8 @@ def controls_path(panel, date):
 def corner_leverage(panel, date):
     """N: a unit's pull on its corner's factors, and a control's on the mean path."""
     c, controls = corner(panel, date), panel.adoption > date
-    on_factors = np.sum((c.scores[:, panel.fixed_effects :] / c.singular_values) ** 2, axis=1)
+    scores = observed_scores(panel, date)[:, panel.fixed_effects :]
+    on_factors = np.sum((scores / c.singular_values) ** 2, axis=1)
     return on_factors + panel.fixed_effects * controls / controls.sum()
 
 
@@ -40,9 +49,12 @@ def corner_leverage(panel, date):
 def left_out_rss(panel, date):
     """N each: RSS in units of the corner's noise, as if the unit were left out, and its dof."""
     c, centred = corner(panel, date), panel.Z[:, :date] - controls_path(panel, date)
-    rss = np.sum((centred - centred @ c.V @ c.V.T) ** 2, axis=1) / corner_noise(panel, date)
+    seen = np.array([cell_weights(panel, date, j) for j in range(len(centred))])
+    scores = observed_scores(panel, date) + (c.origin - controls_path(panel, date)) @ c.V
+    rss = abs(np.sum(seen * centred * (centred - scores @ c.V.T), axis=1))
+    rss /= corner_noise(panel, date)
     rss *= one_minus(c.q / c.height) / one_minus(corner_leverage(panel, date)) ** 2
-    dof = np.maximum(panel.observed[:, :date].sum(axis=1) - c.q, 0)
+    dof = np.maximum(seen.sum(axis=1) - c.q, 0)
     return rss * (dof > 0), dof
 
 
