@@ -46,6 +46,8 @@ class NoiseRatio:
         # The mean path is the controls' alone, as a loud treated unit is not in their forecasts.
         controls = np.maximum(np.arange(model.k) - 1, 0)
         origin = model.origin[controls] * ~model.treated
+        gap = model.origin * ~model.treated - origin
+        gap -= (np.vecdot(basis, gap[:, None])[:, None] @ basis)[:, 0]
         numbers = {
             "origin squared": np.vecdot(origin, origin),
             "mean's leverage": fixed / heights[controls],
@@ -57,6 +59,7 @@ class NoiseRatio:
         return {name: x[:, None] for name, x in numbers.items()} | {
             "inside": 1.0 * ~model.treated,
             "origin": origin,
+            "gap": basis * gap[:, None],
             "centre": np.vecdot(basis, origin[:, None])[:, :, None],
             "corner's centre": np.vecdot(basis, model.origin[:, None])[:, :, None],
             "inverse squares": inverse_squares[:, None],
@@ -81,13 +84,17 @@ class NoiseRatio:
 
         xp, centre = slab.xp, corner("centre")
         features, fits = features[:, : centre.shape[1], :], self.forecast.fits
-        if fits is None or fits.is_whole(slab):
+        if fits is None or fits.is_whole(slab) or slab.observed is None:
             rss = slab.once(f"distances {batch}", distances)
             rss = rss[cohorts.start - batch.start : cohorts.stop - batch.start, :]
             rss, cells = rss - slab.backend.sum_squares(features - centre, -2), corner("periods")
         else:
             fits = fits if cohorts.start > slab.cohort else fits.own
             rss, cells = fits.residual_squares(slab, cohorts, corner("origin"), features - centre)
+            # The scores were fitted about the corner's mean path. Over the observed cells alone,
+            # its gap to the controls' is not orthogonal to the basis.
+            gap = corner("gap") * slab.shared(fits.period_weights)[cohorts, None, :]
+            rss -= xp.sum((features - centre) * (gap[:, :, : slab.n_pre] @ slab.observed.T), axis=1)
         scores = features - corner("corner's centre")
         left = 1 - (corner("inverse squares") @ (scores * scores))[:, 0, :]
         if cohorts.start > slab.cohort:

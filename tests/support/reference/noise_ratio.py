@@ -51,7 +51,10 @@ def left_out_rss(panel, date):
     c, centred = corner(panel, date), panel.Z[:, :date] - controls_path(panel, date)
     seen = np.array([cell_weights(panel, date, j) for j in range(len(centred))])
     scores = observed_scores(panel, date) + (c.origin - controls_path(panel, date)) @ c.V
-    rss = abs(np.sum(seen * centred * (centred - scores @ c.V.T), axis=1))
+    left = centred - scores @ c.V.T
+    own = panel.Z[:, :date] - c.origin - observed_scores(panel, date) @ c.V.T
+    # The second part is 0 for least squares, and otherwise what the prior has held back.
+    rss = abs(np.sum(seen * (left**2 + own * (scores @ c.V.T)), axis=1))
     rss /= corner_noise(panel, date)
     rss *= one_minus(c.q / c.height) / one_minus(corner_leverage(panel, date)) ** 2
     dof = np.maximum(seen.sum(axis=1) - c.q, 0)
