@@ -59,7 +59,7 @@ class _AddSums:
             weights = tile.precision[:, None, :]
             weighted = tile.features * weights
             totals["features"][tile.cells] += tile.sums(upper_rows(xp, weighted, tile.features))
-            totals["count"][tile.cells] += tile.sums(xp.sign(weights))
+            totals["count"][tile.cells] += tile.sums(slab.real(weights > 0))
             totals["outcomes"][tile.cells] += tile.sums(weighted, values)
             totals["observed squares"][tile.cells] += tile.sums(weights, squares)
 

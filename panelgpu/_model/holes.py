@@ -131,7 +131,7 @@ class RowFits:
             )
         features += self._table("centre", slab, cohorts)
         share, slope = sums[:, -1, :], self._table("slope", slab, cohorts)
-        return features, slope * share + self._table("least", slab, cohorts) * xp.sign(share)
+        return features, slope * share + self._table("least", slab, cohorts) * slab.real(share > 0)
 
     def residual_squares(
         self, slab: Slab, cohorts: slice, origin: Array, scores: Array
