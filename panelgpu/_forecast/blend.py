@@ -12,7 +12,6 @@ from .._data.backend import Host
 from .._data.lanes import open_lanes, run_in_lanes
 from .attenuation import clear_share, unattenuated
 from .candidates import (
-    PLAIN_DID,
     Cells,
     Ridge,
     Slopes,
@@ -121,7 +120,7 @@ def blend_forecast(dictionary: Dictionary, fixed_effects: bool) -> RidgeForecast
     candidates = Slopes(
         *(np.concatenate([getattr(x, name) for x in solved]) for name in vars(solved[0]))
     )
-    mix = weigh(scored, candidates, PLAIN_DID)
+    mix = weigh(scored, candidates)
     (of_paper,), *of_ridges = np.split(mix.weights, np.cumsum([len(x.slopes) for x in solved[:-1]]))
 
     cells = cells_of(dictionary, np.arange(1, design.k))

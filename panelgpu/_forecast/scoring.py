@@ -9,12 +9,13 @@ from .._data.backend import Array, Host, to_host
 from .._data.slab import Slab
 from .._model.elimination import outer_rows
 from .._model.holes import RowFits
-from .candidates import Cells, Slopes
+from .candidates import PLAIN_DID, Cells, Slopes
 from .dictionary import bread_on_features, centred_products, rounding_of
 from .leverage import HIGH, Leverage
 
 _SOFTNESS = 4.0  # twice what independent Gaussian errors would call for, as real ones are not
 _MOST_LEVERAGE = 5.0  # times the mean; Gaussian features of the usual dozen stay below it
+_CLEAR = 2.0  # standard errors
 _LEAST_GAP = 1e-9  # between a leverage and 1
 
 
@@ -93,15 +94,17 @@ def _sums_over_controls(cells: Cells, candidates: Slopes) -> tuple[Host, Host]:
 
 def _left_out(
     cells: Cells, candidates: Slopes, rows: _Influential, share: Host, most: Host
-) -> tuple[Host, Host, Host]:
+) -> tuple[Host, Host, Host, Host]:
     """What the n influential controls give the m candidates, with each cell's ``share``.
 
     Returns each control's sums of products of left-out errors, n x m x m, with leverages capped at
-    the m x cells ``most``; its sums of their squares without the cap, n x m; and each cell's sums
-    over these controls of d^2, of h and of 1, 3 x m x cells.
+    the m x cells ``most``; its sums of their squares without the cap, n x m; each cell's sums
+    over these controls of d^2, of h and of 1, 3 x m x cells; and the standard error of each
+    candidate's gain over difference-in-differences, from the gains in single cells.
     """
     m, n = len(candidates.slopes), rows.outcomes.shape[1]
     products, squares, sums = np.zeros((n, m, m)), np.zeros((m, n)), np.zeros((3, *most.shape))
+    chance = np.zeros(m)
     for b, cohort in enumerate(np.unique(cells.cohort).tolist()):
         blocks, own = np.flatnonzero(cells.cohort == cohort), cells.cohort[cells.block] == cohort
         block, slopes = cells.block[own] - blocks[0], candidates.slopes[:, own]
@@ -117,30 +120,32 @@ def _left_out(
         sums[2][:, own] = weight.sum(axis=2).T
         errors *= np.sqrt(share[own, None, None])
         gap = np.maximum(1 - leverage, _LEAST_GAP)
-        squares += np.sum((errors / gap) ** 2, axis=0)
+        squares += np.sum(losses := (errors / gap) ** 2, axis=0)
+        chance += np.sum((losses - losses[:, PLAIN_DID, None]) ** 2, axis=(0, 2))
         errors /= np.maximum(gap, 1 - most.T[own, :, None])
         errors = np.ascontiguousarray(errors.T)
         products += errors @ errors.mT
-    return products, squares.T, sums
+    return products, squares.T, sums, np.sqrt(chance)
 
 
-def _weights(capped: Host, strict: Host, plain: int, n_controls: float, floor: float) -> Host:
+def _weights(capped: Host, strict: Host, chance: Host, n_controls: float, floor: float) -> Host:
     """In proportion to ``S^(-n / 4)``, along the last axis."""
-    scores = np.where(strict <= strict[..., plain, None], capped, strict)
+    scores = np.where(strict + _CLEAR * chance <= strict[..., PLAIN_DID, None], capped, strict)
     logs = -n_controls / _SOFTNESS * np.log(np.maximum(scores, 0) + floor)
     weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def weigh(cells: Cells, candidates: Slopes, plain: int) -> Mix:
+def weigh(cells: Cells, candidates: Slopes) -> Mix:
     """Score each candidate by ``S = sum (d_jt / (1 - h_j))^2`` over the scored cohorts.
 
     Each cell counts by its treated units over its controls, and adds what the treated's spikes
     cost. Controls of high leverage have their own h, and the others share their mean.
 
     A leverage near 1 magnifies one control's error so much that it can show a candidate to be
-    unsafe, but cannot rank the safe ones. So a candidate that does as well as the ``plain`` one,
-    difference-in-differences, is scored again with h at most 5 times its mean.
+    unsafe, but cannot rank the safe ones. So a candidate that beats difference-in-differences by
+    two standard errors is scored again with h at most 5 times its mean. One that beats it by
+    chance is not, as that score would reward it for having fitted the largest controls.
 
     For the optimism, each control of high leverage is scored under the weights that the others
     give.
@@ -159,9 +164,10 @@ def weigh(cells: Cells, candidates: Slopes, plain: int) -> Mix:
 
     residual, leverage = _sums_over_controls(cells, candidates)
     products, strict, sums = np.zeros((0, m, m)), np.zeros((0, m)), np.zeros((3, 1, 1))
+    chance = np.zeros(m)
     if (rows := _find_influential(cells)) is not None:
         most = _MOST_LEVERAGE * leverage / count
-        products, strict, sums = _left_out(cells, candidates, rows, share, most)
+        products, strict, sums, chance = _left_out(cells, candidates, rows, share, most)
     others = np.where(count - sums[2] > _LEAST_GAP * count, count - sums[2], np.inf)
     gap = np.maximum(1 - (leverage - sums[1]) / others, _LEAST_GAP)
     pooled = np.maximum(residual - sums[0], 0) * np.isfinite(others) / gap**2 @ share
@@ -169,9 +175,9 @@ def weigh(cells: Cells, candidates: Slopes, plain: int) -> Mix:
 
     parts = np.stack([np.einsum("jaa->ja", products), strict])
     scores = pooled + spikes + parts.sum(axis=1)
-    weights = _weights(scores[0], scores[1], plain, n_controls, floor)
+    weights = _weights(scores[0], scores[1], chance, n_controls, floor)
     scores = scores[:, None] - parts
-    without = _weights(scores[0], scores[1], plain, n_controls - 1, floor)
+    without = _weights(scores[0], scores[1], chance, n_controls - 1, floor)
     honest = np.sum(np.vecdot(np.vecdot(products, without[:, None]), without))
     claimed, rest = weights @ products.sum(axis=0) @ weights, weights @ pooled + floor
     return Mix(weights, max(1.0, float((honest + rest) / (claimed + rest))))

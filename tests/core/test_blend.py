@@ -248,6 +248,17 @@ def test_a_few_huge_controls_are_not_fitted_however_many_others_there_are(n_unit
     assert np.mean([over_did(*whales(seed, n_units)) for seed in range(3)]) < 1.05
 
 
+@pytest.mark.filterwarnings("ignore::panelgpu.PanelWarning")
+def test_a_candidate_that_beats_did_by_chance_gains_nothing_by_fitting_the_whales():
+    ratios = []
+    for seed in range(20, 40):
+        rng = np.random.default_rng(seed)
+        values = rng.lognormal(0, 2, (2000, 1)) * rng.lognormal(size=(2000, 40))
+        values *= rng.random(values.shape) < 0.3
+        ratios.append(over_did(values, np.where(np.arange(2000) % 5 < 2, 30, 40)))
+    assert np.mean(ratios) < 1.01 and max(ratios) < 1.1
+
+
 def test_leverage_is_pooled_only_if_no_control_has_much():
     values, adoption = whales(0, 5000)
     assert not pg.staggered(values, adoption, 1)._fitted.pools_leverage

@@ -131,8 +131,8 @@ def left_out_errors(panel, date, t, most):
     return errors
 
 
-def soft_minimum(capped, strict, n_controls):
-    scores = np.where(strict <= strict[PLAIN_DID], capped, strict)
+def soft_minimum(capped, strict, chance, n_controls):
+    scores = np.where(strict + 2 * chance <= strict[PLAIN_DID], capped, strict)
     weights = (scores / scores.min()) ** (-n_controls / 4)
     return weights / weights.sum()
 
@@ -153,12 +153,14 @@ def mix(panel):
         np.array([left_out_errors(panel, d, t, most) * np.sqrt(s / n) for d, t, s, n in cells])
         for most in (MOST_LEVERAGE, np.inf)
     )
+    gains = (strict**2 - strict[:, PLAIN_DID, None] ** 2)[:, :, is_influential(panel)]
+    chance = np.sqrt(np.sum(gains**2, axis=(0, 2)))
     parts = np.sum(np.array([errors, strict]) ** 2, axis=1)
     scores = parts.sum(axis=2) + of_spikes
-    weights = soft_minimum(*scores, n_controls)
+    weights = soft_minimum(*scores, chance, n_controls)
     honest = claimed = weights @ parts[0][:, ~is_influential(panel)].sum(axis=1)
     for j in np.flatnonzero(is_influential(panel)):
-        without = soft_minimum(*(scores - parts[:, :, j]), n_controls - 1)
+        without = soft_minimum(*(scores - parts[:, :, j]), chance, n_controls - 1)
         honest += np.sum((errors[:, :, j] @ without) ** 2)
         claimed += np.sum((errors[:, :, j] @ weights) ** 2)
     return weights, max(1.0, honest / claimed)
