@@ -183,7 +183,10 @@ class Estimators:
             return make_dictionary(moved_back(solution, periods))
 
         def refit(name: Estimator, periods: int) -> Placebo:
-            return self._placebo(earlier(periods), name)
+            errors, noise = self._placebo(earlier(periods), name), self._errors_of(name).noise
+            if noise.is_equal:  # the units are the same, so there is no prior to fit again
+                errors.noise = replace(noise, forecast=errors.fitted.forecast)
+            return errors
 
         # The others have the same features, which a panel in memory keeps from one to the next.
         for name in sorted(ESTIMATORS, key=lambda name: name != "factor"):
