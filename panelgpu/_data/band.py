@@ -88,12 +88,16 @@ class Band(Slab):
             member._set_clean(own, None if is_complete else mask)
         super()._set_clean(values, None if all(x.is_complete for x in self.members) else seen)
 
-    @cached_property
+    @property
     def _membership(self) -> Array:
         """m x n: 1 where a unit is in a cohort."""
-        edges = self.index(np.cumsum([0, *self.sizes])[:, None])
-        before = self.real(self.index(np.arange(self.size)) < edges)
-        return before[1:, :] - before[:-1, :]
+
+        def make() -> Array:
+            edges = self.index(np.cumsum([0, *self.sizes])[:, None])
+            before = self.real(self.index(np.arange(self.size)) < edges)
+            return before[1:, :] - before[:-1, :]
+
+        return self.once("membership", make)
 
     def split(self, values: Array) -> list[tuple[Slab, Array]]:
         edges = np.cumsum([0, *(member.size for member in self.members)]).tolist()

@@ -28,7 +28,6 @@ class Errors:
     instruments: Array  # b x P x n
     hc2: Array  # d / sqrt(1 - h): its square is unbiased for the variance of a new unit's noise
     hc3: Array  # d / (1 - h): the error of the forecast made without this control
-    standardized: tuple[Array, Array] | None = None  # cached by `NoiseRatio`
 
     def weighted(self, errors: Array) -> Array:
         """Times the whole precision, as a weighted regression's scores are."""

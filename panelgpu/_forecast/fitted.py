@@ -73,7 +73,8 @@ class Fitted:
     def hole_effect(self) -> HoleEffect | None:
         if self.fits is None:
             return None
-        return measure_hole_effect(self.sample_of(self.slabs, pilot=True), self.forecast, self.fits)
+        source, plan = self.sample_of(self.slabs, pilot=True), self.solution.plan
+        return measure_hole_effect(source, self.forecast, self.fits, plan.float32_errors)
 
     @cached_property
     def pools_leverage(self) -> bool:

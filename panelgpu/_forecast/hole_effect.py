@@ -29,10 +29,11 @@ class HoleEffect:
 
 
 def _add_moments(
-    forecast: Forecast, fits: RowFits, pairs: Host, slab: Slab, totals: Totals
+    forecast: Forecast, fits: RowFits, pairs: Host, in_float32: bool, slab: Slab, totals: Totals
 ) -> None:
     """Sums of the controls' S, and by cell of 1, u, u^2, d^2 and d^2 u, where u is wv' S wv."""
-    xp, model = slab.xp, forecast.model
+    xp, model, slab = slab.xp, forecast.model, slab.narrowed() if in_float32 else slab
+    ones = slab.zeros(slab.size) + 1.0
     for tile in tiles(slab, forecast.basis, model.n_pre, model.treated, fits):
         if tile.root_precision is None:
             weights = slab.put(tile.valid[:, :, None]) * slab.by_unit(tile.untreated)
@@ -41,17 +42,20 @@ def _add_moments(
             weights = tile.root_precision**2
         variance = fits.score_variance(slab, tile.cohorts)
         variance = xp.reshape(variance, (-1, pairs.shape[2], slab.size))
-        totals["variance"][tile.cohorts, :] += slab.wide(xp.sum(weights @ variance.mT, axis=1))
+        of_units = xp.sum(weights, axis=1, keepdims=True)
+        totals["variance"][tile.cohorts, :] += slab.wide((of_units @ variance.mT)[:, 0, :])
         u = slab.shared(pairs)[tile.cells] @ variance
         errors = forecast.target(tile.outcomes)
         errors = errors - slab.shared(forecast.slopes)[tile.cells] @ tile.features
-        squares = weights * errors * errors
-        terms = [weights, weights * u, weights * u * u, squares, squares * u]
-        sums = xp.stack([xp.sum(x, axis=2) for x in terms], axis=2)
-        totals["moments"][tile.cells] += slab.wide(sums)
+        squares, weighted = weights * errors * errors, weights * u
+        sums = [weights @ ones, weighted @ ones, slab.dot(weighted, u)]
+        sums += [squares @ ones, slab.dot(squares, u)]
+        totals["moments"][tile.cells] += slab.wide(xp.stack(sums, axis=2))
 
 
-def measure_hole_effect(source: Slabs | Sample, forecast: Forecast, fits: RowFits) -> HoleEffect:
+def measure_hole_effect(
+    source: Slabs | Sample, forecast: Forecast, fits: RowFits, in_float32: bool
+) -> HoleEffect:
     """Under the factor model a control's d^2 over its mean is ``1 + (u - mean u) / (1 + mean u)``.
 
     Real errors hold more than noise in the scores, so the last part is multiplied by its slope
@@ -59,7 +63,7 @@ def measure_hole_effect(source: Slabs | Sample, forecast: Forecast, fits: RowFit
     """
     wv, treated = forecast.model.wv, forecast.model.treated
     k, n_periods, size = wv.shape
-    visit = partial(_add_moments, forecast, fits, outer_rows(np, wv.mT).mT)
+    visit = partial(_add_moments, forecast, fits, outer_rows(np, wv.mT).mT, in_float32)
     shapes = {"variance": (k, size * size), "moments": (k, n_periods, 5)}
     totals = source.accumulate("Weighing holes", visit, shapes, range(k - 1), banded=True)
     weight = np.maximum(totals["moments"][:, :, 0].sum(axis=1), 1e-300)

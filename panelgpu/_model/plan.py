@@ -123,10 +123,11 @@ def make_plan(
             f"has {_CONTROLS_TO_POOL} of them (the fewest is {fewest:,}).",
         ),
         "float32_errors": (
-            n_errors >= many_errors and _suits_float32(slabs, design, corners),
+            (n_errors >= many_errors or joint is not None)
+            and _suits_float32(slabs, design, corners),
             "The controls' errors, and with holes their sums, are found in float32 from "
-            f"{many_errors:,} errors on (there are {n_errors:,}), on a CPU, and if a float32 fit "
-            "would keep its digits.",
+            f"{many_errors:,} errors on (there are {n_errors:,}) or after a joint sample, on a "
+            "CPU, and if a float32 fit would keep its digits.",
         ),
         "equal_noise": (
             most > _FEW_UNITS,

@@ -47,8 +47,10 @@ class _Losses:
     root: Host  # cohorts x T: the root of each cell's weight
     inverses: Host  # cohorts x k x candidates x p^2: the mean over the periods that a cohort spans
     fits: RowFits | None
+    in_float32: bool
 
     def __call__(self, slab: Slab) -> Array:
+        slab = slab.narrowed() if self.in_float32 else slab
         xp, count = slab.xp, len(self.columns)
         losses, least = slab.zeros(count, slab.size), slab.put([LEAST_SPARE])
         for j, cohort in enumerate(self.cohorts.tolist()):
@@ -116,7 +118,7 @@ def _prepare(
         )
     tables = np.stack(coefficients, axis=1), root, np.stack(inverses, axis=2)
     return candidates, _Losses(
-        cohorts, design.n_pre, candidates + fixed, blocks.basis, *tables, fits
+        cohorts, design.n_pre, candidates + fixed, blocks.basis, *tables, fits, plan.float32_errors
     )
 
 

@@ -262,6 +262,18 @@ def test_a_fit_begun_on_a_sample_is_the_converged_one_in_any_row_order(kind, mon
 
 
 @pytest.mark.usefixtures("small_samples")
+def test_every_library_begins_on_a_sample_and_sums_in_float32(move):
+    panel = pg.simulate.staggered_panel(4000, 24, cohorts=5, rank=2, noise_spread=0.4)
+    case = untidy(panel, "everything")
+    moved = Analysis(move(case.Y), case.adoption, case.options, case.weights).fit(method="blend")
+    expected = (fit := case.fit(method="blend")).att("event", case.weights)
+    assert fit.diagnostics.plan["float32_errors"]["value"]
+    found = moved.att("event", case.weights)
+    assert np.max(abs(found.estimate - expected.estimate) / expected.std_error) < 0.01
+    np.testing.assert_allclose(found.std_error, expected.std_error, rtol=0.01)
+
+
+@pytest.mark.usefixtures("small_samples")
 def test_all_units_fit_a_covariate_that_the_sample_does_not_show():
     case, x = large("clean"), np.zeros((10_000, 40))
     x[:3:2] = np.random.default_rng(0).standard_normal((2, 40))
