@@ -263,7 +263,7 @@ def test_a_fit_begun_on_a_sample_is_the_converged_one_in_any_row_order(kind, mon
 
 @pytest.mark.usefixtures("small_samples")
 def test_every_library_begins_on_a_sample_and_sums_in_float32(move):
-    panel = pg.simulate.staggered_panel(4000, 24, cohorts=5, rank=2, noise_spread=0.4)
+    panel = pg.simulate.staggered_panel(4000, 40, cohorts=5, rank=2, noise_spread=0.4)
     case = untidy(panel, "everything")
     moved = Analysis(move(case.Y), case.adoption, case.options, case.weights).fit(method="blend")
     expected = (fit := case.fit(method="blend")).att("event", case.weights)
