@@ -179,7 +179,7 @@ def against_honestdid() -> str:
         import honestdid
     except ImportError:
         return "honestdid is not installed."
-    bounds = drifting(0, 0.02, effect=1.0)._averages._bounds((0, 0), None, 0.05)
+    bounds = drifting(0, 0.02, effect=1.0)._bounds((0, 0), None, 0.05)
     # It counts from the last untreated period: the last fitted one, and each held-out one before
     # that last, less the last. The effect is counted from there already.
     count = len(bounds.estimates) - 1
