@@ -1,5 +1,6 @@
 """Errors, warnings, and the names that they give to units and periods."""
 
+import functools
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -68,7 +69,8 @@ def warn(message: str, category: type[PanelWarning]) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    # A cached property is computed from within functools.
+    while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, functools.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

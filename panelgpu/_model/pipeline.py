@@ -145,52 +145,57 @@ class _Solver:
     ) -> Solution:
         """Fill the holes and take out the covariates, at the rank that the forecasts will have.
 
-        The ``small`` panel, if there is one, proposes that rank. All units then choose as they
-        would in a complete panel, and only if they choose otherwise is the fill made again.
+        The rank is chosen on a rough fill at the largest candidate, as a fill at a lower rank
+        would confirm itself. If the ``small`` panel, a sample, makes a clear choice, that fill is
+        spared, unless all units go on to choose otherwise.
         """
-        panel, fixed = Observed(slabs, self.design, self.observed, self.labels), self._fixed
-        rank = _first_rank(self.design, self.observed, self.options)
-        try:
-            start = None if small is None else self._fit_sample(small, rank)
-        except (PanelError, NotFinite):  # all units may show what the sample does not
-            start = None
-        if small is None or start is None:
+        panel, start, solver = Observed(slabs, self.design, self.observed, self.labels), None, self
+        if small is not None and small.design.k > 1:
+            with suppress(PanelError, NotFinite):  # all units may show what the sample does not
+                start, solver = self._fit_sample(small), replace(self, joint_sample=spacing)
+        if solver is self or small is None:
             check_unit_covariates(slabs, self.design, self.labels)
-            panel = replace(panel, slabs=slabs.keeping())
+            small = panel = replace(panel, slabs=slabs.keeping())
             if self.options.rank != "auto":
-                return self.solve(_adjusted(panel, fit_joint(panel, rank, fixed)))
-            found = self._survey_roughly(panel)
-            assert found.choice is not None
-            return self._finish(found, _adjusted(panel, fit_joint(panel, found.choice.rank, fixed)))
-        solver = replace(self, joint_sample=spacing)
-        found = solver._survey(_adjusted(panel, refine_joint(panel, small, start)))
-        if found.choice is None or found.choice.rank == len(start.prior) - fixed:
+                start = self._fit(panel, _first_rank(self.design, self.observed, self.options))
+
+        def refined(joint: Joint) -> Slabs:
+            return _adjusted(panel, joint if small is panel else refine_joint(panel, small, joint))
+
+        found = (
+            solver._survey_roughly(panel, small)
+            if start is None
+            else solver._survey(refined(start))
+        )
+        if found.choice is None or (
+            start is not None and len(start.prior) - self._fixed == found.choice.rank
+        ):
             return solver._finish(found)
-        start = fit_joint(small, found.choice.rank, fixed)
-        return solver._finish(found, _adjusted(panel, refine_joint(panel, small, start)))
+        return solver._finish(found, refined(self._fit(small, found.choice.rank)))
 
     @property
     def _fixed(self) -> bool:
         return bool(self.options.fixed_effects)
 
-    def _fit_sample(self, small: Observed, rank: int) -> Joint | None:
-        """At the rank that it chooses, if that is left to the data."""
-        if small.design.k == 1:
-            return None
+    def _fit(self, panel: Observed, rank: int, roughly: bool = False) -> Joint:
+        return fit_joint(panel, rank, self._fixed, roughly)
+
+    def _fit_sample(self, small: Observed) -> Joint | None:
+        """At the rank asked for, or at the one that it chooses; None if that is a close call."""
         options = replace(self.options, svd="auto", memory_limit=None)
         check_design(small.design, small.counts, options, self.labels)
         check_unit_covariates(small.slabs, small.design, self.labels)
+        if options.rank != "auto":
+            return self._fit(small, _first_rank(self.design, self.observed, self.options))
         solver = _Solver(small.design, options, self.labels, small.counts, self.first_rows)
-        choice = solver._survey_roughly(small).choice if options.rank == "auto" else None
-        return fit_joint(small, rank if choice is None else choice.rank, self._fixed)
+        choice = solver._survey_roughly(small, small).choice
+        return self._fit(small, choice.rank) if choice is not None and choice.is_clear else None
 
-    def _survey_roughly(self, panel: Observed) -> _Factored:
-        """A fill at the largest candidate only feeds the choice; its last factors never settle."""
-
-        def fill(rank: int) -> Slabs:
-            return _adjusted(panel, fit_joint(panel, rank, self._fixed, roughly=True))
-
-        return self._survey(panel.slabs, fill=fill)
+    def _survey_roughly(self, panel: Observed, source: Observed) -> _Factored:
+        """With a fill from a few steps on ``source``. Its last factors would never settle."""
+        return self._survey(
+            panel.slabs, fill=lambda rank: _adjusted(panel, self._fit(source, rank, roughly=True))
+        )
 
     def _survey(
         self, slabs: Slabs, grams: Grams | None = None, fill: Callable[[int], Slabs] | None = None
@@ -273,7 +278,8 @@ class _Solver:
 
 
 def _adjusted(panel: Observed, joint: Joint) -> Slabs:
-    return panel.slabs.keeping().with_reading(adjustment=joint)
+    has_holes = bool(panel.counts.sum() < panel.design.sizes @ panel.design.n_pre)
+    return panel.slabs.keeping().with_reading(adjustment=replace(joint, has_holes=has_holes))
 
 
 def _joint_of(slabs: Slabs) -> Joint | None:

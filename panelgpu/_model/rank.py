@@ -27,6 +27,7 @@ class Choice:
     rank: int
     errors: dict[int, float]
     optimism: float  # the factor by which choosing on the controls understates their error
+    is_clear: bool  # whether any larger panel of such units would choose alike
 
 
 def largest_candidate(design: Design, limits: Host, fixed: bool) -> int:
@@ -134,6 +135,13 @@ def _pick(sums: Host, products: Host, count: int, rounding: float, errors: float
     )
 
 
+def _is_clear(sums: Host, products: Host, count: int, rounding: float, spacing: float = 1) -> bool:
+    """Whether chance, in a sample at this spacing, could not have changed the choice."""
+    margin = _SAMPLE_ERRORS * np.sqrt(spacing)
+    strict, lax = (_pick(sums[None], products[None], count, rounding, x) for x in (-margin, margin))
+    return bool(strict == lax)
+
+
 def choose_rank(
     slabs: Slabs,
     design: Design,
@@ -163,11 +171,7 @@ def choose_rank(
             )
             sums, products = totals.values()
             # A sample decides only where all the controls would decide alike.
-            margin = _SAMPLE_ERRORS * np.sqrt(source.spacing)
-            strict, lax = (
-                _pick(sums[None], products[None], count, rounding, x) for x in (-margin, margin)
-            )
-            if strict == lax:
+            if _is_clear(sums, products, count, rounding, source.spacing):
                 break
     chosen = int(_pick(sums[None], products[None], count, rounding)[0])
     optimism = 1.0
@@ -177,4 +181,6 @@ def choose_rank(
         picks = _pick(sums - table, without, count - 1, rounding)
         optimism = max(1.0, float(table[np.arange(count), picks].sum() / sums[chosen]))
     errors = dict(zip(candidates.tolist(), sums.tolist(), strict=True))
-    return Choice(int(candidates[chosen]), errors, optimism)
+    return Choice(
+        int(candidates[chosen]), errors, optimism, _is_clear(sums, products, count, rounding)
+    )

@@ -274,6 +274,20 @@ def test_every_library_begins_on_a_sample_and_sums_in_float32(move):
 
 
 @pytest.mark.usefixtures("small_samples")
+def test_a_close_choice_of_rank_is_not_swayed_by_the_samples_fill(monkeypatch):
+    rng, (n_units, n_periods) = np.random.default_rng(0), (8000, 40)
+    values = rng.normal(size=(n_units, n_periods)).cumsum(axis=1) / 4
+    values += rng.normal(size=values.shape) / 2
+    values[:, 5:][rng.random((n_units, n_periods - 5)) < 0.3] = np.nan
+    case = Analysis(values, np.resize([40, 40, 28, 34], n_units), {"missing": "fill"})
+    sampled = case.fit()
+    monkeypatch.setattr(plan, "_LEAST_SPACING", np.inf)
+    whole = case.fit()
+    assert sampled.diagnostics.plan["joint_sample"]["value"] and sampled.rank == whole.rank
+    assert abs(sampled.att().estimate - whole.att().estimate) < 0.05 * whole.att().std_error
+
+
+@pytest.mark.usefixtures("small_samples")
 def test_all_units_fit_a_covariate_that_the_sample_does_not_show():
     case, x = large("clean"), np.zeros((10_000, 40))
     x[:3:2] = np.random.default_rng(0).standard_normal((2, 40))
