@@ -65,7 +65,7 @@ def centre(coefficients: Host, mean_scores: Host) -> Host:
 def _least_squares_step(model: Model, products: Products) -> tuple[Host, Host, Host]:
     """What least squares on these sums adds to the model's k x T x p coefficients.
 
-    Also the k x T x p x p bread, and where the sums show every regressor.
+    Also the k x T x p x p bread, and how many regressors the sums show.
     """
     size, sums = model.basis.shape[1], products.features[:, products.block_of]
     pick = to_scores(model.basis, model.origin)[:, None, regressors_of(size, model.fixed_effects)]
@@ -76,7 +76,7 @@ def _least_squares_step(model: Model, products: Products) -> tuple[Host, Host, H
     kept = wanted & (pivots(gram / scale, _COLLINEAR) > 0)
     bread = pick.mT @ (invert_leading(gram / scale, kept) / scale) @ pick
     with_errors = products.outcomes - np.vecdot(sums, model.coefficients[:, :, None])
-    return np.vecdot(bread, with_errors[:, :, None]), bread, np.all(kept == wanted, axis=2)
+    return np.vecdot(bread, with_errors[:, :, None]), bread, kept.sum(axis=2)
 
 
 def _with_holes(forecast: FactorForecast, filled: Products, observed: Observed) -> FactorForecast:
@@ -86,8 +86,11 @@ def _with_holes(forecast: FactorForecast, filled: Products, observed: Observed) 
     """
     model, size = forecast.model, forecast.basis.shape[1]
     products = observed.products.leading(size)
-    step, bread, regular = _least_squares_step(model, products)
-    regular &= observed.count > forecast.leverage
+    step, bread, shown = _least_squares_step(model, products)
+    # A cohort that was seen in fewer periods than there are regressors needs no more than those.
+    periods = np.count_nonzero(observed.fits.period_weights, axis=1)[:, None]
+    leverage = np.minimum(forecast.leverage, periods)
+    regular = (shown >= leverage) & (observed.count > leverage)
     denoising, sums = (
         -_least_squares_step(model, filled.leading(size))[0],
         products.features[:, :, -1],
@@ -97,7 +100,7 @@ def _with_holes(forecast: FactorForecast, filled: Products, observed: Observed) 
     slopes = forecast.slopes + (step + denoising) * regular[:, :, None]
     fits = replace(observed.fits, others=observed.fits.others[:, :0])
     donors = Donors(fits, observed.count * regular, sums[:, :, -1])
-    return replace(forecast, slopes=slopes, inverses=bread, donors=donors)
+    return replace(forecast, slopes=slopes, inverses=bread, leverage=leverage, donors=donors)
 
 
 def factor_forecast(

@@ -115,6 +115,17 @@ def test_units_with_holes_are_set_apart_and_nothing_changes(method, share, monke
     assert abs(apart.att().estimate - together.att().estimate) < 1e-6 * together.att().std_error
 
 
+def test_a_cohort_seen_in_fewer_periods_than_the_rank_gets_finite_intervals_that_cover():
+    shares = []
+    for seed in range(10):
+        values, adoption = two_factors(seed, 200, 150)
+        values[:150, :14] = np.nan
+        fitted = fit(values, adoption)
+        assert np.isfinite(fitted.att().std_error)
+        shares.append(np.mean(fitted.p_value()[:150, 16:] > 0.05))
+    assert np.mean(shares) == pytest.approx(0.95, abs=0.02)
+
+
 def test_every_library(move):
     values, adoption = two_factors(0, 40, 12, (14, 18))
     values[:6, :9] = values[::7, 20] = np.nan
