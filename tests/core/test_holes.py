@@ -115,6 +115,7 @@ def test_units_with_holes_are_set_apart_and_nothing_changes(method, share, monke
     assert abs(apart.att().estimate - together.att().estimate) < 1e-6 * together.att().std_error
 
 
+@pytest.mark.filterwarnings("ignore:The data do not support rank 2")
 def test_a_cohort_seen_in_fewer_periods_than_the_rank_gets_finite_intervals_that_cover():
     shares = []
     for seed in range(10):
