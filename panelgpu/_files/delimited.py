@@ -6,18 +6,20 @@ so that a message can name it; the empty rows are dropped later.
 """
 
 import csv
+import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from panelgpu._errors import PanelError, warn
+from panelgpu._errors import PanelError, held_warnings, warn
 from panelgpu._files.batches import Stream, read_stream
 from panelgpu._files.coded import Rows
 from panelgpu._files.encoding import bare, open_text
@@ -31,7 +33,6 @@ SEPARATORS = (",", "\t", ";", "|", " ")
 _BLOCK = 2**22  # characters
 _LARGEST_BLOCK = 2**27
 _HEAD = 2**18
-_RECORDS = 2**16  # in a batch
 # A file with more columns than this is sampled.
 _MANY_COLUMNS = 100
 _COMMENT = re.compile(r"\s*(#|```)")
@@ -53,11 +54,7 @@ def read_delimited(source: Source, request: Request) -> RawTable:
             layout = _find_layout(head, request.names, dialect.separator)
             selection = request.select(layout.header)
             decimal = dialect.decimal or _sample_mark(text, layout, selection)
-            rows = _read_regular(text, layout, selection, decimal, request)
-            if rows is None:
-                types = dict.fromkeys(selection.positions, pa.string())
-                stream = Stream(_record_batches(text, layout, selection), types)
-                rows = read_stream(stream, selection.numbers, request.columns.scan)
+            rows = _read_rows(text, layout, selection, decimal, request)
     except PanelError:
         refuse_suspected(source.path, source.read(HEAD))
         raise
@@ -148,54 +145,91 @@ def _sample_mark(text: IO[str], layout: _Layout, selection: Selection) -> str | 
     return None if mark == layout.separator else mark
 
 
-def _read_regular(
+def _read_rows(
     text: IO[str], layout: _Layout, selection: Selection, decimal: str | None, request: Request
-) -> Rows | None:
-    """None if the file is not regular. A column of numbers that are not all plain stays text."""
-    if layout.separator == " " or not "\t" <= layout.separator <= "~":
-        return None
+) -> Rows:
+    """A column of numbers that are not all plain stays text."""
     scan, texts = request.columns.scan, dict.fromkeys(selection.positions, pa.string())
     numbers = set(selection.numbers) - set(scan.prepare)
-    # Where 1.234 could be a thousand, only whole numbers are clear.
-    number = pa.int64() if decimal is None and layout.separator != "," else pa.float64()
-    plain = (pa.null(), pa.int64(), number)
+    in_doubt = decimal is None and layout.separator != ","
+    labels = {name: kind for name, kind in texts.items() if name not in numbers}
     # Each column of a block has a fixed cost, so a wide file takes longer blocks.
     usual = min(_BLOCK * (1 + len(texts) // _MANY_COLUMNS), _LARGEST_BLOCK)
 
-    def tables(types: dict[str, Any], size: int = usual) -> Iterator[Any]:
+    def tables(parse: Callable[..., Any], types: dict[str, Any], size: int = usual) -> Any:
         options = pyarrow.csv.ConvertOptions(
             column_types=types,
             include_columns=list(texts),
             null_values=[*MISSING, *request.dialect.missing],
             decimal_point=decimal or ".",
         )
-        _below_header(text, layout)
-        while block := text.read(size) + text.readline():
-            if block := bare(block).rstrip("\n ") if len(block) < size else block:
-                yield _parse(block, layout, selection, options)
+        return parse(text, layout, selection, options, size)
 
-    # The head nearly always shows which columns are plain. If it misleads, all blocks are asked.
-    labels = {name: kind for name, kind in texts.items() if name not in numbers}
-    for guessed in (islice(tables(labels, _HEAD), 1), tables(labels)):
-        with suppress(pa.ArrowInvalid):
-            worded = {x.name for table in guessed for x in table.schema if x.type not in plain}
-            types = texts | dict.fromkeys(numbers - worded, number)
-            return read_stream(Stream(tables(types), types), selection.numbers, scan)
-    return None
+    suits_arrow = layout.separator != " " and "\t" <= layout.separator <= "~"
+    for parse in (_by_block, _by_record) if suits_arrow else (_by_record,):
+        # Numbers are nearly always plain. If not, the head shows which are, or else all rows do.
+        tried = None
+        for guessed in ((), islice(tables(parse, labels, _HEAD), 1), tables(parse, labels)):
+            with suppress(pa.ArrowInvalid):
+                with held_warnings() as held:
+                    types = texts | _number_types(guessed, numbers, in_doubt)
+                    if types == tried:
+                        continue
+                    tried = types
+                    rows = read_stream(Stream(tables(parse, types), types), selection.numbers, scan)
+                for message, kind in dict.fromkeys((str(x), type(x)) for x in held):
+                    warn(message, kind)  # type: ignore[arg-type]
+                return rows
+    return read_stream(Stream(tables(_by_record, texts), texts), selection.numbers, scan)
 
 
-def _parse(block: str, layout: _Layout, selection: Selection, options: Any) -> Any:
-    """Parse whole lines. Raise ArrowInvalid if Arrow could differ from the reader of records."""
-    content, called = block.encode(), {place: name for name, place in selection.positions.items()}
+def _number_types(tables: Iterable[Any], names: set[str], in_doubt: bool) -> dict[str, Any]:
+    """The types of the plain columns. ``in_doubt`` is whether 1.234 could be a thousand."""
+    worded, pointed, clear = set(), set(), set() if in_doubt else set(names)
+    for table in tables:
+        for field in table.schema:
+            if field.type not in (pa.null(), pa.int64(), pa.float64()):
+                worded.add(field.name)
+            elif field.name not in clear and field.type == pa.float64():
+                pointed.add(field.name)
+                thousands = table[field.name].drop_null().to_numpy() * 1000
+                if not np.allclose(thousands, thousands.round(), rtol=0, atol=1e-6):
+                    clear.add(field.name)
+    return {
+        name: pa.float64() if name in clear else pa.int64()
+        for name in names - worded - (pointed - clear)
+    }
+
+
+def _by_block(
+    text: IO[str], layout: _Layout, selection: Selection, options: Any, size: int
+) -> Iterator[Any]:
+    """Raise ArrowInvalid if the file is not regular."""
+    called = {place: name for name, place in selection.positions.items()}
     header = [called.get(place, f"\0{place}") for place in range(len(layout.header))]
-    table = pyarrow.csv.read_csv(
-        pa.py_buffer(content),
-        pyarrow.csv.ReadOptions(
-            use_threads=False, block_size=len(content) + 1, column_names=header
-        ),
-        pyarrow.csv.ParseOptions(delimiter=layout.separator, ignore_empty_lines=False),
-        options,
-    )
+    # Arrow sees neither an empty line nor a quoted field behind blanks.
+    padded = rf'(?m)^[ \t]+$|(^|{re.escape(layout.separator)}) *("(?:[^"\n]|"")*")'
+    _below_header(text, layout)
+    while block := text.read(size) + text.readline():
+        if block := bare(block).rstrip("\n ") if len(block) < size else block:
+            try:
+                yield _parse(block, header, layout.separator, options)
+            except pa.ArrowInvalid:
+                tight = pc.replace_substring_regex(block, padded, r"\1\2").as_py()
+                yield _parse(tight, header, layout.separator, options)
+
+
+def _read_csv(block: str, header: list[str], separator: str, options: Any) -> Any:
+    content = pa.py_buffer(block.encode())
+    size = content.size + 1
+    read = pyarrow.csv.ReadOptions(use_threads=False, block_size=size, column_names=header)
+    parse = pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False)
+    return pyarrow.csv.read_csv(content, read, parse, options)
+
+
+def _parse(block: str, header: list[str], separator: str, options: Any) -> Any:
+    """Parse whole lines. Raise ArrowInvalid if Arrow could differ from the reader of records."""
+    table = _read_csv(block, header, separator, options)
     if '"' in block and (block.count('"') % 2 or len(table) != block.count("\n", 0, -1) + 1):
         raise pa.ArrowInvalid("a quote passes the end of its line")
     if " " not in block:
@@ -210,20 +244,22 @@ def _parse(block: str, layout: _Layout, selection: Selection, options: Any) -> A
     return pa.table(columns)
 
 
-def _record_batches(text: IO[str], layout: _Layout, selection: Selection) -> Iterator[Any]:
-    rows, last = _table_rows(text, layout), layout.lines
+def _by_record(
+    text: IO[str], layout: _Layout, selection: Selection, options: Any, size: int
+) -> Iterator[Any]:
+    """Arrow converts the records' cells too: as text, a long column would fill the memory."""
+    rows, last, places = _table_rows(text, layout), layout.lines, selection.positions.values()
     while True:
-        columns: dict[str, list[str]] = {name: [] for name in selection.positions}
-        targets = [(columns[name], place) for name, place in selection.positions.items()]
-        start = last
-        for line, cells in islice(rows, _RECORDS):
-            skipped, last = [""] * (line - last - 1), line
-            for column, place in targets:
-                column += skipped
-                column.append(cells[place])
-        if last == start:
+        writer = csv.writer(block := io.StringIO(), quoting=csv.QUOTE_ALL)
+        for line, cells in rows:
+            block.write("\n" * (line - last - 1))
+            writer.writerow([cells[place] for place in places])
+            last = line
+            if block.tell() > size:
+                break
+        if not block.tell():
             return
-        yield pa.table(columns)
+        yield _read_csv(block.getvalue(), list(selection.positions), ",", options)
 
 
 def _table_rows(text: IO[str], layout: _Layout) -> Iterator[tuple[int, list[str]]]:

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from panelgpu._errors import PanelError
-from panelgpu._files import delimited
+from panelgpu._files import delimited, numbers
 from panelgpu._files.request import Columns, FileWarning
 
 BODY = "NA,2001,1.5,0\nNA,2002,2.25,0\n007,2001,-3,0\n007,2002,4e2,1\n"
@@ -125,12 +125,35 @@ def test_letter_case_tells_columns_apart_when_it_has_to(read):
 
 
 def test_a_regular_file_is_not_read_record_by_record(read, monkeypatch):
-    monkeypatch.setattr(delimited, "_record_batches", None)
+    monkeypatch.setattr(delimited, "_by_record", None)
     monkeypatch.setattr(delimited, "_BLOCK", 7)
     frame = read('Title\r\nu,note,t,y,d\r\n"Lee, ""B""",x,1,NA,0\r\n\r\nb,"",1,2.5,1\r\n\r\n')
     assert frame["u"].tolist() == ['Lee, "B"', "b"]
     np.testing.assert_array_equal(frame["y"], [np.nan, 2.5])
     assert "note" not in frame
+
+
+def test_blank_lines_and_blanks_before_quotes_are_regular(read, monkeypatch):
+    monkeypatch.setattr(delimited, "_by_record", None)
+    frame = read('t,u,y,d\n1, "Lee, ""B""",1.5,0\n \t\n "2",5" disk, "2",1\n3,6" disk,3,1\n')
+    assert frame["u"].tolist() == ['Lee, "B"', '5" disk', '6" disk']
+    assert frame["y"].tolist() == [1.5, 2, 3]
+
+
+def test_the_numbers_of_an_irregular_file_are_not_kept_as_text(read, monkeypatch):
+    monkeypatch.setattr(numbers, "_Texts", None)
+    with pytest.warns(FileWarning, match="skipped") as caught:
+        assert read(CLEAN + "Source: a survey\n").to_dict("list") == EXPECTED
+    assert len(caught) == 1
+
+
+def test_a_plain_column_does_not_settle_the_mark_of_a_file_that_shows_both(read):
+    content = "u;t;d;y;x;z\na;1;0;1.2345;1,234;1,25\na;2;0;2.5;2,125;2,5\n"
+    columns = Columns("y", "u", "t", "d", covariates=("x",))
+    with pytest.warns(FileWarning, match="'1,234' was read as 1.234"):
+        assert read(content, columns)["x"].tolist() == [1.234, 2.125]
+    with pytest.raises(PanelError, match="does not show which"):
+        read(content.replace(";", "\t"), columns)
 
 
 def test_text_far_down_a_number_column_is_found(read):

@@ -9,6 +9,7 @@ import struct
 import tempfile
 import tracemalloc
 import warnings
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -192,7 +193,7 @@ def lines(*changes):
         (lambda text: text.replace(",n\n", ',"n, e"\n').replace("\n01,", "\n 01 ,"), {}, True),
         (str, {"where": (("region", "n"),), "exclude": ("02",)}, True),
         (str, {"missing": ("5.0", "c")}, True),
-        (lambda text: text.replace(",", ", ").replace(" n\n", ' "n"\n'), {}, False),
+        (lambda text: text.replace(",", ", ").replace(" n\n", ' "n"\n'), {}, True),
         (lambda text: text + ",,,,,,,,,,\n", {}, True),
         (lambda text: text + "Total,9,,,1,,,,,,\n", {}, True),
         (lambda text: text + "Source: a survey\n", {}, False),
@@ -221,15 +222,14 @@ def test_a_csv_file_reads_the_same_in_blocks_and_by_records(
         said = {str(x.message) for x in caught}
         return frame.astype(object).where(frame.notna(), None).to_dict("list"), said
 
-    def recorded(*arguments):
-        by_arrow.append(read_regular(*arguments))
-        return by_arrow[-1]
-
-    read_regular, by_arrow = delimited._read_regular, []
-    monkeypatch.setattr(delimited, "_read_regular", recorded)
+    by_block, by_record = Mock(wraps=delimited._by_block), Mock(wraps=delimited._by_record)
+    monkeypatch.setattr(delimited, "_by_block", by_block)
+    monkeypatch.setattr(delimited, "_by_record", by_record)
     found = outcome()
-    assert any(by_arrow) == regular
-    monkeypatch.setattr(delimited, "_read_regular", lambda *arguments: None)
+    assert (by_block.called and not by_record.called) == regular
+    # Every cell as text, record by record.
+    monkeypatch.setattr(delimited, "_by_block", by_record)
+    monkeypatch.setattr(delimited, "_number_types", lambda *arguments: {})
     assert found == outcome()
 
 
