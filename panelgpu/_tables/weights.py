@@ -15,7 +15,7 @@ from panelgpu._tables.labels import count
 from panelgpu._tables.layout import is_by_unit
 from panelgpu._tables.scratch import any_cell, by_rows, crop, find_cells
 
-_LARGEST = 1e120  # variances add up squared weights, times squared outcomes
+_LARGEST = 1e140  # the variance of a total holds the square of the sum of the weights
 
 
 def read_weights(
@@ -46,23 +46,16 @@ def read_weights(
         raise PanelError(f"{field.source} is 0 in every treated cell. Give some a positive weight.")
     # In a trend by weight, a control without a weight must not pass for a light one.
     largest, least = np.fmax.reduce(values, axis=1), np.fmin.reduce(values, axis=1)
-    unknown, scale = np.isnan(largest) & never, _scale(np.nanmax(largest), field.source)
+    unknown = np.isnan(largest) & never
+    if not 1 / _LARGEST <= (top := np.nanmax(largest)) <= _LARGEST:
+        warn(
+            f"{field.source} reaches {top:.3g}, too far from 1 for a float to hold the variance "
+            "of a total. Averages are right, but totals' errors are not: rescale the weights.",
+            PanelWarning,
+        )
     if not (least < largest).any():
-        return np.where(unknown, np.nan, np.nan_to_num(largest)) / scale
-    return by_rows(lambda w, marked: _without_gaps(w / scale, marked), values, unknown)
-
-
-def _scale(largest: float, source: str) -> float:
-    """What to divide the weights by: 1, unless a float cannot hold their squares."""
-    if 1 / _LARGEST <= largest <= _LARGEST:
-        return 1.0
-    scale = 10 ** np.ceil(np.log10(largest) - 1)
-    warn(
-        f"{source} reaches {largest:.3g}, too far from 1 to compute with, and was divided by "
-        f"{scale:.0e}. Averages are unchanged, but totals are in those units.",
-        PanelWarning,
-    )
-    return float(scale)
+        return np.where(unknown, np.nan, np.nan_to_num(largest))
+    return by_rows(_without_gaps, values, unknown)
 
 
 def _without_gaps(values: np.ndarray, unknown: np.ndarray) -> np.ndarray:

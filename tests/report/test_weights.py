@@ -52,10 +52,21 @@ def test_a_senseless_choice_is_refused(table, fit, options, message):
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 @pytest.mark.parametrize("by_cell", [False, True])
-def test_weights_whose_squares_no_float_holds_are_rescaled(simulate, fit, scale, by_cell):
+def test_weights_whose_squares_no_float_holds_keep_their_averages(simulate, fit, scale, by_cell):
     table = simulate((6,) * 10 + (99,) * 30)
     table["w"] = 1.0 + (table.index % 5 if by_cell else table.index // 12 % 5)
-    with pytest.warns(pg.PanelWarning, match="Averages are unchanged, but totals"):
+    with pytest.warns(pg.PanelWarning, match="Averages are right, but totals"):
         found = fit(table.assign(w=scale * table.w), weights="w", weight_trend=False).att()
     expected = fit(table, weights="w", weight_trend=False).att()
     np.testing.assert_allclose(found.to_numpy(float), expected.to_numpy(float), rtol=1e-9)
+
+
+@pytest.mark.parametrize("scale", [1e-130, 1e130])
+def test_totals_are_in_the_unit_of_the_weights(simulate, fit, scale):
+    table = simulate((6,) * 10 + (99,) * 30).assign(w=lambda x: 1.0 + x.index // 12 % 5)
+    found, expected = (
+        fit(table.assign(w=k * table.w), weights="w", weight_trend=False).att(total=True)
+        for k in (scale, 1)
+    )
+    columns = ["estimate", "std_error"]
+    np.testing.assert_allclose(found[columns] / scale, expected[columns], rtol=1e-9)
