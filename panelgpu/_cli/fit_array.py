@@ -29,6 +29,8 @@ class ArrayReport(Report):
     """It reads the files that the options name, and fits them."""
 
     def __init__(self, source: Source, args: Namespace) -> None:
+        if args.versus is not None and args.by[-1] in KEYS:
+            args.versus = str(_whole("--versus", args.versus))
         options = Options(**keywords(Options, args))
         check_weight_trend(args.weight_trend, args.weights is not None)
         outcome, limit = open_panel(source), options.limit
@@ -80,12 +82,7 @@ class ArrayReport(Report):
         return Entry(heading, np.where(codes < 0, np.nan, codes), pd.Index(labels))
 
     def _read_periods(self, periods: Any) -> Window:
-        try:
-            first, last = (None if end is None else int(end) for end in periods)
-        except ValueError:
-            ends = " ".join(map(repr, filter(None, dict.fromkeys(periods))))
-            raise UsageError(f"with an array, --periods takes whole numbers, not {ends}.") from None
-        return first, last
+        return _whole("--periods", periods[0]), _whole("--periods", periods[1])
 
     def control_weights(self) -> pd.Series:
         rows = pd.Index(np.flatnonzero(self.fit.adoption > self.fit.adoption.min()), name="unit")
@@ -121,6 +118,13 @@ class ArrayReport(Report):
         if filled := facts["filled_cells"]:
             facts["notes"].insert(0, f"Filled from the model: {count(filled, 'missing cell')}.")
         return jsonable(facts)
+
+
+def _whole(flag: str, text: str | None) -> int | None:
+    try:
+        return None if text is None else int(text)
+    except ValueError:
+        raise UsageError(f"with an array, {flag} takes whole numbers, not {text!r}.") from None
 
 
 def _companion(name: str, shape: tuple[int, int]) -> Any:

@@ -69,6 +69,7 @@ def test_the_model_and_the_checks(run, panel, command, ending):
             {"by": ["event", "region"], "versus": "NA"},
         ),
         ("--by cohort --versus 2009", "--by cohort --versus 9", {"by": "cohort", "versus": 2009}),
+        ("--by cohort --versus 2009", "--by cohort --versus +9", {"by": "cohort", "versus": 2009}),
         ("--events -1 1", "--events=-1..1", {"events": (-1, 1)}),
         ("--periods 2010..", "--periods 10:", {"periods": (2010, None)}),
         (
@@ -202,6 +203,7 @@ def test_cells_without_a_label_are_reported(run, panel):
         (f"{ARRAY} --pretrend-periods 9", "fewer periods", 1),
         (f"{ARRAY} --by region", "no file region", 2),
         (f"{ARRAY} --by region.txt --versus US", "Asia, EU, NA", 1),
+        (f"{ARRAY} --by cohort --versus May", "whole numbers", 2),
         (f"{ARRAY} --periods May", "whole numbers", 2),
         (f"{ARRAY} --events -1 2", "begins before", 1),
         (f"{ARRAY} --cluster y.npy", "one value for each", 1),
