@@ -40,6 +40,7 @@ _FULL = {
 }
 _QUICK = {name: Shape(300, 30, 4) for name in _FULL}
 _PATIENCE = 20  # seconds, for a rival on one table
+_ROUNDS = 3
 _METHODS = ("factor", "blend")
 
 
@@ -72,13 +73,19 @@ def _analysis(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
 
 
 def _untidy_times(shape: Shape, blend_too: bool) -> dict[str, dict[str, float]]:
-    """Seconds by method and kind, for whichever panelgpu is first on the path."""
+    """Seconds by method and kind, for whichever panelgpu is first on the path.
+
+    Each round runs every kind once, so that a change in the machine's speed bears on all alike.
+    """
     panel, found = shape.panel(), {method: {} for method in _METHODS}
-    for kind in UNTIDY:
-        case = untidy(panel, kind)
-        for method in _METHODS if blend_too or kind == "clean" else _METHODS[:1]:
-            found[method][kind] = _seconds(lambda _: case.run(method=method))  # noqa: B023
-    return found
+    cases = {kind: untidy(panel, kind) for kind in UNTIDY}
+    for _ in range(_ROUNDS):
+        for kind, case in cases.items():
+            for method in _METHODS if blend_too or kind == "clean" else _METHODS[:1]:
+                start = time.perf_counter()
+                case.run(method=method)
+                found[method].setdefault(kind, []).append(time.perf_counter() - start)
+    return {m: {kind: float(np.median(t)) for kind, t in x.items()} for m, x in found.items()}
 
 
 def _untidy(shapes: dict[str, Shape], args: argparse.Namespace) -> None:

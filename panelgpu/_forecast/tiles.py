@@ -89,13 +89,14 @@ def tiles(
     if fits is not None and slab.observed is not None:
         seen = slab.by_period(slab.observed, slice(first, slab.n_pre))
     width, depth = int(valid.sum(axis=1).max()), size**2 if pairs or fits else size
-    most = min(window_cells(slab.backend, slab.cells), slab.cells * width / depth)
+    more = 8 // np.dtype(slab.reading.dtype).itemsize  # the sizes are those of float64
+    most = more * min(window_cells(slab.backend, slab.cells), slab.cells * width / depth)
     batches = list(_batches(valid, most / slab.size, _CALLS * call_cells(slab.backend) / slab.size))
     untreated = np.arange(slab.n_pre)[:, None] < slab.ends
     held, weights = slice(0, 0), None
     for place, (cohorts, periods) in enumerate(batches):
         if cohorts.stop > held.stop:
-            room = 2 * slab.n_periods // (size if fits is None else size**2)
+            room = 2 * more * slab.n_periods // (size if fits is None else size**2)
             held = _neighbours([x for x, _ in batches[place:]], room)
             if fits is None:
                 stack = features(slab, slab.shared(basis)[held, ...], int(n_pre[held.start]))
