@@ -95,8 +95,8 @@ def _untidy(shapes: dict[str, Shape], args: argparse.Namespace) -> None:
         for kind, name in UNTIDY.items()
     ]
     method = (
-        f"{shapes['untidy'].describe()}, rows shuffled, on {machine()}. In brackets is the time "
-        "over the first row's."
+        f"{shapes['untidy'].describe()}, rows shuffled, on {machine()}. Medians of "
+        f"{_ROUNDS} rounds; in brackets is the time over the first row's."
     )
     publish(args.write, "speed-untidy", method, table(["the panel has", *_METHODS], rows))
     if args.against is None:
