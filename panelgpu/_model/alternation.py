@@ -108,6 +108,10 @@ class Observed:
     counts: Host
     labels: Labels
 
+    @property
+    def has_holes(self) -> bool:
+        return bool(self.counts.sum() < self.design.sizes @ self.design.n_pre)
+
 
 def _step(panel: Observed, joint: Joint) -> _Step:
     """One pass: the step of alternating least squares, with a Gauss-Newton step in the slopes."""
@@ -116,7 +120,7 @@ def _step(panel: Observed, joint: Joint) -> _Step:
     except np.linalg.LinAlgError:
         raise RankError(
             f"The observed cells do not determine a model of rank "
-            f"{len(joint.prior) - joint.fixed_effects}, so the fill and the slopes cannot be "
+            f"{joint.rank}, so the fill and the slopes cannot be "
             "estimated. Use a lower rank, or rescale Y if it is huge."
         ) from None
 
@@ -264,7 +268,7 @@ def refine_joint(panel: Observed, sample: Observed, joint: Joint) -> Joint:
     one, plus the change in the sample's own.
     """
     design, n_periods, reach = panel.design, panel.design.shape[1], _reach(panel, joint)
-    joint = replace(joint, has_holes=bool(panel.counts.sum() < design.sizes @ design.n_pre))
+    joint = replace(joint, has_holes=panel.has_holes)
     spacing = design.heights[-1] / sample.design.heights[-1]
     if not joint.slopes.size and np.sqrt(spacing * np.mean(reach**2)) <= _ERROR_LEFT:
         return joint

@@ -1,7 +1,7 @@
 """A unit with holes gets its features from its observed pre-periods alone."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement, product
 
 import numpy as np
@@ -119,16 +119,13 @@ class RowFits:
         rows = self._table("left", slab, cohorts)[:, :-1, :]
         right = self._sums(rows, slab, cohorts, slab.observed_values) - sums[:, more * size : -1, :]
         scores = solve(slab, upper, right[:, :size, None, :], leading)
-        scores = (
-            scores[:, :, 0, :] if leading is None else xp.permute_dims(scores[0, ...], (1, 0, 2))
-        )
+        scores = xp.reshape(xp.moveaxis(scores, 2, 1), (-1, size, slab.size))
         features = slab.zeros(scores.shape[0], size + more + 1, slab.size)
         features[:, :size, :] = scores
         if more:
             cross = xp.reshape(sums[:, : more * size, :], (-1, more, size, slab.size))
-            features[:, size:-1, :] = right[:, size:, :] - xp.sum(
-                cross * scores[:, None, ...], axis=2
-            )
+            fitted = xp.sum(cross * scores[:, None, ...], axis=2)
+            features[:, size:-1, :] = right[:, size:, :] - fitted
         features += self._table("centre", slab, cohorts)
         share, slope = sums[:, -1, :], self._table("slope", slab, cohorts)
         return features, slope * share + self._table("least", slab, cohorts) * slab.real(share > 0)
@@ -145,13 +142,10 @@ class RowFits:
         weights = slab.shared(self.period_weights)[cohorts, None, :]
         basis = self._table("left", slab, cohorts)[:, : scores.shape[1], :]
         rows = xp.concat([weights * origin, basis], axis=1)
-        of_values = self._sums(rows, slab, cohorts, values)
-        of_seen = self._sums(
-            xp.concat([rows * origin, weights], axis=1), slab, cohorts, slab.observed
-        )
-        squares = self._sums(
-            weights, slab, cohorts, slab.once("observed squares", lambda: values * values)
-        )
+        sums = partial(self._sums, slab=slab, cohorts=cohorts)
+        of_values = sums(rows, values=values)
+        of_seen = sums(xp.concat([rows * origin, weights], axis=1), values=slab.observed)
+        squares = sums(weights, values=slab.once("observed squares", lambda: values * values))
         centred = of_values - of_seen[:, :-1, :]
         total = squares[:, 0, :] - of_values[:, 0, :] - centred[:, 0, :]
         return total - xp.sum(scores * centred[:, 1:, :], axis=1), of_seen[:, -1, :]

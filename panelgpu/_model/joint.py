@@ -67,6 +67,10 @@ class Joint:
     iterations: int = 0
     converged: bool = True
 
+    @property
+    def rank(self) -> int:
+        return len(self.prior) - self.fixed_effects
+
     @cached_property
     def basis(self) -> Host:
         """q x T: the constant (with fixed effects) and the factors."""

@@ -162,14 +162,11 @@ class _Solver:
         def refined(joint: Joint) -> Slabs:
             return _adjusted(panel, joint if small is panel else refine_joint(panel, small, joint))
 
-        found = (
-            solver._survey_roughly(panel, small)
-            if start is None
-            else solver._survey(refined(start))
-        )
-        if found.choice is None or (
-            start is not None and len(start.prior) - self._fixed == found.choice.rank
-        ):
+        if start is None:
+            found = solver._survey_roughly(panel, small)
+        else:
+            found = solver._survey(refined(start))
+        if found.choice is None or (start is not None and start.rank == found.choice.rank):
             return solver._finish(found)
         return solver._finish(found, refined(self._fit(small, found.choice.rank)))
 
@@ -278,8 +275,7 @@ class _Solver:
 
 
 def _adjusted(panel: Observed, joint: Joint) -> Slabs:
-    has_holes = bool(panel.counts.sum() < panel.design.sizes @ panel.design.n_pre)
-    return panel.slabs.keeping().with_reading(adjustment=replace(joint, has_holes=has_holes))
+    return panel.slabs.keeping().with_reading(adjustment=replace(joint, has_holes=panel.has_holes))
 
 
 def _joint_of(slabs: Slabs) -> Joint | None:
