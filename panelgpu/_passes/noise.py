@@ -52,7 +52,8 @@ class NoiseRatio:
             "origin squared": np.vecdot(origin, origin),
             "mean's leverage": fixed / heights[controls],
             "periods": model.n_pre,
-            "columns": columns,
+            "means": np.full(model.k, fixed),
+            "beyond rank": model.n_pre - model.corner_ranks,
             "scale": np.maximum(1 - columns / heights, LEAST_SPARE) / self.unit,
             "floor": _SHARED_NOISE * self.unit[controls] / self.unit / np.sqrt(heights[controls]),
         }
@@ -83,25 +84,31 @@ class NoiseRatio:
             return squares - (origin @ slab.pre.T) * 2 + corner("origin squared", batch)
 
         xp, centre = slab.xp, corner("centre")
-        features, fits = features[:, : centre.shape[1], :], self.forecast.fits
-        if fits is None or fits.is_whole(slab) or slab.observed is None:
+        fits = self.forecast.fits
+        if fits is not None and not fits.uses_all_periods:  # a unit's noise shows in all of them
+            features = fits.own.regress(slab, cohorts)[0]
+        features = features[:, : centre.shape[1], :]
+        if fits is None or slab.is_complete or slab.observed is None:
             rss = slab.once(f"distances {batch}", distances)
             rss = rss[cohorts.start - batch.start : cohorts.stop - batch.start, :]
             rss, cells = rss - slab.backend.sum_squares(features - centre, -2), corner("periods")
         else:
-            fits = fits if cohorts.start > slab.cohort else fits.own
-            rss, cells = fits.residual_squares(slab, cohorts, corner("origin"), features - centre)
+            rss, cells = fits.own.residual_squares(
+                slab, cohorts, corner("origin"), features - centre
+            )
             # The scores were fitted about the corner's mean path. Over the observed cells alone,
             # its gap to the controls' is not orthogonal to the basis.
-            gap = corner("gap") * slab.shared(fits.period_weights)[cohorts, None, :]
-            rss -= xp.sum((features - centre) * (gap[:, :, : slab.n_pre] @ slab.observed.T), axis=1)
+            gap = corner("gap")[:, :, : slab.n_pre] @ slab.observed.T
+            rss -= xp.sum((features - centre) * gap, axis=1)
         scores = features - corner("corner's centre")
         left = 1 - (corner("inverse squares") @ (scores * scores))[:, 0, :]
         if cohorts.start > slab.cohort:
             left -= corner("mean's leverage")
         left = xp.maximum(left, slab.put([LEAST_SPARE]))
         rss = xp.abs(rss) * corner("scale") / (left * left)
-        dof = xp.maximum(cells - corner("columns"), slab.zeros(*rss.shape))
+        # A score costs only the share of the periods that is observed. The prior gives the rest.
+        dof = cells * corner("beyond rank") / corner("periods") - corner("means")
+        dof = xp.maximum(dof, slab.zeros(*rss.shape))
         return rss * slab.real(dof > 0), dof
 
     def prior(self, slab: Slab, power: float) -> Array | float:

@@ -58,8 +58,9 @@ def test_short_treated_histories_are_covered(method, entries):
     for seed in range(200):
         values, adoption = two_factors(seed, 200, 150)
         values[np.arange(24) < (np.resize(entries, 200) * (adoption < 24))[:, None]] = np.nan
-        covered.append(fit(values, adoption, method).att().p_value > 0.05)
-    assert np.mean(covered) >= 0.9
+        fitted = fit(values, adoption, method)
+        covered.append([fitted.att().p_value > 0.05, np.mean(fitted.p_value()[:150, 16:] > 0.05)])
+    assert np.all(np.mean(covered, axis=0) >= 0.9)
 
 
 @methods
@@ -125,6 +126,16 @@ def test_a_cohort_seen_in_fewer_periods_than_the_rank_gets_finite_intervals_that
         assert np.isfinite(fitted.att().std_error)
         shares.append(np.mean(fitted.p_value()[:150, 16:] > 0.05))
     assert np.mean(shares) == pytest.approx(0.95, abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:The data do not support rank 2")
+def test_the_controls_noise_is_measured_on_periods_that_the_cohort_seldom_has_too():
+    shares = []
+    for seed in range(15):
+        values, adoption = two_factors(seed, 200, 150)
+        values[np.arange(24) < (np.resize(range(10, 15), 200) * (adoption < 24))[:, None]] = np.nan
+        shares.append(np.mean(fit(values, adoption).p_value()[:150, 16:] > 0.05))
+    assert np.mean(shares) > 0.9
 
 
 def test_every_library(move):

@@ -179,30 +179,30 @@ def history_weights(panel, date):
     return weights, np.clip(1 - weights @ (1 - own) / max(weights @ (1 - controls), 1e-12), 0, 1)
 
 
-def cell_weights(panel, date, i):
+def cell_weights(panel, date, i, matched=True):
     """Of unit i's pre-periods in its scores: 0 in a hole."""
-    is_control = panel.adoption[i] > date
+    is_control = matched and panel.adoption[i] > date
     return panel.observed[i, :date] * (history_weights(panel, date)[0] if is_control else 1.0)
 
 
 @cache
-def score_covariance(panel, date, i):
+def score_covariance(panel, date, i, matched=True):
     """Of unit i's scores from its observed cells alone, per unit of noise; I without holes.
 
     The scores have a Gaussian prior with the corner's own spread, as far as the row is missing.
     """
-    c, seen = corner(panel, date), cell_weights(panel, date, i)
+    c, seen = corner(panel, date), cell_weights(panel, date, i, matched)
     precision = np.zeros(c.q)
     precision[panel.fixed_effects :] = corner_noise(panel, date) * c.height / c.singular_values**2
     return np.linalg.pinv(c.V.T * seen @ c.V + (1 - seen.mean()) * np.diag(precision))
 
 
 @cache
-def observed_scores(panel, date):
+def observed_scores(panel, date, matched=True):
     """N x q: scores that use no filled cell, as a fill knows its row's later outcomes."""
     c = corner(panel, date)
     scores = c.scores.copy()
     for j in np.flatnonzero(c.units & panel.has_holes):
-        centred = (panel.Z[j, :date] - c.origin) * cell_weights(panel, date, j)
-        scores[j] = score_covariance(panel, date, j) @ c.V.T @ centred
+        centred = (panel.Z[j, :date] - c.origin) * cell_weights(panel, date, j, matched)
+        scores[j] = score_covariance(panel, date, j, matched) @ c.V.T @ centred
     return scores

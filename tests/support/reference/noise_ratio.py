@@ -8,7 +8,6 @@ import numpy as np
 from . import forecasts
 from .corners import (
     Panel,
-    cell_weights,
     corner,
     corner_noise,
     observed_scores,
@@ -40,7 +39,7 @@ def controls_path(panel, date):
 def corner_leverage(panel, date):
     """N: a unit's pull on its corner's factors, and a control's on the mean path."""
     c, controls = corner(panel, date), panel.adoption > date
-    scores = observed_scores(panel, date)[:, panel.fixed_effects :]
+    scores = observed_scores(panel, date, False)[:, panel.fixed_effects :]
     on_factors = np.sum((scores / c.singular_values) ** 2, axis=1)
     return on_factors + panel.fixed_effects * controls / controls.sum()
 
@@ -49,15 +48,16 @@ def corner_leverage(panel, date):
 def left_out_rss(panel, date):
     """N each: RSS in units of the corner's noise, as if the unit were left out, and its dof."""
     c, centred = corner(panel, date), panel.Z[:, :date] - controls_path(panel, date)
-    seen = np.array([cell_weights(panel, date, j) for j in range(len(centred))])
-    scores = observed_scores(panel, date) + (c.origin - controls_path(panel, date)) @ c.V
+    seen = panel.observed[:, :date]
+    scores = observed_scores(panel, date, False) + (c.origin - controls_path(panel, date)) @ c.V
     left = centred - scores @ c.V.T
-    own = panel.Z[:, :date] - c.origin - observed_scores(panel, date) @ c.V.T
+    own = panel.Z[:, :date] - c.origin - observed_scores(panel, date, False) @ c.V.T
     # The second part is 0 for least squares, and otherwise what the prior has held back.
     rss = abs(np.sum(seen * (left**2 + own * (scores @ c.V.T)), axis=1))
     rss /= corner_noise(panel, date)
     rss *= one_minus(c.q / c.height) / one_minus(corner_leverage(panel, date)) ** 2
-    dof = np.maximum(seen.sum(axis=1) - c.q, 0)
+    dof = seen.sum(axis=1) * (date - c.q + panel.fixed_effects) / date - panel.fixed_effects
+    dof = np.maximum(dof, 0)
     return rss * (dof > 0), dof
 
 
