@@ -108,7 +108,7 @@ class NoiseRatio:
         rss = xp.abs(rss) * corner("scale") / (left * left)
         # A score costs only the share of the periods that is observed. The prior gives the rest.
         dof = cells * corner("beyond rank") / corner("periods") - corner("means")
-        dof = xp.maximum(dof, slab.zeros(*rss.shape))
+        dof = xp.maximum(slab.zeros(*rss.shape) + dof, slab.zeros(1))
         return rss * slab.real(dof > 0), dof
 
     def prior(self, slab: Slab, power: float) -> Array | float:
